@@ -1,0 +1,102 @@
+import math
+
+import pytest
+import torch
+
+from tests.helpers import randn, seeded, uniform
+from torchfbm import nn, sample_fbm
+from torchfbm.functional.grids import pixel_grid
+
+
+def draw(size, hurst, batch=1):
+    return sample_fbm(size, hurst, batch, seeded(), dtype=torch.float64)
+
+
+def wave(k, component, size=(32, 32)):
+    flow = torch.zeros(1, 2, *size, dtype=torch.float64)
+    flow[0, component] = torch.sin(k * pixel_grid(size, torch.float64, "cpu")[0])
+    return flow
+
+
+@pytest.mark.parametrize("hurst", [0, 1 / 3, 1, 3])
+def test_energy_of_a_wave(hurst):
+    k = 2 * math.pi * 5 / 32
+    expected = pytest.approx(k ** (2 * hurst + 2) / 4)
+    assert nn.FBMPrior(hurst, True)(wave(k, 1)).item() == expected
+    assert nn.FBMPrior(hurst, True)(wave(k, 0)).item() == expected
+
+
+@pytest.mark.parametrize(("periodic", "tolerance"), [(True, 1e-6), (False, 0.1)])
+def test_divergence_costs_extra_on_request(periodic, tolerance):
+    plain, strict = (nn.FBMPrior(1, periodic, divergence_weight=w) for w in (1, 5))
+    along, across = wave(math.pi / 4, 0, (16, 128)), wave(math.pi / 4, 1, (16, 128))
+    assert (strict(along) / plain(along)).item() == pytest.approx(5, rel=tolerance)
+    assert (strict(across) / plain(across)).item() == pytest.approx(1, rel=1e-6)
+
+
+@pytest.mark.parametrize("hurst", [0, 1 / 3, 0.99, 1, 1.5, 2.6, 3])
+@pytest.mark.parametrize("size", [(192, 192), (48, 48, 48)])
+def test_a_crop_has_the_energy_per_pixel_of_the_whole(size, hurst):
+    flow = draw(size, hurst)
+    whole = nn.FBMPrior(hurst, periodic=True)(flow).item()
+    assert whole == pytest.approx((len(size) - 1) / 2, rel=0.03)
+    crop = flow[(..., *(slice(5, n // 2 + 6 + i) for i, n in enumerate(size)))]
+    assert nn.FBMPrior(hurst)(crop).item() == pytest.approx(whole, rel=0.1)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_the_mean_flow_is_free(periodic):
+    assert nn.FBMPrior(0.5, periodic)(uniform((9, 10), 3, -2)) < 1e-10
+
+
+def test_likelihood_against_a_dense_gaussian():
+    n, hurst, amplitude = 30, 0.7, 1.7
+    basis = torch.eye(n, dtype=torch.float64).reshape(n, 1, 5, 6)
+    covariance = amplitude**2 * nn.FractionalLaplacian(-hurst - 1, True)(basis).reshape(n, n)
+    field = randn(1, 1, 5, 6)
+    field -= field.mean()
+    # Give the mean a variance of 1, and take its density out again.
+    gaussian = torch.distributions.MultivariateNormal(torch.zeros(n), covariance + 1 / n)
+    expected = -(gaussian.log_prob(field.flatten()) + math.log(2 * math.pi) / 2) / n
+    prior = nn.ScalarFBMPrior(hurst, True, amplitude=amplitude)
+    torch.testing.assert_close(prior.negative_log_likelihood(field), expected)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_hurst_and_amplitude_are_learnt_per_sample(periodic):
+    hurst = torch.tensor([0.4, 1.6])
+    flow = 0.3 * draw(96, hurst, 2)
+    flow = flow if periodic else flow[..., :70, :80]
+    prior = nn.FBMPrior(torch.ones(2), periodic, amplitude=torch.ones(2), learn=True).double()
+    optimiser = torch.optim.Adam(prior.parameters(), 0.08)
+    for _ in range(200):
+        optimiser.zero_grad()
+        prior(flow).backward()
+        optimiser.step()
+    assert prior.hurst.tolist() == pytest.approx(hurst.tolist(), abs=0.06)
+    assert prior.amplitude.tolist() == pytest.approx([0.3, 0.3], rel=0.06)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_one_hurst_per_sample(periodic):
+    flow, hursts = randn(3, 2, 12, 13), [0.2, 1.5, 2.7]
+    each = [nn.FBMPrior(h, periodic)(sample[None]) for h, sample in zip(hursts, flow, strict=True)]
+    together = nn.FBMPrior(1, periodic, reduction="none")(flow, torch.tensor(hursts).double())
+    torch.testing.assert_close(together, torch.stack(each), rtol=1e-5, atol=0)
+    with pytest.raises(ValueError, match=r"one per sample \(3\)"):
+        nn.FBMPrior(torch.ones(2), periodic)(flow)
+
+
+def test_only_the_scale_range_counts():
+    banded, whole = nn.FBMPrior(1, True, scales=(4, 8)), nn.FBMPrior(1, True)
+    waves = [wave(2 * math.pi * cycles / 32, 1) for cycles in (3, 4, 8, 9)]
+    torch.testing.assert_close(banded(sum(waves)), whole(waves[1] + waves[2]))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"scales": (8, 4)}, {"learn": "weight"}, {"divergence_weight": 0.5}, {"amplitude": 0}],
+)
+def test_bad_options_are_named(options):
+    with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
+        nn.FBMPrior(1, **options)

@@ -1,0 +1,1 @@
+"""Stateless maths. The modules here are internal; `torchfbm.nn` is their public face."""

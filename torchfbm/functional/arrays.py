@@ -1,0 +1,26 @@
+"""Users' arrays as tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A tensor or array of any real type, byte order and strides, as floats with no bits lost."""
+    if not isinstance(values, Tensor):
+        if np.ma.is_masked(values):
+            raise TypeError(f"{name} is a masked array; pass its data, and mask=~{name}.mask")
+        array = np.asarray(values)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(
+                f"{name} must be an array of real numbers, got {type(values).__name__} of "
+                f"{array.dtype}; torchfbm.io.read_image reads a file"
+            )
+        exact = np.can_cast(array.dtype, np.float32)
+        return torch.from_numpy(np.array(array, np.float32 if exact else np.float64, order="C"))
+    if values.is_complex():
+        raise TypeError(f"{name} must be real, got {values.dtype}; pass {name}.abs() or .real")
+    exact = values.element_size() < 4 or values.dtype == torch.float32
+    return values.detach().to(torch.float32 if exact else torch.float64)

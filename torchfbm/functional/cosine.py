@@ -1,0 +1,59 @@
+"""The orthonormal cosine transform (DCT-II): the Fourier transform of a mirrored field."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .grids import axes_of
+from .runtime import cached
+
+DENSE_LENGTH = 512  # up to here a matrix product beats an FFT of twice the length
+
+
+def multiply_along(matrix: Tensor, x: Tensor, axis: int) -> Tensor:
+    """Apply `matrix` to one (negative) axis of `x`."""
+    if axis == -1:
+        return x @ matrix.mT
+    return (matrix @ x.movedim(axis, -2)).movedim(-2, axis)
+
+
+def _norms(n: int) -> Tensor:
+    return ((2.0 - (torch.arange(n) == 0).double()) / n).sqrt()
+
+
+@cached
+def _matrix(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    index = torch.arange(n, dtype=torch.float64)
+    waves = torch.cos(math.pi / n * index[:, None] * (index + 0.5))
+    return (_norms(n)[:, None] * waves).to(device, dtype)
+
+
+@cached
+def _twiddle(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    angle = -math.pi / (2 * n) * torch.arange(n, dtype=torch.float64)
+    return torch.polar(_norms(n).to(device, dtype), angle.to(device, dtype))
+
+
+def dct(field: Tensor) -> Tensor:
+    """Transform every spatial axis of a (B, C, ...) tensor."""
+    for axis in axes_of(field):
+        n = field.shape[axis]
+        if n <= DENSE_LENGTH:
+            field = multiply_along(_matrix(n, field.dtype, field.device), field, axis)
+        else:
+            spectrum = torch.fft.rfft(field.movedim(axis, -1), 2 * n)[..., :n]
+            field = (spectrum * _twiddle(n, field.dtype, field.device)).real.movedim(-1, axis)
+    return field
+
+
+def idct(field: Tensor) -> Tensor:
+    """The inverse, and transpose, of `dct`."""
+    for axis in axes_of(field):
+        n = field.shape[axis]
+        if n <= DENSE_LENGTH:
+            field = multiply_along(_matrix(n, field.dtype, field.device).mT, field, axis)
+        else:
+            spectrum = field.movedim(axis, -1) * _twiddle(n, field.dtype, field.device)
+            field = torch.fft.fft(spectrum, 2 * n)[..., :n].real.movedim(-1, axis)
+    return field

@@ -1,0 +1,202 @@
+"""Fractional Brownian fields: samples, energy and likelihood."""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+
+import torch
+from torch import Tensor
+
+from .checks import check_hurst, per_sample
+from .cosine import dct
+from .filters import shifted
+from .grids import Size, axes_of, mode_count, size_of, vector_grid
+from .runtime import cached, full_precision
+from .spectral import (
+    fractional_laplacian,
+    leray_project,
+    mode_wavenumbers,
+    power,
+    squared_magnitude,
+    to_fourier,
+)
+
+Scales = tuple[float, float]
+
+
+def white_noise(
+    size: int | Sequence[int],
+    batch: int,
+    channels: int | None,
+    generator: torch.Generator | None,
+    dtype: torch.dtype | None,
+    device: torch.device | str | None,
+) -> Tensor:
+    """Unit Gaussian noise; `channels=None` gives one channel per axis."""
+    shape = (size, size) if isinstance(size, int) else tuple(size)
+    if len(shape) not in (2, 3) or min(shape) < 2:
+        raise ValueError(f"size must be n, (H, W) or (D, H, W), each at least 2, got {size}")
+    if batch < 1:
+        raise ValueError(f"batch must be at least 1, got {batch}")
+    if device is None and generator is not None:
+        device = generator.device
+    shape = (batch, channels or len(shape), *shape)
+    return torch.randn(shape, generator=generator, dtype=dtype, device=device)
+
+
+def colour(noise: Tensor, hurst: float | Tensor) -> Tensor:
+    """Periodic white noise filtered to the spectrum |k|^-(2H+d)."""
+    check_hurst(hurst)
+    if isinstance(hurst, Tensor):
+        hurst = per_sample(hurst, noise, "hurst")
+    return fractional_laplacian(noise, -(hurst + (noise.ndim - 2) / 2) / 2, periodic=True)
+
+
+def sample_fbm(
+    size: int | Sequence[int],
+    hurst: float | Tensor,
+    batch: int = 1,
+    generator: torch.Generator | None = None,
+    *,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+) -> Tensor:
+    """Draw periodic, divergence-free fBm with the spectrum (I - kkᵀ/|k|²) |k|^-(2H+d).
+
+    `size` is n, (H, W) or (D, H, W), and `hurst` one number or one per sample. The result is
+    (batch, d, *size), with zero mean and amplitude 1.
+    """
+    noise = white_noise(size, batch, None, generator, dtype, device)
+    return leray_project(colour(noise, hurst), periodic=True)
+
+
+def sample_scalar_fbm(
+    size: int | Sequence[int],
+    hurst: float | Tensor,
+    batch: int = 1,
+    generator: torch.Generator | None = None,
+    *,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+) -> Tensor:
+    """Draw periodic scalar fBm with the spectrum |k|^-(2H+d), as (batch, 1, *size)."""
+    return colour(white_noise(size, batch, 1, generator, dtype, device), hurst)
+
+
+def difference_order(hurst: float, ndim: int) -> int:
+    """How many differences leave an fBm stationary, and no rougher than white noise."""
+    return int(hurst + ndim / 2)
+
+
+def _differences(field: Tensor, order: int) -> Tensor:
+    """All partial differences of `order`, on the pixels where each exists, along the channels.
+
+    They are weighted so that their squares sum to the symbol (Σ 4 sin²(kᵢ/2))^order.
+    """
+    axes = axes_of(field)
+    parts = []
+    for choice in combinations_with_replacement(axes, order):
+        part, ways = field, math.factorial(order)
+        for axis in axes:
+            count = choice.count(axis)
+            ways //= math.factorial(count)
+            part = part.diff(count, axis) if count else part
+            part = part.narrow(axis, (order - count) // 2, field.shape[axis] - order)
+        parts.append(part if ways == 1 else part * math.sqrt(ways))
+    return torch.cat(parts, 1)
+
+
+@cached
+def _difference_modes(size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """|k|² and the symbol of the squared first differences, on the cosine modes."""
+    k = vector_grid([torch.arange(n, dtype=dtype, device=device) * (math.pi / n) for n in size])
+    modes = torch.stack([k.square().sum(0), (2 * torch.sin(k / 2)).square().sum(0)])
+    # The mean of the differences is a slope or a curvature: the longest wave of all.
+    return modes.clamp_min((math.pi / (2 * max(size))) ** 2)
+
+
+def periodogram(field: Tensor, order: int, periodic: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Each mode's power summed over channels (B, ...), its |k|², and its share of all modes.
+
+    A field that is not periodic is differenced `order` times first, and the differences' symbol
+    is divided out afterwards. Its borders then leak no power into the fine scales.
+    """
+    size = size_of(field)
+    if periodic:
+        pixels = math.prod(size)
+        k2 = mode_wavenumbers(field, periodic)
+        share = mode_count(size, field.dtype, field.device) * (k2 > 0) / pixels
+        return squared_magnitude(to_fourier(field)).sum(1) / pixels, k2, share
+    if min(size) <= order:
+        raise ValueError(
+            f"a field of size {size} is too small for this hurst; "
+            f"it needs more than {order} pixels along each axis"
+        )
+    modes = dct(_differences(field, order))
+    k2, symbol = _difference_modes(size_of(modes), field.dtype, field.device)
+    return modes.square().sum(1) / symbol**order, k2, torch.full_like(k2, 1 / k2.numel())
+
+
+def check_scales(scales: Scales | None) -> None:
+    if scales is not None and not (len(scales) == 2 and 0 <= scales[0] < scales[1]):
+        raise ValueError(
+            f"scales must be (shortest, longest) wavelengths in pixels, such as (4, 64), "
+            f"got {scales}"
+        )
+
+
+def within(k2: Tensor, scales: Scales) -> Tensor:
+    """Which modes have a wavelength in the range `scales`."""
+    turn = (2 * math.pi) ** 2
+    return (k2 * scales[0] ** 2 <= turn * (1 + 1e-6)) & (k2 >= turn / scales[1] ** 2 * (1 - 1e-6))
+
+
+@full_precision
+def fbm_terms(
+    field: Tensor, hurst: float | Tensor, periodic: bool = False, scales: Scales | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The parts of the Gaussian likelihood, per pixel, each (B,) or a scalar.
+
+    They are the energy ½ Σ |k|^(2H+d) |û|², the log-determinant Σ log |k|^(2H+d) of one channel,
+    and the share of modes that both sums run over.
+    """
+    ndim = field.ndim - 2
+
+    def terms(exponent: float | Tensor, order: int) -> tuple[Tensor, Tensor, Tensor]:
+        spectrum, k2, share = periodogram(field, order, periodic)
+        if scales is not None:
+            share = share * within(k2, scales)
+        energy = (spectrum * (share * power(k2, exponent))).flatten(1).sum(1) / 2
+        log_k2 = (share * torch.where(k2 > 0, k2, 1).log()).sum()
+        flat = exponent.flatten() if isinstance(exponent, Tensor) else exponent
+        return energy, flat * log_k2, share.sum()
+
+    if not isinstance(hurst, Tensor):
+        return terms(hurst + ndim / 2, difference_order(hurst, ndim))
+    exponent = per_sample(hurst, field, "hurst")[:, 0] + ndim / 2
+    if periodic:
+        return terms(exponent, 0)
+    orders = exponent.detach().flatten().floor()
+    total = field.new_zeros(3, len(field))
+    for order in orders.unique().tolist():
+        chosen = torch.stack(torch.broadcast_tensors(*terms(exponent, int(order))))
+        total = torch.where(orders == order, chosen, total)
+    return total[0], total[1], total[2]
+
+
+@full_precision
+def divergent_energy(
+    flow: Tensor, hurst: float | Tensor, periodic: bool = False, scales: Scales | None = None
+) -> Tensor:
+    """The energy of a flow's divergent part, (B,): that of its divergence, one order rougher."""
+    if periodic:
+        return fbm_terms(flow - leray_project(flow, True), hurst, True, scales)[0]
+    if min(size_of(flow)) <= 4:
+        raise ValueError(f"a flow of size {size_of(flow)} is too small for divergence_weight")
+    # Differences stay clear of the borders, where the projector's small errors would dominate.
+    divergence = sum(
+        tap * shifted(part, (-1 - axis, offset), margin=2)
+        for axis, part in enumerate(flow.split(1, 1))
+        for offset, tap in ((-2, 1 / 12), (-1, -2 / 3), (1, 2 / 3), (2, -1 / 12))
+    )
+    return fbm_terms(divergence, hurst - 1, False, scales)[0]

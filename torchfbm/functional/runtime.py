@@ -1,0 +1,55 @@
+"""Decorators that keep the maths safe under autocast, inference mode and torch.compile."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+CACHE_ENTRIES = 16
+
+
+def cached(build: Callable[P, R]) -> Callable[P, R]:
+    """Remember the latest constants that `build` made. Callers must not write to them."""
+
+    @functools.lru_cache(maxsize=CACHE_ENTRIES)
+    def remembered(*args: Any, **kwargs: Any) -> R:
+        # A tensor made under inference mode could never enter a backward pass.
+        with torch.inference_mode(False), torch.no_grad():
+            return build(*args, **kwargs)
+
+    @functools.wraps(build)
+    def lookup(*args: P.args, **kwargs: P.kwargs) -> R:
+        if torch.compiler.is_compiling():
+            return build(*args, **kwargs)
+        return remembered(*args, **kwargs)  # type: ignore[arg-type]
+
+    return lookup
+
+
+def widen(x: Tensor) -> Tensor:
+    """Integers and half precision as float32; all else unchanged."""
+    if x.dtype in (torch.float32, torch.float64, torch.bool) or x.is_complex():
+        return x
+    return x.float()
+
+
+def full_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """Run outside autocast, on float32 at least: symbols span more digits than half floats hold."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> R:
+        wide: Any = [widen(a) if isinstance(a, Tensor) else a for a in args]
+        named: Any = {k: widen(a) if isinstance(a, Tensor) else a for k, a in kwargs.items()}
+        tensors = [a for a in (*wide, *named.values()) if isinstance(a, Tensor)]
+        device = tensors[0].device.type if tensors else "cpu"
+        if device == "meta" or not torch.is_autocast_enabled(device):
+            return function(*wide, **named)
+        with torch.autocast(device, enabled=False):
+            return function(*wide, **named)
+
+    return wrapper

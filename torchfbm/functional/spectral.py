@@ -1,0 +1,182 @@
+"""Operators that are diagonal in Fourier space."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .cosine import dct, idct
+from .grids import (
+    Size,
+    axes_of,
+    corner,
+    cosine_squared_wavenumber,
+    size_of,
+    squared_wavenumber,
+    unit_wavevector,
+    wavevector,
+)
+from .runtime import cached, full_precision
+
+
+def to_fourier(field: Tensor) -> Tensor:
+    return torch.fft.rfftn(field, dim=axes_of(field))
+
+
+def from_fourier(spectrum: Tensor, size: Size) -> Tensor:
+    return torch.fft.irfftn(spectrum, size, dim=axes_of(spectrum))
+
+
+def squared_magnitude(spectrum: Tensor) -> Tensor:
+    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
+
+
+def power(k2: Tensor, order: float | Tensor) -> Tensor:
+    """|k|^(2·order) from |k|², and zero at k = 0 whatever the order."""
+    return torch.where(k2 > 0, torch.where(k2 > 0, k2, 1) ** order, 0)
+
+
+def mode_wavenumbers(field: Tensor, periodic: bool) -> Tensor:
+    """|k|² of the modes that `filter_field` splits `field` into."""
+    grid = squared_wavenumber if periodic else cosine_squared_wavenumber
+    return grid(size_of(field), field.dtype, field.device)
+
+
+def filter_field(field: Tensor, symbol: Tensor, periodic: bool) -> Tensor:
+    """Multiply each mode by `symbol`. A field that is not periodic is mirrored at its borders."""
+    if periodic:
+        return from_fourier(to_fourier(field) * symbol, size_of(field))
+    return idct(dct(field) * symbol)
+
+
+@full_precision
+def isotropic_filter(field: Tensor, symbol: Callable[[Tensor], Tensor], periodic: bool) -> Tensor:
+    """`filter_field` with a symbol given as a function of |k|²."""
+    return filter_field(field, symbol(mode_wavenumbers(field, periodic)), periodic)
+
+
+@cached
+def _laplacian_symbol(
+    size: Size, order: float, periodic: bool, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    if not periodic:
+        return power(cosine_squared_wavenumber(size, dtype, device), order)
+    symbol = power(squared_wavenumber(size, dtype, device), order)
+    return torch.complex(symbol, torch.zeros_like(symbol))
+
+
+@full_precision
+def fractional_laplacian(field: Tensor, order: float | Tensor, periodic: bool = False) -> Tensor:
+    """(-Δ)^order. Every order but 0, the identity, removes the mean."""
+    if isinstance(order, Tensor):
+        symbol = power(mode_wavenumbers(field, periodic), order)
+    elif order == 0:
+        return field
+    else:
+        symbol = _laplacian_symbol(size_of(field), order, periodic, field.dtype, field.device)
+    return filter_field(field, symbol, periodic)
+
+
+def longitudinal(spectrum: Tensor, direction: Tensor) -> Tensor:
+    """The component of a flow's spectrum along `direction`, (B, 1, ...)."""
+    along = spectrum[:, :1] * direction[0]
+    for axis in range(1, len(direction)):
+        along.addcmul_(spectrum[:, axis : axis + 1], direction[axis])
+    return along
+
+
+def mirror_flow(flow: Tensor) -> Tensor:
+    """Double every axis so that what leaves through a border carries on beyond it.
+
+    The normal component is reflected evenly and the others oddly, which adds no divergence.
+    """
+    components = torch.arange(flow.shape[1], device=flow.device)
+    for component, axis in enumerate(reversed(axes_of(flow))):
+        parity = (2 * (components == component) - 1).reshape(-1, *[1] * (flow.ndim - 2))
+        flow = torch.cat([flow, flow.flip(axis) * parity], axis)
+    return flow
+
+
+@cached
+def _mirrored_direction(size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    # The odd reflections put a little of any smooth flow on the Nyquist planes: leave it there.
+    direction = unit_wavevector(size, dtype, device).clone()
+    for axis, n in enumerate(size):
+        direction.select(axis + 1, n // 2).zero_()
+    return direction
+
+
+@full_precision
+def leray_project(flow: Tensor, periodic: bool = False) -> Tensor:
+    """u - ∇φ, where Δφ = div u and, unless periodic, φ = 0 on the border."""
+    whole = flow if periodic else mirror_flow(flow)
+    grid = unit_wavevector if periodic else _mirrored_direction
+    direction = grid(size_of(whole), flow.dtype, flow.device)
+    spectrum = to_fourier(whole)
+    spectrum.addcmul_(longitudinal(spectrum, direction), direction, value=-1)
+    projected = from_fourier(spectrum, size_of(whole))
+    return projected if periodic else projected[corner(size_of(flow))].contiguous()
+
+
+def gradient(field: Tensor) -> Tensor:
+    """The spectral gradient of a periodic (B, C, ...) field, as (B, C, d, ...)."""
+    size = size_of(field)
+    k = wavevector(size, field.dtype, field.device)
+    return torch.fft.irfftn(1j * k * to_fourier(field)[:, :, None], size, dim=axes_of(field))
+
+
+@cached
+def _curl_symbol(size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """i k, made non-zero on the checkerboard modes so that no stream function is lost.
+
+    Those modes have k = 0 for first derivatives, so any vector there is divergence-free.
+    """
+    k = wavevector(size, dtype, device)
+    checkerboard = torch.zeros_like(k)
+    for component, n in enumerate(reversed(size)):
+        if n % 2 == 0:
+            checkerboard[component].select(-1 - component, n // 2).fill_(torch.pi)
+    return torch.complex(checkerboard * (k == 0).all(0), k)
+
+
+def cross(symbol: Tensor, spectrum: Tensor) -> Tensor:
+    """symbol × spectrum. In 2D a scalar stands for a vector along z."""
+    if len(symbol) == 3:
+        return torch.linalg.cross(symbol[None].expand_as(spectrum), spectrum, dim=1)
+    if spectrum.shape[1] == 1:
+        return torch.stack([symbol[1], -symbol[0]]) * spectrum
+    return symbol[0] * spectrum[:, 1:] - symbol[1] * spectrum[:, :1]
+
+
+def curl(potential: Tensor) -> Tensor:
+    """The periodic flow (∂ψ/∂y, -∂ψ/∂x) of a stream function, or ∇ × A in 3D."""
+    size = size_of(potential)
+    symbol = _curl_symbol(size, potential.dtype, potential.device)
+    return from_fourier(cross(symbol, to_fourier(potential)), size)
+
+
+def curl_adjoint(flow: Tensor) -> Tensor:
+    """The transpose of `curl`: the vorticity."""
+    size = size_of(flow)
+    symbol = -_curl_symbol(size, flow.dtype, flow.device).conj()
+    return from_fourier(cross(symbol, to_fourier(flow)), size)
+
+
+def inverse_curl(flow: Tensor) -> Tensor:
+    """The smallest potential whose `curl` is closest to `flow`."""
+    symbol = _curl_symbol(size_of(flow), flow.dtype, flow.device)
+    return filter_field(curl_adjoint(flow), power(squared_magnitude(symbol).sum(0), -1), True)
+
+
+@full_precision
+def bessel_potential(field: Tensor, order: float, length: float, periodic: bool) -> Tensor:
+    return isotropic_filter(field, lambda k2: (1 + length**2 * k2) ** (-order / 2), periodic)
+
+
+@full_precision
+def riesz_transform(field: Tensor, periodic: bool) -> Tensor:
+    """-∇(-Δ)^(-1/2) of a (B, C, ...) field, as (B, C, d, ...)."""
+    size, whole = size_of(field), field
+    for axis in () if periodic else axes_of(field):
+        whole = torch.cat([whole, whole.flip(axis)], axis)
+    return -gradient(fractional_laplacian(whole, -0.5, True))[(..., *corner(size)[2:])]

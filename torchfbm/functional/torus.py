@@ -1,0 +1,139 @@
+"""A periodic domain, sampled more or less finely than the pixels."""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .filters import block_sum, pad_to
+from .grids import Size, axes_of, vector_grid
+from .runtime import cached
+
+
+class Torus(NamedTuple):
+    """`shape` equal cells over `period` pixels, sampled at their centres."""
+
+    period: Size
+    shape: Size
+
+    @classmethod
+    def with_spacing(cls, period: Size, spacing: float) -> "Torus":
+        return cls(period, tuple(max(round(n / spacing), 2) for n in period))
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(n / cells for n, cells in zip(self.period, self.shape, strict=True))
+
+    def cover(self, size: Size) -> Size:
+        """How many cells it takes to cover the first `size` pixels."""
+        return tuple(math.ceil(n / h - 1e-9) for n, h in zip(size, self.spacing, strict=True))
+
+
+class Modes(NamedTuple):
+    """A torus's |k|² and k / |k|, in radians per pixel; `kept` is 0 on its Nyquist planes."""
+
+    k2: Tensor
+    direction: Tensor
+    kept: Tensor
+
+
+def _cycles(shape: Size, device: torch.device) -> list[Tensor]:
+    """The signed number of cycles of each mode, per axis, in the layout of `rfftn`."""
+    axes = [(torch.arange(n, device=device) + n // 2) % n - n // 2 for n in shape[:-1]]
+    return [*axes, torch.arange(shape[-1] // 2 + 1, device=device)]
+
+
+def _wavevector(torus: Torus, shape: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    cycles = _cycles(shape, device)
+    return vector_grid(
+        [m.to(dtype) * (2 * math.pi / n) for m, n in zip(cycles, torus.period, strict=True)]
+    )
+
+
+def _below_nyquist(shape: Size, device: torch.device) -> Tensor:
+    cycles = _cycles(shape, device)
+    return vector_grid([2 * m.abs() < n for m, n in zip(cycles, shape, strict=True)]).all(0)
+
+
+@cached
+def modes(torus: Torus, dtype: torch.dtype, device: torch.device) -> Modes:
+    k = _wavevector(torus, torus.shape, dtype, device)
+    k2 = k.square().sum(0)
+    unit = k / k2.sqrt().clamp_min(torch.finfo(dtype).tiny)
+    kept = _below_nyquist(torus.shape, device).to(dtype)
+    return Modes(k2, torch.complex(unit, torch.zeros_like(unit)), kept)
+
+
+def beyond(torus: Torus, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """1 on the modes that the pixels hold and the torus's cells do not."""
+    cycles = _cycles(torus.period, device)
+    lost = [2 * m.abs() >= n for m, n in zip(cycles, torus.shape, strict=True)]
+    return vector_grid(lost).any(0).to(dtype)
+
+
+@cached
+def _transfer(source: Torus, target: Torus, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """What the shared modes are multiplied by: a shift between cell centres, and a scale."""
+    shared = tuple(map(min, source.shape, target.shape))
+    k = _wavevector(source, shared, dtype, device).flip(0)
+    phase = sum(
+        component * (after - before) / 2
+        for component, before, after in zip(k, source.spacing, target.spacing, strict=True)
+    )
+    scale = math.prod(target.shape) / math.prod(source.shape)
+    return torch.polar(_below_nyquist(shared, device).to(dtype) * scale, torch.as_tensor(phase))
+
+
+def _resize_axis(spectrum: Tensor, axis: int, n: int) -> Tensor:
+    """Cut or zero-pad the highest frequencies of a full (not halved) axis."""
+    have = spectrum.shape[axis]
+    if have == n:
+        return spectrum
+    kept = min(have, n)
+    gap = list(spectrum.shape)
+    gap[axis] = n - kept
+    positive = spectrum.narrow(axis, 0, (kept + 1) // 2)
+    negative = spectrum.narrow(axis, have - kept // 2, kept // 2)
+    return torch.cat([positive, spectrum.new_zeros(gap), negative], axis)
+
+
+def restrict(spectrum: Tensor, source: Torus, target: Torus) -> Tensor:
+    """The modes that both samplings hold, phased and scaled for `target`."""
+    shared = tuple(map(min, source.shape, target.shape))
+    spectrum = spectrum[..., : shared[-1] // 2 + 1]
+    for axis in axes_of(spectrum)[:-1]:
+        spectrum = _resize_axis(spectrum, axis, shared[axis])
+    return spectrum * _transfer(source, target, spectrum.real.dtype, spectrum.device)
+
+
+def synthesise(spectrum: Tensor, source: Torus, target: Torus, cover: Size | None = None) -> Tensor:
+    """The field with this spectrum, sampled on `target`'s first `cover` cells.
+
+    The axes are transformed one by one, so that no FFT runs over padding alone.
+    """
+    cover = cover or target.shape
+    spectrum = restrict(spectrum, source, target)
+    for axis in axes_of(spectrum)[:-1]:
+        spectrum = torch.fft.ifft(_resize_axis(spectrum, axis, target.shape[axis]), dim=axis)
+        spectrum = spectrum.narrow(axis, 0, cover[axis])
+    return torch.fft.irfft(spectrum, target.shape[-1])[..., : cover[-1]]
+
+
+def resample(field: Tensor, source: Torus, target: Torus, cover: Size | None = None) -> Tensor:
+    """Fourier interpolation, or its transpose (a local mean) when `target` is the coarser.
+
+    A `field` that covers part of `source` counts as zero on the rest.
+    """
+    spectrum = torch.fft.rfftn(field, source.shape, dim=axes_of(field))
+    return synthesise(spectrum, source, target, cover)
+
+
+def pool(field: Tensor, source: Torus, target: Torus) -> Tensor:
+    """Means over the cells of `target`, of a field that is zero on the rest of `source`."""
+    factor = source.shape[0] // target.shape[0]
+    if source.shape == tuple(n * factor for n in target.shape):
+        return pad_to(block_sum(field, factor) / factor ** len(source.shape), target.shape)
+    average = F.adaptive_avg_pool2d if field.ndim == 4 else F.adaptive_avg_pool3d
+    return average(pad_to(field, source.shape), target.shape)  # type: ignore[arg-type]

@@ -1,0 +1,100 @@
+"""The Besov priors."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..functional.checks import check_field, check_positive, check_real
+from ..functional.fbm import white_noise
+from ..functional.filters import pad_to
+from ..functional.grids import Size, size_of
+from ..functional.mallat import band_sides, inverse_mallat_transform, mallat_transform
+from ..functional.wavelets import orthogonal_filters
+from .base import Loss
+
+
+def shrink(values: Tensor, strength: Tensor | float, p: float) -> Tensor:
+    """The x that minimises (x - values)² / 2 + strength · |x|^p / p, for p = 1 or 2."""
+    if p == 1:
+        return values.sign() * (values.abs() - strength).clamp_min(0)
+    if p == 2:
+        return values / (1 + strength)
+    raise ValueError(
+        f"the proximal step needs p = 1 or 2, got {p}; use a gradient method for others"
+    )
+
+
+class BesovPrior(Loss):
+    """kappa / p · Σ 2^(j p (s + 1 - 2/p)) |w|^p, over the wavelet coefficients of (B, C, H, W).
+
+    The field is taken to cover the unit square, and j = 0 is its coarsest scale, so the value
+    does not depend on the resolution. Each factor of 2 that both sides share gives one scale.
+    `p=2` is a Gaussian prior of smoothness `s`, and `p=1` makes MAP estimates sparse. The
+    wavelets are periodic; Haar's alone never cross a border.
+    """
+
+    def __init__(
+        self,
+        s: float,
+        p: float = 1.0,
+        wavelet: str = "haar",
+        *,
+        kappa: float = 1.0,
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__(reduction)
+        check_real(s, "s")
+        check_positive(kappa, "kappa")
+        if not 1 <= p < math.inf:
+            raise ValueError(f"p must be at least 1, got {p}; below that the prior is not convex")
+        self.s, self.p, self.wavelet, self.kappa = s, p, wavelet, kappa
+        self._filters = orthogonal_filters(wavelet)
+
+    def _gain(self, size: Size, like: Tensor) -> Tensor:
+        """From the orthogonal transform's coefficients to those of `analyze`."""
+        growth = band_sides(size, like.dtype, like.device) ** (self.s + 1 - 2 / self.p)
+        return growth * (self.kappa ** (1 / self.p) / math.sqrt(math.prod(size)))
+
+    def analyze(self, field: Tensor) -> Tensor:
+        """The coefficients ξ, shaped like `field`, whose energy is Σ |ξ|^p / p."""
+        check_field(field)
+        d = mallat_transform(field, self._filters)
+        return d * self._gain(size_of(d), d)
+
+    def synthesize(self, xi: Tensor, size: Size | None = None) -> Tensor:
+        """The inverse of `analyze`. A `size` that is 2^n times larger adds empty scales."""
+        check_field(xi, "xi")
+        size = size or size_of(xi)
+        factor = size[0] // xi.shape[2]
+        if factor & (factor - 1) or size != tuple(factor * n for n in size_of(xi)):
+            raise ValueError(f"size must be {size_of(xi)} times a power of two, got {size}")
+        return inverse_mallat_transform(pad_to(xi, size) / self._gain(size, xi), self._filters)
+
+    def sample(
+        self,
+        size: int | Sequence[int],
+        batch: int = 1,
+        generator: torch.Generator | None = None,
+        *,
+        dtype: torch.dtype | None = None,
+    ) -> Tensor:
+        """Draw (batch, 1, H, W) from the density exp(-energy)."""
+        from scipy.special import gammainccinv
+
+        noise = white_noise(size, batch, 1, generator, dtype, None)
+        # |ξ|^p / p has a gamma distribution, which the normal's tail probability maps onto.
+        tail = torch.erfc(noise.double().abs() / math.sqrt(2)).cpu().numpy()
+        magnitude = torch.from_numpy((self.p * gammainccinv(1 / self.p, tail)) ** (1 / self.p))
+        return self.synthesize(noise.sign() * magnitude.to(noise))
+
+    def prox(self, field: Tensor, step: float) -> Tensor:
+        """The x that minimises |x - field|² / 2 + step · energy(x) in each sample; p = 1 or 2."""
+        check_field(field)
+        d = mallat_transform(field, self._filters)
+        strength = step * self._gain(size_of(d), d) ** self.p
+        return inverse_mallat_transform(shrink(d, strength, self.p), self._filters)
+
+    def forward(self, field: Tensor) -> Tensor:
+        return self.reduce(self.analyze(field).abs().pow(self.p).flatten(1).sum(1) / self.p)

@@ -1,0 +1,88 @@
+"""Warping, and the data term built on it."""
+
+from torch import Tensor
+
+from ..functional.checks import (
+    as_pixel_weights,
+    check_choice,
+    check_field,
+    check_flow,
+    check_positive,
+    check_same_shape,
+)
+from ..functional.dfd import displaced_difference, share_before
+from ..functional.spline import warp
+from .base import Layer, Loss
+
+MODES = ("cubic", "bilinear")
+
+
+def _check_match(image: Tensor, flow: Tensor, name: str) -> None:
+    check_field(image, name)
+    check_flow(flow)
+    if len(image) != len(flow) or image.shape[2:] != flow.shape[2:]:
+        raise ValueError(
+            f"flow must have the batch and size of {name}, got {tuple(flow.shape)} for "
+            f"{tuple(image.shape)}; resize the flow, and scale its values to match"
+        )
+
+
+class Warp(Layer):
+    """image(x + flow(x)), for an image (B, C, *size) and a flow (B, d, *size) in pixels.
+
+    `mode` is "cubic" (B-splines) or "bilinear". Unless `periodic`, edge values continue outside.
+    """
+
+    def __init__(self, mode: str = "cubic", periodic: bool = False) -> None:
+        super().__init__()
+        check_choice(mode, MODES, "mode")
+        self.mode, self.periodic = mode, periodic
+
+    def forward(self, image: Tensor, flow: Tensor) -> Tensor:
+        _check_match(image, flow, "image")
+        return warp(image, flow, self.mode, self.periodic)
+
+
+class DFDLoss(Loss):
+    """The mean of ρ(r), for the displaced frame difference r = frame1(x + u) - frame0(x).
+
+    `penalty` is "quadratic", ρ = r² / 2, or "charbonnier", ρ = √(r² + epsilon²) - epsilon. With
+    `reference="midpoint"`, r = frame1(x + u/2) - frame0(x - u/2). The mean runs over channels and
+    over the pixels that stay in the frame, weighted by `mask`: 1 or True where a pixel counts.
+    """
+
+    def __init__(
+        self,
+        penalty: str = "quadratic",
+        *,
+        epsilon: float = 0.01,
+        reference: str = "first",
+        mode: str = "cubic",
+        periodic: bool = False,
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__(reduction)
+        check_choice(penalty, ("quadratic", "charbonnier"), "penalty")
+        check_choice(mode, MODES, "mode")
+        check_positive(epsilon, "epsilon")
+        share_before(reference)
+        self.penalty, self.epsilon, self.reference = penalty, epsilon, reference
+        self.mode, self.periodic = mode, periodic
+
+    def forward(
+        self, frame0: Tensor, frame1: Tensor, flow: Tensor, mask: Tensor | None = None
+    ) -> Tensor:
+        _check_match(frame0, flow, "frame0")
+        check_same_shape(frame0, frame1, "frame0 and frame1")
+        difference, counted = displaced_difference(
+            frame0, frame1, flow, self.reference, self.mode, self.periodic
+        )
+        if self.penalty == "quadratic":
+            cost = difference.square() / 2
+        else:
+            cost = (difference.square() + self.epsilon**2).sqrt() - self.epsilon
+        weights = counted.to(cost.dtype)
+        if mask is not None:
+            weights = weights * as_pixel_weights(mask, cost)
+        total = (cost.mean(1, keepdim=True) * weights).flatten(1).sum(1)
+        return self.reduce(total / weights.flatten(1).sum(1).clamp_min(1e-12))

@@ -1,0 +1,75 @@
+"""The solver of `estimate` as a layer."""
+
+import torch
+from torch import Tensor
+
+from ..flow.frames import Frames
+from ..flow.inputs import check_frames, fixed_parameters
+from ..flow.solver import PRESETS, differentiable_flow, solve
+from ..functional.checks import as_pixel_weights, check_choice, check_field, check_hurst
+from ..functional.dfd import share_before
+from ..functional.runtime import full_precision
+from ..functional.torus import resample
+from .base import Layer
+
+Value = float | Tensor | None
+
+
+class MAPFlow(Layer):
+    """The MAP flow, (B, d, *size), between frames or feature maps, (B, C, *size).
+
+    Gradients reach the frames, the data weights, and any of `hurst`, `weight` and
+    `divergent_share` that is a tensor or `Parameter` (one number, or one per sample). They come
+    from implicit differentiation, so memory does not grow with the iterations. A value of None is
+    fitted to each pair, as `estimate` does, and is a constant in the backward pass.
+    """
+
+    def __init__(
+        self,
+        hurst: Value = 1.0,
+        weight: Value = 5.0,
+        divergent_share: Value = 0.0,
+        *,
+        reference: str = "first",
+        periodic: bool = False,
+        preset: str = "accurate",
+    ) -> None:
+        super().__init__()
+        check_choice(preset, PRESETS, "preset")
+        share_before(reference)
+        if hurst is not None:
+            check_hurst(hurst)
+        self.hurst, self.weight, self.divergent_share = hurst, weight, divergent_share
+        self.reference, self.periodic, self.preset = reference, periodic, preset
+
+    @full_precision
+    def forward(
+        self,
+        frame0: Tensor,
+        frame1: Tensor,
+        mask: Tensor | None = None,
+        *,
+        hurst: Value = None,
+        weight: Value = None,
+    ) -> Tensor:
+        """`mask` weights the data at each pixel. `hurst` and `weight` override the layer's."""
+        check_field(frame0, "frame0")
+        check_frames(frame0, frame1, frame0.ndim - 2)
+        if mask is not None:
+            mask = as_pixel_weights(mask, frame0)
+            if not ((mask >= 0) & mask.isfinite()).all():
+                raise ValueError("mask must be finite and not negative; pass it through softplus")
+        fixed = fixed_parameters(
+            frame0,
+            self.hurst if hurst is None else hurst,
+            self.weight if weight is None else weight,
+            self.divergent_share,
+        )
+        frames = Frames(
+            frame0, frame1, reference=self.reference, periodic=self.periodic, weights=mask
+        )
+        optimum = solve(frames, PRESETS[self.preset], fixed)
+        flow, inputs = optimum.flow, (frame0, frame1, mask, *fixed)
+        if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs):
+            flow = differentiable_flow(frames, optimum, fixed)
+        return resample(flow, optimum.level.grid, frames.torus, frames.size).contiguous()

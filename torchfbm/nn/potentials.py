@@ -1,0 +1,91 @@
+"""Riesz and Bessel potentials, and the Gaussian fields that they make of white noise."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..functional.checks import check_field, check_positive, check_real
+from ..functional.fbm import white_noise
+from ..functional.spectral import bessel_potential, fractional_laplacian
+from .base import Layer, Loss
+
+
+class RieszPotential(Layer):
+    """(-Δ)^(-order/2), with the symbol |k|^-order, on (B, C, *size). It removes the mean."""
+
+    def __init__(self, order: float, periodic: bool = False) -> None:
+        super().__init__()
+        check_real(order, "order")
+        self.order, self.periodic = order, periodic
+
+    def forward(self, field: Tensor) -> Tensor:
+        check_field(field)
+        return fractional_laplacian(field, -self.order / 2, self.periodic)
+
+
+class BesselPotential(Layer):
+    """(I - length² Δ)^(-order/2) on (B, C, *size), with `length` in pixels."""
+
+    def __init__(self, order: float, periodic: bool = False, *, length: float = 1.0) -> None:
+        super().__init__()
+        check_real(order, "order")
+        check_positive(length, "length")
+        self.order, self.periodic, self.length = order, periodic, length
+
+    def forward(self, field: Tensor) -> Tensor:
+        check_field(field)
+        return bessel_potential(field, self.order, self.length, self.periodic)
+
+
+class RieszBesselPrior(Loss):
+    """½ mean |(I - length² Δ)^(bessel/2) (-Δ)^(riesz/2) f|², for f of shape (B, C, *size).
+
+    This is fractional Riesz-Bessel motion: `riesz` sets its long-range dependence, and the sum of
+    both orders its smoothness. With `bessel=0` it is an fBm with H = riesz - d/2. Unless
+    `periodic`, the borders are mirrors.
+    """
+
+    def __init__(
+        self,
+        riesz: float,
+        bessel: float,
+        periodic: bool = False,
+        *,
+        length: float = 1.0,
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__(reduction)
+        check_real(riesz, "riesz")
+        check_real(bessel, "bessel")
+        check_positive(length, "length")
+        if riesz < 0:
+            raise ValueError(f"riesz must be 0 or more, got {riesz}")
+        self.riesz, self.bessel, self.periodic, self.length = riesz, bessel, periodic, length
+
+    def _filter(self, field: Tensor, sign: int) -> Tensor:
+        check_field(field)
+        field = bessel_potential(field, sign * self.bessel, self.length, self.periodic)
+        return fractional_laplacian(field, -sign * self.riesz / 2, self.periodic)
+
+    def colour(self, noise: Tensor) -> Tensor:
+        """The square root of the covariance: it makes a sample of white noise."""
+        return self._filter(noise, 1)
+
+    def whiten(self, field: Tensor) -> Tensor:
+        """The inverse of `colour`."""
+        return self._filter(field, -1)
+
+    def sample(
+        self,
+        size: int | Sequence[int],
+        batch: int = 1,
+        generator: torch.Generator | None = None,
+        *,
+        dtype: torch.dtype | None = None,
+    ) -> Tensor:
+        """Draw (batch, 1, *size)."""
+        return self.colour(white_noise(size, batch, 1, generator, dtype, None))
+
+    def forward(self, field: Tensor) -> Tensor:
+        return self.reduce(self.whiten(field).square().sum(1).flatten(1).mean(1) / 2)

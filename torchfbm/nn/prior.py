@@ -1,0 +1,144 @@
+"""The fractional Brownian priors."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..functional.checks import (
+    MAX_HURST,
+    check_choice,
+    check_field,
+    check_flow,
+    check_hurst,
+    check_positive,
+    per_sample,
+)
+from ..functional.fbm import Scales, check_scales, divergent_energy, fbm_terms
+from .base import Loss
+
+LEARNABLE = ("hurst", "amplitude")
+
+
+class ScalarFBMPrior(Loss):
+    """½ mean |(-Δ)^((2H+d)/4) f|² / amplitude², summed over the channels of (B, C, *size).
+
+    Args:
+        hurst: H from 0 to 3: one number, or a tensor with one per sample.
+        periodic: unless set, the borders cost nothing, and nor do polynomials that the symbol
+            |k|^(2H+d) annihilates.
+        amplitude: σ, where the spectrum is σ² |k|^-(2H+d).
+        learn: which of "hurst" and "amplitude" become parameters; True for both. The loss is then
+            `negative_log_likelihood`, since the energy alone would drive them to their limits.
+        scales: the (shortest, longest) wavelengths in pixels over which the power law holds.
+            The prior says nothing of the modes outside them.
+    """
+
+    def __init__(
+        self,
+        hurst: float | Tensor,
+        periodic: bool = False,
+        *,
+        amplitude: float | Tensor = 1.0,
+        learn: bool | str | tuple[str, ...] = False,
+        scales: Scales | None = None,
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__(reduction)
+        check_hurst(hurst)
+        check_positive(amplitude, "amplitude")
+        check_scales(scales)
+        if isinstance(learn, bool):
+            learn = LEARNABLE if learn else ()
+        self.learn = (learn,) if isinstance(learn, str) else tuple(learn)
+        for name in self.learn:
+            check_choice(name, LEARNABLE, "learn")
+        self.periodic, self.scales = periodic, scales
+        self._hurst, self._amplitude = hurst, amplitude
+        if "hurst" in self.learn:
+            share = torch.as_tensor(hurst / MAX_HURST).detach()
+            self.hurst_logit = nn.Parameter(share.logit(eps=0.005))
+        if "amplitude" in self.learn:
+            self.log_amplitude = nn.Parameter(torch.as_tensor(amplitude).detach().log())
+
+    @property
+    def hurst(self) -> float | Tensor:
+        return MAX_HURST * self.hurst_logit.sigmoid() if "hurst" in self.learn else self._hurst
+
+    @property
+    def amplitude(self) -> float | Tensor:
+        return self.log_amplitude.exp() if "amplitude" in self.learn else self._amplitude
+
+    def extra_repr(self) -> str:
+        return f"hurst={self.hurst}, {super().extra_repr()}"
+
+    def _terms(self, field: Tensor, hurst: float | Tensor) -> tuple[Tensor, Tensor, Tensor, int]:
+        """What `fbm_terms` returns, and the number of independent channels."""
+        check_field(field)
+        return *fbm_terms(field, hurst, self.periodic, self.scales), field.shape[1]
+
+    def _evaluate(self, field: Tensor, hurst: float | Tensor | None, normalised: bool) -> Tensor:
+        if hurst is not None:
+            check_hurst(hurst)
+        energy, log_determinant, share, channels = self._terms(
+            field, self.hurst if hurst is None else hurst
+        )
+        variance = per_sample(self.amplitude, energy, "amplitude").square()
+        energy = energy / variance
+        if normalised:
+            energy = energy + channels / 2 * (
+                share * (2 * math.pi * variance).log() - log_determinant
+            )
+        return self.reduce(energy)
+
+    def energy(self, field: Tensor, hurst: float | Tensor | None = None) -> Tensor:
+        """The energy per pixel. `hurst`, one number or one per sample, overrides the prior's."""
+        return self._evaluate(field, hurst, normalised=False)
+
+    def negative_log_likelihood(self, field: Tensor, hurst: float | Tensor | None = None) -> Tensor:
+        """The energy plus the Gaussian's log-determinant, in nats per pixel."""
+        return self._evaluate(field, hurst, normalised=True)
+
+    def forward(self, field: Tensor, hurst: float | Tensor | None = None) -> Tensor:
+        return self._evaluate(field, hurst, normalised=bool(self.learn))
+
+
+class FBMPrior(ScalarFBMPrior):
+    """½ mean |(-Δ)^((2H+d)/4) u|² / amplitude², for a flow (B, d, *size).
+
+    The divergent part costs `divergence_weight` times as much as the rest, at least 1. The
+    likelihood is that of a divergence-free field, with d - 1 degrees of freedom a pixel. The other
+    arguments are those of `ScalarFBMPrior`.
+    """
+
+    def __init__(
+        self,
+        hurst: float | Tensor,
+        periodic: bool = False,
+        *,
+        amplitude: float | Tensor = 1.0,
+        learn: bool | str | tuple[str, ...] = False,
+        scales: Scales | None = None,
+        divergence_weight: float = 1.0,
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__(
+            hurst, periodic, amplitude=amplitude, learn=learn, scales=scales, reduction=reduction
+        )
+        if not 1 <= divergence_weight < math.inf:
+            raise ValueError(
+                f"divergence_weight must be at least 1, got {divergence_weight}; "
+                "below that, a network would hide its errors in the divergent part"
+            )
+        self.divergence_weight = divergence_weight
+
+    def _terms(self, field: Tensor, hurst: float | Tensor) -> tuple[Tensor, Tensor, Tensor, int]:
+        check_flow(field)
+        energy, log_determinant, share = fbm_terms(field, hurst, self.periodic, self.scales)
+        if self.divergence_weight > 1:
+            extra = divergent_energy(field, hurst, self.periodic, self.scales)
+            energy = energy + (self.divergence_weight - 1) * extra
+        return energy, log_determinant, share, field.shape[1] - 1
+
+    def forward(self, flow: Tensor, hurst: float | Tensor | None = None) -> Tensor:
+        return super().forward(flow, hurst)

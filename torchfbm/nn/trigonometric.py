@@ -1,0 +1,81 @@
+"""The Gaussian prior N(0, beta (-Δ)^-alpha) as a truncated Fourier series."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..functional.checks import check_field, check_positive, check_real
+from ..functional.fbm import white_noise
+from ..functional.filters import pad_to
+from ..functional.grids import Size, corner, size_of, vector_grid
+from ..functional.runtime import full_precision
+from .base import Loss
+
+
+@full_precision
+def _hartley(x: Tensor) -> Tensor:
+    """Sums against cos + sin: a real Fourier basis whose transform is its own transpose."""
+    spectrum = torch.fft.fft2(x)
+    return spectrum.real - spectrum.imag
+
+
+class TrigonometricPrior(Loss):
+    """½ Σ ξ², for a field √beta Σ ξ |m|^-alpha (cos + sin)(2π m · x) on the unit square.
+
+    Each component of m runs from -`modes` to `modes`, and the mean counts as |m| = 1. Fields are
+    (B, C, H, W), and coefficients (B, C, 2 · modes + 1, 2 · modes + 1). Finer modes are outside
+    the model: optimise over the coefficients, not the field.
+    """
+
+    p = 2.0
+
+    def __init__(
+        self, alpha: float, beta: float = 1.0, modes: int = 16, *, reduction: str = "mean"
+    ) -> None:
+        super().__init__(reduction)
+        check_real(alpha, "alpha")
+        check_positive(beta, "beta")
+        check_positive(modes, "modes")
+        self.alpha, self.beta, self.modes = alpha, beta, modes
+
+    def _spread(self, size: Size, like: Tensor) -> Tensor:
+        if len(size) != 2 or min(size) <= 2 * self.modes:
+            raise ValueError(
+                f"{self.modes} modes need a 2D size above {2 * self.modes}, got {size}"
+            )
+        m = torch.arange(-self.modes, self.modes + 1, dtype=like.dtype, device=like.device)
+        return math.sqrt(self.beta) * vector_grid([m, m]).square().sum(0).clamp_min(1) ** (
+            -self.alpha / 2
+        )
+
+    def analyze(self, field: Tensor) -> Tensor:
+        """The coefficients ξ of a field."""
+        check_field(field)
+        modes = _hartley(field).roll((self.modes, self.modes), (-2, -1)) / field[0, 0].numel()
+        spread = self._spread(size_of(field), modes)
+        return modes[corner(spread.shape)] / spread
+
+    def synthesize(self, xi: Tensor, size: Size) -> Tensor:
+        """The field of this `size` with the coefficients ξ."""
+        check_field(xi, "xi")
+        spread = self._spread(size, xi)
+        if size_of(xi) != spread.shape:
+            raise ValueError(f"xi must have size {tuple(spread.shape)}, got {size_of(xi)}")
+        return _hartley(pad_to(xi * spread, size).roll((-self.modes, -self.modes), (-2, -1)))
+
+    def sample(
+        self,
+        size: int | Sequence[int],
+        batch: int = 1,
+        generator: torch.Generator | None = None,
+        *,
+        dtype: torch.dtype | None = None,
+    ) -> Tensor:
+        """Draw (batch, 1, H, W)."""
+        xi = white_noise(2 * self.modes + 1, batch, 1, generator, dtype, None)
+        return self.synthesize(xi, (size, size) if isinstance(size, int) else tuple(size))
+
+    def forward(self, field: Tensor) -> Tensor:
+        return self.reduce(self.analyze(field).square().flatten(1).sum(1) / 2)

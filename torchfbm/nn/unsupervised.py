@@ -1,0 +1,77 @@
+"""A ready loss for training a flow network without labels."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..functional.checks import check_field, check_same_shape
+from ..functional.filters import gaussian_blur, standardise
+from .base import Layer
+from .dfd import DFDLoss
+from .prior import FBMPrior
+
+BLURS = (0.5, 2.0)  # pixels; the wide one gives an untrained network a slope to follow
+
+
+def sequence_weights(count: int, decay: float) -> list[float]:
+    """Weights that sum to 1 and favour a network's later flows, as RAFT's loss does."""
+    weights = [decay ** (count - 1 - index) for index in range(count)]
+    return [weight / sum(weights) for weight in weights]
+
+
+def as_flows(output: Tensor | Sequence[Tensor]) -> list[Tensor]:
+    flows = [output] if isinstance(output, Tensor) else list(output)
+    if not flows:
+        raise ValueError("flow must be a tensor or a list of them, got an empty list")
+    return flows
+
+
+class UnsupervisedFlowLoss(Layer):
+    """DFDLoss + weight · FBMPrior, for a flow or for a list of ever better flows, as from RAFT.
+
+    Each frame is standardised first, so the default weight suits any intensity scale. `prior`
+    replaces the fBm prior by any module that maps a flow to a number.
+    """
+
+    def __init__(
+        self,
+        hurst: float = 1.0,
+        weight: float = 3.0,
+        *,
+        divergence_weight: float = 10.0,
+        prior: nn.Module | None = None,
+        reference: str = "first",
+        periodic: bool = False,
+        decay: float = 0.8,
+    ) -> None:
+        super().__init__()
+        if not 0 <= weight < torch.inf or not 0 <= decay <= 1:
+            raise ValueError(
+                f"weight must be 0 or more and decay from 0 to 1, got {weight}, {decay}"
+            )
+        self.weight, self.decay = weight, decay
+        self.data = DFDLoss("charbonnier", epsilon=0.3, reference=reference, periodic=periodic)
+        if prior is None:
+            prior = FBMPrior(hurst, periodic, divergence_weight=divergence_weight)
+        self.prior = prior
+
+    def _features(self, frame: Tensor) -> Tensor:
+        blurred = [gaussian_blur(frame, sigma, self.data.periodic) for sigma in BLURS]
+        return torch.cat([standardise(image) for image in blurred], 1)
+
+    def forward(
+        self,
+        frame0: Tensor,
+        frame1: Tensor,
+        flow: Tensor | Sequence[Tensor],
+        mask: Tensor | None = None,
+    ) -> Tensor:
+        check_field(frame0, "frame0")
+        check_same_shape(frame0, frame1, "frame0 and frame1")
+        features, flows = (self._features(frame0), self._features(frame1)), as_flows(flow)
+        total = features[0].new_zeros(())
+        for share, each in zip(sequence_weights(len(flows), self.decay), flows, strict=True):
+            loss = self.data(*features, each, mask)
+            total = total + share * (loss + self.weight * self.prior(each) if self.weight else loss)
+        return total

@@ -1,0 +1,79 @@
+"""The fBm prior on the coefficients of divergence-free wavelets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..functional.checks import check_choice, check_field, check_hurst
+from ..functional.connection import check_regular, separable_power
+from ..functional.grids import size_of
+from ..functional.runtime import full_precision
+from ..functional.spectral import fractional_laplacian
+from ..functional.wavelets import check_dyadic, orthogonal_filters, wavelet_transform
+from .base import Loss
+
+
+class _QuadraticForm(torch.autograd.Function):
+    """½ d · A d for a symmetric A, whose gradient A d the forward pass has already found."""
+
+    @staticmethod
+    def forward(ctx: Any, d: Tensor, operator: Callable[[Tensor], Tensor]) -> Tensor:
+        product = operator(d)
+        ctx.operator = operator
+        ctx.save_for_backward(d, product)
+        return (d * product).sum((1, 2, 3)) / 2
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        d, product = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            product = ctx.operator(d)
+        return grad[:, None, None, None] * product, None
+
+
+class WaveletFBMPrior(Loss):
+    """½ mean d · Σ⁻¹ d, where Σ⁻¹ = (-Δ)^(H+2) acts on a stream function's coefficients.
+
+    It is the energy of `FBMPrior` for the flow that `DivergenceFreeWaveletSynthesis` makes of
+    `d`, (B, 1, H, W). `operator` says how Σ⁻¹ is applied:
+
+    - "fourier": exactly, by FFT.
+    - "split": (-Δ)^H by FFT and Δ² by connection coefficients, for less regular wavelets.
+    - "connection": by matrix products alone. For a non-integer H its symbol is 0.5 to 1 times
+      the true one, depending on the direction.
+    """
+
+    def __init__(
+        self,
+        hurst: float,
+        wavelet: str = "coif5",
+        *,
+        operator: str = "fourier",
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__(reduction)
+        check_hurst(hurst)
+        check_choice(operator, ("fourier", "split", "connection"), "operator")
+        self.hurst, self.wavelet, self.operator = hurst, wavelet, operator
+        self._filters = orthogonal_filters(wavelet)
+        if operator != "fourier":
+            check_regular(self._filters, 2 if operator == "split" else hurst + 2, wavelet)
+
+    @full_precision
+    def precision(self, d: Tensor) -> Tensor:
+        """Σ⁻¹ d."""
+        if self.operator == "connection":
+            return separable_power(d, self._filters, self.hurst + 2)
+        order = self.hurst + (2 if self.operator == "fourier" else 0)
+        stream = wavelet_transform(d, self._filters, inverse=True)
+        d = wavelet_transform(fractional_laplacian(stream, order, True), self._filters)
+        return d if self.operator == "fourier" else separable_power(d, self._filters, 2)
+
+    def forward(self, d: Tensor) -> Tensor:
+        check_field(d, "d")
+        if d.ndim != 4 or d.shape[1] != 1:
+            raise ValueError(f"d must have shape (B, 1, H, W), got {tuple(d.shape)}")
+        check_dyadic(size_of(d), "d")
+        return self.reduce(_QuadraticForm.apply(d, self.precision) / d[0].numel())
