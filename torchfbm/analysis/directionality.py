@@ -1,0 +1,124 @@
+"""How one-directional a field is, from its Riesz transform (Olhede, Ramírez and Schreier)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..functional.arrays import as_tensor
+from ..functional.checks import check_finite
+from ..functional.filters import sample_mean, taper, unit_range
+from ..functional.grids import mode_count, size_of
+from ..functional.spectral import riesz_transform, squared_magnitude, to_fourier
+from ..functional.torus import Torus, modes
+
+HANN_CORRELATION = (35 / 18) ** 2  # how many neighbouring modes a 2D Hann window ties together
+
+
+@dataclass(frozen=True, kw_only=True)
+class Directionality:
+    """`measure` is 1 for a field that varies along one direction only, and 0 for an isotropic one.
+
+    `direction` is the angle of that variation, across any stripes, in radians from x towards y
+    and between -π/2 and π/2. Each has one value per sample, or per pixel for a map.
+    """
+
+    measure: Tensor
+    direction: Tensor
+
+
+def _as_batch(field: Any) -> tuple[Tensor, bool]:
+    given = as_tensor(field, "field")
+    if not 2 <= given.ndim <= 4 or min(given.shape[-2:]) < 4 or not given.numel():
+        raise ValueError(
+            "field must have shape (H, W), (B, H, W) or (B, C, H, W), with sides of 4 or more, "
+            f"got {tuple(given.shape)}"
+        )
+    check_finite(given, "field", "fill the gaps first, for example with torchfbm.restore")
+    batch = given.reshape(1 if given.ndim == 2 else len(given), -1, *given.shape[-2:])
+    if not (batch.amax((2, 3)) > batch.amin((2, 3))).any(1).all():
+        raise ValueError("field is constant, so it has no direction; give an image with texture")
+    return unit_range(batch), given.ndim == 2
+
+
+def _from_moments(difference: Tensor, mixed: Tensor, total: Tensor) -> Directionality:
+    """From the Riesz transforms' gg - hh, 2 gh and gg + hh."""
+    measure = (torch.hypot(difference, mixed) / total.clamp_min(1e-30)).clamp_max(1)
+    return Directionality(measure=measure, direction=torch.atan2(mixed, difference) / 2)
+
+
+def whole_field(field: Tensor, periodic: bool) -> tuple[Directionality, Tensor]:
+    """Each sample's directionality, and the RMS measure of an isotropic field of its spectrum."""
+    size, like = size_of(field), (field.dtype, field.device)
+    window = field.new_ones(size) if periodic else taper(size, 0.5, *like)
+    field = (field - (field * window).sum((2, 3), keepdim=True) / window.sum()) * window
+    k2, direction, kept = modes(Torus(size, size), *like)
+    (x, y), count = direction.real, mode_count(size, *like)
+    power = squared_magnitude(to_fourier(field)).sum(1) * kept * (k2 > 0)
+    moments = [(power * count * f).sum((1, 2)) for f in (x * x - y * y, 2 * x * y, 1.0)]
+    chance = (power.square() * count).sum((1, 2)) * (1 if periodic else HANN_CORRELATION)
+    return _from_moments(*moments), chance.sqrt() / moments[2].clamp_min(1e-30)
+
+
+def sliding_window(field: Tensor, window: int, periodic: bool) -> Directionality:
+    """The field is transformed whole, so the windows' own edges add no error."""
+    g, h = riesz_transform(field, periodic).unbind(2)
+    moments = torch.stack([g * g - h * h, 2 * g * h, g * g + h * h], 1).sum(2)
+    margins = [window // 2, (window - 1) // 2] * 2
+    moments = F.pad(moments, margins, "circular" if periodic else "constant")
+    for kernel in ((window, 1), (1, window)):
+        moments = F.avg_pool2d(moments, kernel, stride=1)
+    difference, mixed, total = moments.unbind(1)
+    return _from_moments(difference, mixed, total + 1e-4 * sample_mean(total))
+
+
+def unidirectionality(
+    field: Any, *, periodic: bool = False, window: int | None = None
+) -> Directionality:
+    """(λ₁ - λ₂) / (λ₁ + λ₂), for the eigenvalues of the Riesz transforms' covariance.
+
+    `field` is (H, W), (B, H, W) or (B, C, H, W); channels are pooled. Unless `periodic`, which is
+    the paper's estimator, a Hann window removes the error that the borders cause. With `window`,
+    the result is a map, (H, W) or (B, H, W), over squares of that many pixels.
+    """
+    batch, single = _as_batch(field)
+    if window is None:
+        result = whole_field(batch, periodic)[0]
+    elif 2 <= window <= min(size_of(batch)):
+        result = sliding_window(batch, window, periodic)
+    else:
+        raise ValueError(f"window must be from 2 to {min(size_of(batch))} pixels, got {window}")
+    return (
+        Directionality(measure=result.measure[0], direction=result.direction[0])
+        if single
+        else result
+    )
+
+
+def expected_shortfall(frequency: float, size: int) -> float:
+    """The mean of 1 - measure for a random plane wave of `frequency` cycles a pixel (theorem 3)."""
+    return (4 / math.pi**2 * (1 / frequency - 1) - 4 / 9 * frequency + 1 / 3) / size
+
+
+def is_unidirectional(field: Any, lowest_frequency: float, false_alarm: float = 0.1) -> Tensor:
+    """The paper's detector, for a field with no power below `lowest_frequency` cycles a pixel.
+
+    It rejects a unidirectional field with a probability of at most `false_alarm`.
+    """
+    if not 0 < lowest_frequency <= 0.5 or not 0 < false_alarm < 1:
+        raise ValueError(
+            "lowest_frequency must lie in (0, 0.5] and false_alarm in (0, 1), "
+            f"got {lowest_frequency} and {false_alarm}"
+        )
+    measure = unidirectionality(field, periodic=True).measure
+    shortfall = expected_shortfall(lowest_frequency, min(np.shape(field)[-2:]))
+    if shortfall >= false_alarm:
+        raise ValueError(
+            f"at this size every field would pass; false_alarm must be above {shortfall:.3g}, "
+            "or use a larger field"
+        )
+    return measure >= 1 - shortfall / false_alarm

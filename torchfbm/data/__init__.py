@@ -1,0 +1,15 @@
+"""Synthetic flows and images, and datasets of them."""
+
+from .datasets import PairFolder, SyntheticPairs
+from .synthetic import Pair, particle_pair, random_pair, scalar_pair, texture, turbulent_flow
+
+__all__ = [
+    "Pair",
+    "PairFolder",
+    "SyntheticPairs",
+    "particle_pair",
+    "random_pair",
+    "scalar_pair",
+    "texture",
+    "turbulent_flow",
+]

@@ -1,0 +1,141 @@
+"""Datasets. A sample is a dict: "frame0" and "frame1", (1, H, W), and "flow" where it is known."""
+
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as distributed
+from torch.utils.data import Dataset, IterableDataset, get_worker_info
+
+from ..functional.checks import check_choice
+from ..functional.filters import unit_range
+from ..io.files import FileError, PathLike
+from ..io.flo import read_flo
+from ..io.images import FrameReader, check_pixels, describe_size
+from ..io.pairing import PAIRINGS, find_pairs, list_files
+from .synthetic import random_pair
+
+Sample = dict[str, Any]
+
+
+class SyntheticPairs(IterableDataset[Sample]):
+    """An endless, seeded stream of `random_pair`, which receives `options`.
+
+    Sample i depends on `seed` and i alone. The stream begins at `start` and, given a `count`,
+    ends. Ranks and workers take turns at it, `batch_size` samples at a time, so that none
+    repeats another and their number does not change the data.
+    """
+
+    def __init__(
+        self,
+        size: tuple[int, ...] = (64, 64),
+        seed: int = 0,
+        *,
+        start: int = 0,
+        count: int | None = None,
+        batch_size: int = 1,
+        **options: Any,
+    ) -> None:
+        self.size, self.options = size, options
+        self.start, self.count, self.batch_size = start, count, batch_size
+        # torch's generator keeps 32 bits of a seed, so hashing each index would repeat samples.
+        self.base = int(np.random.SeedSequence(seed).generate_state(1)[0])
+        self.rank, self.ranks = self._place()
+
+    @staticmethod
+    def _place() -> tuple[int, int]:
+        if distributed.is_available() and distributed.is_initialized():
+            return distributed.get_rank(), distributed.get_world_size()
+        return 0, 1
+
+    def sample(self, index: int) -> Sample:
+        generator = torch.Generator().manual_seed((self.base + index) % 2**32)
+        pair = random_pair(self.size, generator=generator, **self.options)
+        return {"name": f"synthetic_{index:06d}", **{k: v[0] for k, v in pair._asdict().items()}}
+
+    def __iter__(self) -> Iterator[Sample]:
+        # A spawned worker has no process group, and relies on what the constructor saw.
+        rank, ranks = max(self._place(), (self.rank, self.ranks), key=lambda place: place[1])
+        info = get_worker_info()
+        worker, workers = (info.id, info.num_workers) if info else (0, 1)
+        for batch in itertools.count(worker * ranks + rank, workers * ranks):
+            for index in range(batch * self.batch_size, (batch + 1) * self.batch_size):
+                if self.count is not None and index >= self.count:
+                    return
+                yield self.sample(self.start + index)
+
+
+class PairFolder(Dataset[Sample]):
+    """The pairs of a folder, each scaled to [0, 1].
+
+    NAME_img1 and NAME_img2, or NAME_a and NAME_b, pair by name, and NAME_flow.flo is their true
+    flow. Numbered frames need `pairing`: "consecutive" or "pairs". `crop` takes a random region of
+    that size, and `noise` adds seeded Gaussian noise, as a share of the format's grey range.
+    """
+
+    def __init__(
+        self,
+        folder: PathLike,
+        *,
+        pairing: str | None = None,
+        crop: tuple[int, int] | None = None,
+        noise: float = 0.0,
+    ) -> None:
+        check_choice(pairing, (None, *PAIRINGS), "pairing")
+        self.pairs = find_pairs(list_files([folder]), pairing)[1]
+        self.crop, self.noise = crop, noise
+        self.labels = [pair.first.path.with_name(f"{pair.name}_flow.flo") for pair in self.pairs]
+        missing = [path for path in self.labels if not path.exists()]
+        self.labelled = not missing
+        if 0 < len(missing) < len(self.labels):
+            raise FileError(f"{missing[0]}: is missing, though other pairs have a true flow")
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def _label(self, path: Path, size: tuple[int, ...]) -> torch.Tensor:
+        flow = read_flo(path)
+        if flow.shape[1:] != size or not np.isfinite(flow).all():
+            raise FileError(
+                f"{path}: must hold {describe_size(size)} known vectors, like its frames"
+            )
+        return torch.from_numpy(flow)
+
+    def __getitem__(self, index: int) -> Sample:
+        name, *frames = self.pairs[index]
+        with FrameReader() as reader:
+            images = [reader.read(frame) for frame in frames]
+        size = images[0].shape
+        for frame, image in zip(frames, images, strict=True):
+            check_pixels(frame, image, size, None)
+        both = torch.from_numpy(np.stack(images))[:, None]
+        if self.noise:
+            grey_range = 2 ** max(int(both.max()).bit_length(), 1) - 1
+            noise = torch.randn(both.shape, generator=torch.Generator().manual_seed(index))
+            both += self.noise * grey_range * noise
+        frame0, frame1 = scale_pair(both)
+        sample = {"frame0": frame0, "frame1": frame1}
+        if self.labelled:
+            sample["flow"] = self._label(self.labels[index], size)
+        if self.crop:
+            if any(n < side for n, side in zip(size, self.crop, strict=True)):
+                raise FileError(
+                    f"{frames[0]}: is smaller than the crop, {describe_size(self.crop)}"
+                )
+            top, left = (
+                int(torch.randint(n - side + 1, ()))
+                for n, side in zip(size, self.crop, strict=True)
+            )
+            sample = {
+                k: v[:, top : top + self.crop[0], left : left + self.crop[1]]
+                for k, v in sample.items()
+            }
+        return {"name": name, **sample}
+
+
+def scale_pair(both: torch.Tensor) -> torch.Tensor:
+    """Two frames, stacked, scaled together to [0, 1] as the networks expect them."""
+    return unit_range(both[None])[0].float()

@@ -1,0 +1,187 @@
+"""Synthetic image pairs with a known flow."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..functional.checks import check_flow
+from ..functional.dfd import share_before
+from ..functional.fbm import sample_fbm, white_noise
+from ..functional.grids import Size, corner, fast_length, pixel_grid, size_of, vector_grid
+from ..functional.spectral import isotropic_filter, power
+from ..functional.spline import extent, sample_linear, sample_spline, spline_coefficients
+
+
+class Pair(NamedTuple):
+    """Two frames, (1, 1, *size), and the flow between them, (1, d, *size)."""
+
+    frame0: Tensor
+    frame1: Tensor
+    flow: Tensor
+
+
+def turbulent_flow(
+    size: Size,
+    hurst: float = 1.0,
+    *,
+    peak: float = 4.0,
+    outer: float = math.inf,
+    inner: float = 0.0,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """A crop of a divergence-free fBm, (1, d, *size), whose largest displacement is `peak` px.
+
+    The power law levels off above the wavelength `outer` and is damped below `inner`, as in a
+    flow with a forcing and a viscous scale.
+    """
+    flow = sample_fbm([fast_length(n * 5 // 4) for n in size], hurst, generator=generator)
+    exponent = (hurst + len(size) / 2) / 2
+
+    def shape(k2: Tensor) -> Tensor:
+        level = power(k2 / (k2 + (2 * math.pi / outer) ** 2).clamp_min(1e-12), exponent)
+        return level * torch.exp(-k2.sqrt() * inner / (2 * math.pi))
+
+    flow = isotropic_filter(flow, shape, periodic=True)[corner(size)]
+    return flow * (peak / flow.square().sum(1).max().sqrt())
+
+
+def _at(flow: Tensor, points: Tensor) -> Tensor:
+    """The flow at `points`, (d, n)."""
+    position = points.reshape(1, len(points), *[1] * (len(points) - 1), -1)
+    return sample_spline(spline_coefficients(flow), position).reshape(points.shape)
+
+
+def _render(points: Tensor, brightness: Tensor, sigma: Tensor, size: Size) -> Tensor:
+    """Gaussian spots at `points`, (d, n)."""
+    reach = math.ceil(3 * float(sigma.max())) if len(sigma) else 0
+    offsets = vector_grid([torch.arange(-reach, reach + 1.0)] * len(size)).flatten(1)
+    pixels = points.round()[:, :, None] + offsets[:, None]
+    distance = (pixels - points[:, :, None]).square().sum(0)
+    values = brightness[:, None] * torch.exp((-distance / (2 * sigma[:, None] ** 2)).clamp_min(-40))
+    index = torch.zeros_like(values, dtype=torch.long)
+    for coordinate, n in zip(pixels.flip(0), size, strict=True):
+        values = values * ((coordinate >= 0) & (coordinate < n))
+        index = index * n + coordinate.clamp(0, n - 1).long()
+    image = torch.zeros(math.prod(size)).index_add_(0, index.flatten(), values.flatten())
+    return image.reshape(1, 1, *size)
+
+
+def _expose(frame: Tensor, noise: float, generator: torch.Generator | None) -> Tensor:
+    return frame + noise * torch.randn(frame.shape, generator=generator)
+
+
+def particle_pair(
+    flow: Tensor,
+    *,
+    density: float = 0.05,
+    diameter: float = 2.5,
+    noise: float = 0.0,
+    dropout: float = 0.0,
+    reference: str = "midpoint",
+    generator: torch.Generator | None = None,
+) -> Pair:
+    """Particles moved by `flow`, (1, d, *size), and drawn as rigid Gaussian spots.
+
+    `density` is in particles per pixel and `diameter` is the spots' e⁻² width in pixels. A share
+    `dropout` of each frame's particles is missing from the other. Grey levels saturate at 1,
+    and `noise` is the standard deviation added to them.
+    """
+    check_flow(flow)
+    before, size = share_before(reference), size_of(flow)
+    margin = float(flow.abs().max()) + diameter
+    span = extent(flow).reshape(-1, 1) + 2 * margin
+    count = round(density * float(span.prod()) / (1 - dropout))
+    points = torch.rand(len(size), count, generator=generator) * span - margin
+    depth, spread, *luck = torch.rand(4, count, generator=generator)
+    brightness = torch.exp(-4 * (depth - 0.5) ** 2)
+    sigma = diameter / 4 * (0.8 + 0.4 * spread)
+    shift = _at(flow, points)
+    frames = []
+    for share, chance in zip((-before, 1 - before), luck, strict=True):
+        frame = _render(points + share * shift, brightness * (chance >= dropout), sigma, size)
+        frames.append(_expose(frame.clamp_max(1), noise, generator))
+    return Pair(frames[0], frames[1], flow)
+
+
+def texture(
+    size: Size, slope: float = 8 / 3, blur: float = 1.0, generator: torch.Generator | None = None
+) -> Tensor:
+    """A periodic Gaussian image in [0, 1] with power spectrum |k|^-slope · exp(-blur²|k|²)."""
+    noise = white_noise(size, 1, 1, generator, None, None)
+    image = isotropic_filter(
+        noise, lambda k2: power(k2, -slope / 4) * torch.exp(-(blur**2) * k2 / 2), periodic=True
+    )
+    return (image - image.min()) / (image.max() - image.min())
+
+
+def scalar_pair(
+    flow: Tensor,
+    *,
+    slope: float = 8 / 3,
+    blur: float = 1.0,
+    noise: float = 0.0,
+    reference: str = "midpoint",
+    generator: torch.Generator | None = None,
+) -> Pair:
+    """A `texture`, like dye or cloud, carried by `flow`, (1, d, *size)."""
+    check_flow(flow)
+    before, size = share_before(reference), size_of(flow)
+    margin = math.ceil(float(flow.abs().max())) + 2
+    scene = texture(tuple(fast_length(n + 2 * margin) for n in size), slope, blur, generator)
+    scene = spline_coefficients(scene, periodic=True)
+    pixels = pixel_grid(size, flow.dtype, flow.device)[None]
+    # Each frame shows the scene at the x that solves x + share · u(x) = pixel.
+    frames = []
+    for share in (-before, 1 - before) if before else (-1.0, 0.0):
+        source = pixels - share * flow
+        for _ in range(12 if before else 0):
+            source = pixels - share * sample_linear(flow, source)
+        frames.append(_expose(sample_spline(scene, source + margin, True), noise, generator))
+    return Pair(frames[0], frames[1], flow)
+
+
+def random_pair(
+    size: Size,
+    *,
+    scalar_share: float = 0.2,
+    peak: tuple[float, float] = (1.0, 6.0),
+    noise: tuple[float, float] = (0.0, 0.05),
+    dropout: tuple[float, float] = (0.0, 0.1),
+    reference: str = "midpoint",
+    generator: torch.Generator | None = None,
+) -> Pair:
+    """A pair whose flow and images have random settings, drawn from the given ranges."""
+
+    def between(low: float, high: float) -> float:
+        return low + (high - low) * float(torch.rand((), generator=generator))
+
+    flow = turbulent_flow(
+        size,
+        between(1 / 3, 2),
+        peak=between(*peak),
+        outer=2 ** between(6, 9),
+        inner=between(4, 20),
+        generator=generator,
+    )
+    level = between(*noise)
+    if between(0, 1) < scalar_share:
+        # A texture's contrast is far below its range, so the same noise would drown it.
+        return scalar_pair(
+            flow,
+            slope=between(1.5, 3),
+            blur=between(0.7, 1.5),
+            noise=level / 3,
+            reference=reference,
+            generator=generator,
+        )
+    return particle_pair(
+        flow,
+        density=0.02 * 2 ** between(0, 3),
+        diameter=between(1.8, 4),
+        noise=level,
+        dropout=between(*dropout),
+        reference=reference,
+        generator=generator,
+    )

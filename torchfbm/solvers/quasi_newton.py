@@ -1,0 +1,88 @@
+"""L-BFGS with a strong Wolfe line search, over a growing set of scales."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .solution import Solution
+
+ROUND = 10  # iterations between convergence tests
+
+
+@torch.enable_grad()
+def lbfgs(
+    objective: Callable[[Tensor], Tensor],
+    start: Tensor,
+    *,
+    curvature: Tensor | None = None,
+    free: Tensor | None = None,
+    tolerance: float = 1e-6,
+    max_iterations: int = 1000,
+) -> Solution:
+    """Minimise over the entries of `start` where `free` is True.
+
+    `curvature` estimates the Hessian's diagonal, and preconditions the search. The solve has
+    converged once ten iterations lower the objective by less than `tolerance` times its value.
+    """
+    origin = start.detach().flatten()
+    index = (torch.ones_like(origin) if free is None else free.flatten()).nonzero()[:, 0]
+    unit = 1.0 if curvature is None else curvature.expand_as(start).flatten()[index].rsqrt()
+    step = torch.zeros_like(origin[index], requires_grad=True)
+    optimiser = torch.optim.LBFGS(
+        [step],
+        max_iter=ROUND,
+        max_eval=5 * ROUND,
+        history_size=10,
+        tolerance_grad=0,
+        tolerance_change=1e-12,
+        line_search_fn="strong_wolfe",
+    )
+    values: list[float] = []
+
+    def point() -> Tensor:
+        return origin.index_add(0, index, step * unit).view_as(start)
+
+    def closure() -> Tensor:
+        value = objective(point())
+        (step.grad,) = torch.autograd.grad(value, step)
+        values.append(value.item())
+        return value.detach()
+
+    done, converged = 0, False
+    while done < max_iterations and not converged:
+        values.clear()
+        before = optimiser.step(closure)
+        if not before.isfinite():
+            raise FloatingPointError("the objective is not finite; check the data and the start")
+        converged = values[0] - min(values) <= tolerance * abs(values[0])
+        done += ROUND
+    return Solution(point().detach(), torch.tensor(converged), done)
+
+
+def lbfgs_by_scales(
+    objective: Callable[[Tensor], Tensor],
+    start: Tensor,
+    scales: Tensor,
+    *,
+    curvature: Tensor | None = None,
+    finest: int | None = None,
+    tolerance: float = 1e-5,
+    max_iterations: int = 1000,
+) -> Solution:
+    """`lbfgs` over the entries with `scales` ≤ s, for s up to `finest`; earlier ones stay free.
+
+    All but the last problem only provide a start, so they are solved roughly.
+    """
+    finest, done = int(scales.max()) if finest is None else finest, 0
+    for scale in range(min(1, finest), finest + 1):
+        solution = lbfgs(
+            objective,
+            start,
+            curvature=curvature,
+            free=scales <= scale,
+            tolerance=tolerance if scale == finest else 0.02,
+            max_iterations=max_iterations,
+        )
+        start, done = solution.value, done + solution.iterations
+    return solution._replace(iterations=done)
