@@ -1,0 +1,120 @@
+"""Errors and times beside the peers: python -m benchmarks.accuracy FOLDER [FOLDER ...]
+
+NAME_img1, NAME_img2 and NAME_flow.flo are scored against the true flow. NAME_a and NAME_b, which
+have none, are compared with OpenPIV's vectors.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import map_coordinates, uniform_filter
+
+import torchfbm
+from torchfbm.experiments.base import markdown
+from torchfbm.io import read_flo, read_image
+
+from . import peers
+from .timing import median_seconds
+
+Array = np.ndarray
+Method = Callable[[Array, Array], Array]
+
+
+def ours(frame0: Array, frame1: Array, preset: str = "accurate") -> Array:
+    with warnings.catch_warnings(action="ignore", category=torchfbm.FlowWarning):
+        return torchfbm.estimate(frame0, frame1, preset=preset).flow.numpy()
+
+
+METHODS: dict[str, Method] = {
+    "torchfbm": ours,
+    "torchfbm fast": partial(ours, preset="fast"),
+    "OpenPIV": peers.openpiv,
+    "OpenCV DIS": peers.opencv_dis,
+    "scikit-image TV-L1": peers.skimage_tvl1,
+}
+
+
+def as_bytes(*frames: Array) -> list[Array]:
+    """Frames in 8 bits, which is all that DIS takes."""
+    scale = 255 / max(255, *(frame.max() for frame in frames))
+    return [(frame * scale).clip(0, 255).round().astype(np.uint8) for frame in frames]
+
+
+def truth_pairs(folder: Path) -> dict[str, tuple[Array, Array, Array]]:
+    pairs = {}
+    for path in sorted(folder.glob("*_flow.flo")):
+        name = path.name.removesuffix("_flow.flo")
+        frame0, frame1 = as_bytes(
+            *(read_image(next(folder.glob(f"{name}_img{i}.*"))) for i in (1, 2))
+        )
+        pairs[name] = frame0, frame1, read_flo(path)
+    return pairs
+
+
+def score(name: str, frame0: Array, frame1: Array, truth: Array) -> float:
+    measure = peers.end_point_error if name.startswith("torchfbm") else peers.best_error
+    return measure(METHODS[name](frame0, frame1), truth)
+
+
+def geometric_mean(values: list[float]) -> float:
+    """With errors floored at a thousandth of a pixel, or one exact pair would decide the mean."""
+    return float(np.exp(np.log(np.maximum(values, 1e-3)).mean()))
+
+
+def truth_table(pairs: dict[str, tuple[Array, Array, Array]]) -> dict[str, list[float]]:
+    """Each method's errors, their geometric mean, and its median seconds per pair."""
+    times = [
+        median_seconds({name: partial(method, *pair[:2]) for name, method in METHODS.items()}, 3)
+        for pair in pairs.values()
+    ]
+    rows = {name: [score(name, *pair) for pair in pairs.values()] for name in METHODS}
+    return {
+        name: [*errors, geometric_mean(errors), float(np.median([t[name] for t in times]))]
+        for name, errors in rows.items()
+    }
+
+
+def format_truth(names: list[str], table: dict[str, list[float]]) -> str:
+    return markdown(
+        ["method", *names, "geometric mean", "seconds", "time / OpenPIV"],
+        [
+            [name, *(f"{value:.3f}" for value in row), f"{row[-1] / table['OpenPIV'][-1]:.2f}"]
+            for name, row in table.items()
+        ],
+    )
+
+
+def lab_difference(frame0: Array, frame1: Array) -> Array:
+    """The distance of our flow, averaged over 16 px, from each of OpenPIV's vectors."""
+    x, y, vectors = peers.openpiv_vectors(frame0, frame1, (64, 32, 32), (32, 16, 16))
+    centres = np.meshgrid(y + 0.5, x + 0.5, indexing="ij")  # an even filter is half a pixel off
+    averaged = [
+        map_coordinates(uniform_filter(c, 16), centres, order=1) for c in ours(frame0, frame1)
+    ]
+    return np.linalg.norm(averaged - vectors, axis=0)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", type=Path, nargs="+")
+    for folder in parser.parse_args().folders:
+        pairs, lab = truth_pairs(folder), sorted(folder.glob("*_a.*"))
+        if not pairs and not lab:
+            parser.error(f"{folder} holds no NAME_flow.flo and no NAME_a image")
+        if pairs:
+            print(format_truth(list(pairs), truth_table(pairs)))
+        rows = []
+        for path in lab:
+            name = path.stem.removesuffix("_a")
+            difference = lab_difference(read_image(path), read_image(path.with_stem(f"{name}_b")))
+            rows.append([name, f"{np.median(difference):.3f}", f"{(difference > 1).mean():.1%}"])
+        if rows:
+            print(markdown(["pair", "median difference (px)", "over 1 px"], rows))
+
+
+if __name__ == "__main__":
+    main()

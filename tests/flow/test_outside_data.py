@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+import torch
+
+from benchmarks.accuracy import lab_difference
+from tests.helpers import error, seeded
+from torchfbm import estimate
+from torchfbm.io import read_flo, read_image
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
+
+LIMITS = {"dns": 0.052, "jhtdb": 0.08, "sqg": 0.065, "backstep": 0.025, "uniform": 0.006}
+
+
+def load(folder, name, noise=0.0):
+    frames = torch.tensor(
+        np.stack([read_image(folder / f"truth/{name}_img{i}.tif") for i in (1, 2)])
+    )
+    frames += 255 * noise * torch.randn(frames.shape, generator=seeded())
+    return *frames, torch.from_numpy(read_flo(folder / f"truth/{name}_flow.flo"))[None]
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_accuracy(outside_data, name):
+    frame0, frame1, truth = load(outside_data, name)
+    assert error(estimate(frame0, frame1).flow, truth) < LIMITS[name]
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+@pytest.mark.parametrize("name", ["dns", "jhtdb", "sqg"])
+def test_intervals_cover_the_errors(outside_data, name, noise):
+    frame0, frame1, truth = load(outside_data, name, noise)
+    result = estimate(frame0, frame1, uncertainty=True)
+    assert 0.85 <= ((result.flow - truth).abs() < 1.96 * result.std).float().mean() <= 0.99
+
+
+@pytest.mark.parametrize("name", ["exp1_{}.bmp", "karman_{}.bmp", "plate_{}.tif"])
+def test_agreement_with_openpiv(outside_data, name):
+    difference = lab_difference(*(read_image(outside_data / "lab" / name.format(c)) for c in "ab"))
+    assert np.median(difference) <= 0.3
+    assert (difference > 1).mean() <= 0.1

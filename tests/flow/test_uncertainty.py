@@ -1,0 +1,51 @@
+import pytest
+import torch
+
+from tests.helpers import seeded
+from torchfbm import estimate
+from torchfbm.analysis import sae
+from torchfbm.data import particle_pair, turbulent_flow
+from torchfbm.experiments.paper import Paper
+from torchfbm.flow.frames import Frames
+from torchfbm.flow.solver import PRESETS, Fixed, solve
+from torchfbm.flow.uncertainty import deviations
+from torchfbm.functional.torus import resample
+
+
+@pytest.mark.parametrize("noise", [0, 0.08])
+def test_intervals_cover_the_errors(noise):
+    truth = turbulent_flow((128, 128), 1.0, inner=12, generator=seeded(5))
+    result = estimate(*particle_pair(truth, noise=noise, generator=seeded())[:2], uncertainty=True)
+    assert result.std.shape == truth.shape
+    assert 0.85 < ((result.flow - truth).abs() < 1.96 * result.std).float().mean() < 0.99
+
+
+@pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
+def test_intervals_widen_where_particles_are_missing(pair):
+    seeded_region = torch.ones(96, 112)
+    seeded_region[30:66, 40:76] = 0
+    std = estimate(*(f[0, 0] * seeded_region for f in pair[:2]), uncertainty=True).std
+    assert std[:, 42:54, 52:64].mean() > 3 * std[:, 8:20].mean()
+
+
+def test_draws_have_the_inverse_hessian_as_covariance(pair):
+    frames = Frames(*(f[..., :16, :16] for f in pair[:2]), reference="midpoint", periodic=True)
+    fixed = Fixed(*(torch.full((1, 1, 1, 1), value) for value in (0.5, 0.5, 0.2)))
+    optimum = solve(frames, PRESETS["accurate"], fixed)
+    grid, model, unit = optimum.level.grid, optimum.model, torch.eye(128).reshape(128, 2, 8, 8)
+    inverse = optimum.prior.resolvent(model.level, grid)(unit).flatten(1)
+    covariance = torch.linalg.solve(
+        torch.eye(128) + inverse @ model.excess(unit).flatten(1), inverse
+    )
+    draws = deviations(optimum, seeded())
+    cells = resample(torch.cat([next(draws) for _ in range(300)]), frames.torus, grid)
+    ratio = cells.flatten(1).square().mean(0) / (covariance.diag() * optimum.noise.item() / 4)
+    assert ratio.mean().item() == pytest.approx(1, abs=0.05)
+    assert ratio.std() < 0.12
+
+
+def test_samples_restore_the_spectrum():
+    frame0, frame1, truth = Paper(size=128, peak=5).pair(2 / 3)
+    result = estimate(frame0, frame1, reference="first", periodic=True, samples=2)
+    assert result.samples.shape == (1, 2, 2, 128, 128)
+    assert sae(result.samples[:, 0], truth, True) < sae(result.flow, truth, True) / 3

@@ -1,0 +1,128 @@
+"""Fit the prior to a noisy observation of the flow, by Whittle's likelihood.
+
+The observation's spectrum is modelled as noise · (1 + (cutoff / |k|)^(2H+d)), with the power law
+scaled by the divergent share along k. The likelihood is tabulated on a grid of parameters and
+averaged, so the fit has no iterations to diverge.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..functional.checks import MAX_HURST
+from ..functional.filters import taper
+from ..functional.grids import Size, axes_of, corner, mode_count
+from ..functional.runtime import cached
+from ..functional.spectral import cross, from_fourier, longitudinal, squared_magnitude, to_fourier
+from ..functional.torus import Torus, modes
+
+RINGS_PER_OCTAVE = 4
+TOP_WAVENUMBER = 1.2  # beyond it the noise is no longer flat
+SHARE_EVIDENCE = 6.0  # the log-likelihood that a divergent part must gain to be believed
+INDEPENDENT = 0.6  # the share of modes that the window leaves independent
+SHARES = (0.0, 0.003, 0.02, 0.08, 0.2, 0.35, 0.5)
+
+
+class Fit(NamedTuple):
+    """Each (B, 1, ...). Signal and `noise`, a spectral density, are equal at |k| = `cutoff`."""
+
+    hurst: Tensor
+    cutoff: Tensor
+    divergent_share: Tensor
+    noise: Tensor
+
+    def expected_error(self) -> Tensor:
+        """The RMS error in pixels: the noise that passes below the cutoff."""
+        ndim = self.noise.ndim - 2
+        ball = math.pi if ndim == 2 else 4 * math.pi / 3
+        return ((ndim - 1) * ball * self.noise * (self.cutoff / (2 * math.pi)) ** ndim).sqrt()
+
+
+class _Rings(NamedTuple):
+    index: Tensor  # the modes in use, in the flattened spectrum
+    ring: Tensor  # the ring of each
+    scale: Tensor  # what turns its power of curl or divergence into power of flow
+    count: Tensor  # modes per ring
+    log_k: Tensor
+
+
+@cached
+def _rings(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Rings:
+    k2, _, kept = modes(torus, dtype, device)
+    top = min(TOP_WAVENUMBER, math.pi / max(torus.spacing))
+    used = ((k2 > 0) & (k2 <= top**2)) * kept * mode_count(torus.shape, dtype, device)
+    index = used.flatten().nonzero()[:, 0]
+    k2, used = k2.flatten()[index], used.flatten()[index]
+    ring = (k2.log2() * RINGS_PER_OCTAVE / 2).round().unique(return_inverse=True)[1]
+    count = ring.bincount(used).to(dtype)
+    log_k = ring.bincount(used * k2.log() / 2).to(dtype) / count
+    return _Rings(index, ring, used / k2, count, log_k)
+
+
+class _Table(NamedTuple):
+    candidates: Tensor  # (n, 3): H, log cutoff and divergent share
+    inverse: Tensor  # (2 · rings, n): 1 / (spectrum · modes), to give each candidate's noise
+    log_determinant: Tensor
+    belief: Tensor
+    modes: float
+
+
+@cached
+def _table(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Table:
+    rings, ndim = _rings(torus, dtype, device), len(torus.shape)
+    candidates = torch.cartesian_prod(
+        torch.linspace(0, MAX_HURST, 13),
+        torch.arange(float(rings.log_k[0]) - 1.5, float(rings.log_k[-1]) + 0.3, 0.07),
+        torch.tensor(SHARES),
+    ).to(rings.log_k)
+    hursts, cutoffs, shares = candidates.T
+    signal = ((2 * hursts + ndim) * (cutoffs - rings.log_k[:, None])).clamp(-40, 40).exp()
+    spectrum = 1 + torch.cat([signal, signal * (ndim - 1) * shares / (1 - shares)])
+    counts = torch.cat([rings.count * (ndim - 1), rings.count])
+    total = float(counts.sum())
+    belief = -SHARE_EVIDENCE * (shares > 0).to(dtype)
+    return _Table(
+        candidates, 1 / (spectrum * total), counts @ spectrum.log() / total, belief, total
+    )
+
+
+_window = cached(taper)
+
+
+def _ring_power(flow: Tensor, torus: Torus, size: Size) -> Tensor:
+    """The power across and along k, summed over each ring: (B, 2 · rings)."""
+    k2, direction, _ = modes(torus, flow.dtype, flow.device)
+    spectrum = to_fourier(flow) * (1j * k2.sqrt())
+    parts = torch.cat([cross(direction, spectrum), longitudinal(spectrum, direction)], 1)
+    energy: Tensor | int = math.prod(torus.shape)
+    if size != torus.period:
+        # Windowing the flow itself would turn some of its curl into divergence.
+        cover = torus.cover(size)
+        window = _window(cover, 0.25, flow.dtype, flow.device)
+        parts = from_fourier(parts, torus.shape)[corner(cover)] * window
+        # Uniform rotation and shear are free of the prior.
+        parts[:, :-1] -= window * (parts[:, :-1].sum(axes_of(flow), keepdim=True) / window.sum())
+        parts, energy = torch.fft.rfftn(parts, torus.shape, axes_of(flow)), window.square().sum()
+    rings = _rings(torus, flow.dtype, flow.device)
+    power = squared_magnitude(parts.flatten(2).index_select(2, rings.index)) * rings.scale
+    sums = power.new_zeros(*power.shape[:2], len(rings.count)).index_add_(2, rings.ring, power)
+    return torch.cat([sums[:, :-1].sum(1), sums[:, -1]], 1) * (math.prod(torus.spacing) / energy)
+
+
+def fit_spectrum(observation: Tensor, torus: Torus, size: Size) -> Fit:
+    """Fit the part of `observation`, (B, d, *torus.shape), that covers `size` pixels."""
+    table = _table(torus, observation.dtype, observation.device)
+    power = _ring_power(observation, torus, size)
+    unit = power[:, -1:] + 1e-20
+    log_noise = ((power / unit + 1e-10) @ table.inverse).log()
+    independent = table.modes * INDEPENDENT * math.prod(size) / math.prod(torus.period)
+    score = torch.add(table.belief, log_noise + table.log_determinant, alpha=-independent / 2)
+    posterior = (score - score.amax(1, keepdim=True)).clamp_min(-30).softmax(1)
+    log_noise = (posterior * log_noise).sum(1, keepdim=True) + unit.log()
+    fitted = torch.cat([posterior @ table.candidates, log_noise], 1)
+    hurst, log_cutoff, share, log_noise = fitted.T.reshape(4, -1, *[1] * (len(size) + 1))
+    # Rounding must not carry a mean past the ends of its range.
+    hurst, share = hurst.clamp_max(MAX_HURST), torch.where(share > 1e-4, share, 0)
+    return Fit(hurst, log_cutoff.exp(), share, log_noise.exp())

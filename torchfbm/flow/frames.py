@@ -1,0 +1,138 @@
+"""A pair of frames made ready for the solver: evenly lit, on a torus, at any resolution."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..functional.dfd import share_before
+from ..functional.filters import fade_out, local_mean, sample_mean, surround, unit_range
+from ..functional.grids import Size, axes_of, corner, fast_length, pixel_grid, size_of
+from ..functional.runtime import cached
+from ..functional.spectral import to_fourier
+from ..functional.spline import extent
+from ..functional.torus import Torus, modes, pool, resample, restrict, synthesise
+
+BACKGROUND_WIDTH = 10.0  # the Gaussian windows, in pixels, of the local mean and contrast
+CONTRAST_WIDTH = 24.0
+BLUR = 0.35  # the Gaussian that every level is smoothed by, in its cells
+ALIASED = 2.7  # wavenumbers from here on carry more of a small particle's aliasing than motion
+
+
+def padded(n: int, ndim: int) -> int:
+    """The period for n pixels. The flow has to wrap round in the gap, where no data hold it."""
+    gap = max(min(n // 2, 64), n // 10) if ndim == 2 else n // 4
+    return fast_length(n + gap, 32 if n >= 256 else 8)
+
+
+def even_out(frames: Tensor, mask: Tensor | None, periodic: bool) -> tuple[Tensor, Tensor]:
+    """The frames' detail and their smooth background, both in units of the local contrast."""
+    weights = torch.ones_like(frames[:1, :1]) if mask is None else mask
+    frames = unit_range(frames if mask is None else frames * mask)
+    axes = axes_of(frames)
+    covered = weights.mean(axes, keepdim=True).clamp_min(1e-12)
+    frames = frames - (frames * weights).mean(axes, keepdim=True) / covered
+    background = local_mean(frames, weights, BACKGROUND_WIDTH, periodic)
+    detail = (frames - background) * weights
+    variance = local_mean(detail.square().mean(1, keepdim=True), weights, CONTRAST_WIDTH, periodic)
+    # The floor keeps blank regions blank.
+    gain = (variance.abs() + (0.01 * sample_mean(variance) + 1e-12)).rsqrt()
+    return detail * gain, background * gain
+
+
+@cached
+def _smoothing(torus: Torus, spacing: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    k2 = modes(torus, dtype, device).k2
+    exponent = (BLUR * spacing) ** 2 / 2 * k2 + (k2 / ALIASED**2) ** 4
+    return torch.exp(-exponent.clamp_max(30))
+
+
+class Frames:
+    """A batch of pairs, (B, C, *size) each.
+
+    `mask` is 1 on the pixels of the frames to use, and `weights` scale the data term at each
+    pixel of the flow; both are (B or 1, 1, *size).
+    """
+
+    def __init__(
+        self,
+        frame0: Tensor,
+        frame1: Tensor,
+        *,
+        reference: str,
+        periodic: bool,
+        mask: Tensor | None = None,
+        weights: Tensor | None = None,
+    ) -> None:
+        self.size, self.periodic, self.batch = size_of(frame0), periodic, len(frame0)
+        self.before = share_before(reference)
+        self.period = self.size if periodic else tuple(padded(n, len(self.size)) for n in self.size)
+        self.torus = Torus(self.period, self.period)
+        self.mask = mask if mask is None or len(mask) == 1 else torch.cat([mask, mask])
+        self.weights = weights
+        detail, background = even_out(torch.cat([frame0, frame1]), self.mask, periodic)
+        self.half = Torus.with_spacing(self.period, 2)
+        self.detail = restrict(to_fourier(fade_out(detail, self.period)), self.torus, self.half)
+        self.whole = to_fourier(fade_out(detail + background, self.period))
+
+    def spectrum(self, spacing: int) -> tuple[Tensor, Torus]:
+        """Both frames' spectrum on cells of `spacing` pixels. Coarse cells get the detail alone."""
+        torus = Torus.with_spacing(self.period, spacing)
+        spectrum = self.whole if spacing == 1 else restrict(self.detail, self.half, torus)
+        return spectrum * _smoothing(torus, spacing, spectrum.real.dtype, spectrum.device), torus
+
+
+class Aligned(NamedTuple):
+    """Both frames resampled along a flow, and how far each pixel of them can be trusted."""
+
+    frame0: Tensor
+    frame1: Tensor
+    valid: Tensor
+    flow: Tensor
+
+
+class Level:
+    """The frames on cells of `spacing` pixels, for flows on cells twice that size.
+
+    They are stored `oversampling` times finer, by Fourier interpolation. A linear lookup in
+    them is then about as exact as a cubic spline, at a fraction of the cost.
+    """
+
+    def __init__(self, frames: Frames, spacing: int, oversampling: int) -> None:
+        self.size, self.periodic, self.spacing = frames.size, frames.periodic, spacing
+        self.oversampling = oversampling
+        self.pixels = Torus.with_spacing(frames.period, spacing)
+        self.grid = Torus.with_spacing(frames.period, 2 * spacing)
+        self.cover = self.pixels.cover(self.size)
+        fine = Torus(frames.period, tuple(n * oversampling for n in self.pixels.shape))
+        cover = tuple(n * oversampling for n in self.cover)
+        self.images = synthesise(*frames.spectrum(spacing), fine, cover)
+        like = self.images
+        self.support = like.new_ones(1, 1, *self.cover)
+        if frames.mask is not None:
+            self.support = pool(frames.mask, frames.torus, self.pixels)[corner(self.cover)]
+        self.weights = None
+        if frames.weights is not None:
+            self.weights = pool(frames.weights, frames.torus, self.pixels)[corner(self.cover)]
+        cells = extent(self.support)
+        self.centres = (pixel_grid(self.cover, like.dtype, like.device) + 0.5) * (2 / cells) - 1
+        length = cells * like.new_tensor(self.pixels.spacing[::-1]).reshape(cells.shape)
+        shares = like.new_tensor([-frames.before, 1 - frames.before])
+        self.steps = shares.reshape(2, *[1] * like.ndim) * (2 / length)
+        if self.periodic:
+            self.images = surround(self.images, True, oversampling)
+            self.support, self.shrink = surround(self.support, True), cells / (cells + 2)
+        self.support = self.support.expand(len(like), *self.support.shape[1:])
+
+    def align(self, flow: Tensor) -> Aligned:
+        """Resample both frames along `flow`, which lives on `self.grid`."""
+        dense = resample(flow, self.grid, self.pixels, self.cover)
+        at = torch.addcmul(self.centres, self.steps, dense).flatten(0, 1)
+        if self.periodic:
+            at = ((at + 1) % 2 - 1) * self.shrink
+        at = at.movedim(1, -1)
+        frames = F.grid_sample(self.images, at, padding_mode="border", align_corners=False)
+        valid0, valid1 = F.grid_sample(self.support, at, align_corners=False).chunk(2)
+        frame0, frame1 = frames.chunk(2)
+        return Aligned(frame0, frame1, valid0 * valid1, dense)

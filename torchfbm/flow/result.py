@@ -1,0 +1,47 @@
+"""What `estimate` returns."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+class FlowWarning(UserWarning):
+    """Part of a flow could not be measured, or its solve did not converge."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlowEstimate:
+    """A flow, and how it was found.
+
+    The shapes below are for one pair. For a batch, tensors gain a leading axis, and the numbers
+    and `converged` become tensors of shape (B,).
+
+    Attributes:
+        flow: (d, *size), in pixels: x along the columns, then y down the rows.
+        hurst: the prior's H, fitted or as given; likewise `weight` and `divergent_share`.
+        converged: whether the solver met its tolerance.
+        measured: (*size), False where the frames are masked, blank or do not match, so that the
+            flow there rests on the prior alone.
+        notes: what went wrong, in words. Each is also raised as a `FlowWarning`.
+        std: (d, *size), the posterior standard deviation in pixels, if `uncertainty` was set.
+        samples: (n, d, *size), draws from the posterior, if `samples` was set.
+        stripes: (H, W), if `directionality` was set: the unidirectionality of the images around
+            each pixel. Near 1, motion along the stripes rests on the prior alone.
+        stripe_direction: (H, W), the angle across the stripes, along which motion is measured.
+        anisotropy: the unidirectionality of the flow's vorticity, 0 for what the prior assumes.
+        isotropic: whether `anisotropy` is small, or no more than chance would give.
+    """
+
+    flow: Tensor
+    hurst: float | Tensor
+    weight: float | Tensor
+    divergent_share: float | Tensor
+    converged: bool | Tensor
+    measured: Tensor
+    notes: tuple[str, ...]
+    std: Tensor | None = None
+    samples: Tensor | None = None
+    stripes: Tensor | None = None
+    stripe_direction: Tensor | None = None
+    anisotropy: float | Tensor | None = None
+    isotropic: bool | Tensor | None = None

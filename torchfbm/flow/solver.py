@@ -1,0 +1,178 @@
+"""The solver behind `estimate` and `nn.MAPFlow`: block matching, then Gauss-Newton by levels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..functional.filters import fade_out, sample_mean
+from ..functional.grids import axes_of, corner
+from ..functional.torus import Torus, resample
+from ..functional.torus_prior import TorusPrior
+from ..solvers.cg import Operator
+from ..solvers.gauss_newton import Quadratic, gauss_newton_step
+from ..solvers.implicit import differentiable_optimum
+from .fitting import TOP_WAVENUMBER, Fit, fit_spectrum
+from .frames import Frames, Level
+from .linearise import linearise
+from .matching import match_blocks
+from .trend import free_trends
+
+MIN_SIZE = 16  # cells a side, of the coarsest level and so of the frames
+STIFFENING = 1.3  # over the fitted weight: patchy texture favours a little more smoothing
+NEGLIGIBLE = 0.02  # pixels
+
+
+@dataclass(frozen=True)
+class Preset:
+    """How much work the solver does."""
+
+    oversampling: int  # of the frames at full resolution
+    finest_match: int  # the smallest cells, in pixels, that blocks are matched on
+    coarse_steps: int  # Gauss-Newton steps on each coarse level
+    coarse_iterations: int  # conjugate-gradient iterations in each
+    fitting_steps: int  # the first steps at full resolution, which refit the prior
+    max_steps: int
+    iterations: int
+    tolerance: float  # a step this small, relative to the expected error, ends the solve
+
+
+PRESETS = {
+    "accurate": Preset(3, 2, 2, 5, 3, 15, 8, 0.08),
+    "fast": Preset(2, 4, 1, 4, 2, 5, 4, 1.5),
+}
+
+
+class Fixed(NamedTuple):
+    """The prior's parameters that the caller has set, each (B or 1, 1, ...)."""
+
+    hurst: Tensor | None = None
+    weight: Tensor | None = None
+    divergent_share: Tensor | None = None
+
+
+class Optimum(NamedTuple):
+    """The flow on `level.grid`, with the prior and the last model that led to it."""
+
+    level: Level
+    flow: Tensor
+    prior: TorusPrior
+    model: Quadratic
+    noise: Tensor  # the variance that turns the objective into a log-probability
+    expected_error: Tensor
+    converged: Tensor
+    coarse: Level  # the finest of the coarse levels
+
+
+def resolvent_of(prior: TorusPrior, model: Quadratic, level: Level) -> Operator:
+    resolvent = prior.resolvent(model.level, level.grid)
+    if level.periodic or level.spacing > 1:
+        return resolvent
+    return free_trends(resolvent, model.level, level.grid, level.size)
+
+
+def _fit_prior(
+    model: Quadratic, curvature: Tensor, level: Level, fixed: Fixed
+) -> tuple[TorusPrior, Fit]:
+    # Where the data term alone would lead: the flow, plus noise that is close to white.
+    observation = torch.addcdiv(model.point, model.gradient, curvature, value=-1)
+    fit = fit_spectrum(observation, level.grid, level.size)
+    hurst = fit.hurst if fixed.hurst is None else fixed.hurst.expand_as(fit.hurst)
+    weight = (
+        STIFFENING
+        * curvature
+        / fit.cutoff.clamp_max(TOP_WAVENUMBER) ** (2 * hurst + len(level.size))
+    )
+    return TorusPrior(
+        hurst,
+        weight if fixed.weight is None else fixed.weight.expand_as(weight),
+        fit.divergent_share
+        if fixed.divergent_share is None
+        else fixed.divergent_share.expand_as(weight),
+    ), fit
+
+
+def _coarse_levels(frames: Frames) -> list[Level]:
+    spacings = [2]
+    while min(frames.size) >= 2 * spacings[0] * MIN_SIZE:
+        spacings.insert(0, 2 * spacings[0])
+    return [Level(frames, spacing, 2) for spacing in spacings]
+
+
+def _start(frames: Frames, initial: Tensor | None, level: Level) -> Tensor:
+    if initial is None:
+        return level.images.new_zeros(frames.batch, len(frames.size), *level.grid.shape)
+    mean = initial.mean(axes_of(initial), keepdim=True)
+    return resample(fade_out(initial - mean, frames.period, 32), frames.torus, level.grid) + mean
+
+
+def _search(
+    levels: list[Level], flow: Tensor, preset: Preset, report: Callable[[float], None]
+) -> tuple[Tensor, Torus]:
+    """A flow within reach of the true one, and the grid that it is on."""
+    grid = levels[0].grid
+    for level in levels:
+        if level.spacing >= min(preset.finest_match, levels[0].spacing):
+            flow, grid = match_blocks(level, resample(flow, grid, level.grid)), level.grid
+    for level in levels:
+        flow, grid = resample(flow, grid, level.grid), level.grid
+        for _ in range(preset.coarse_steps):
+            model, curvature = linearise(level, flow)
+            prior, _ = _fit_prior(model, curvature, level, Fixed())
+            resolvent = resolvent_of(prior, model, level)
+            flow = gauss_newton_step(model, resolvent, preset.coarse_iterations).value
+        report(0.4 / level.spacing)
+    return flow, grid
+
+
+@torch.no_grad()
+def solve(
+    frames: Frames,
+    preset: Preset,
+    fixed: Fixed,
+    initial: Tensor | None = None,
+    report: Callable[[float], None] = lambda done: None,
+) -> Optimum:
+    """Find the MAP flow. Each sample ends on its own, so a batch gives what single calls do."""
+    levels = _coarse_levels(frames)
+    if initial is not None:
+        levels = levels[-2:]  # coarser ones would wipe out the detail of a warm start
+    flow, grid = _search(levels, _start(frames, initial, levels[0]), preset, report)
+    level = Level(frames, 1, preset.oversampling if len(frames.size) == 2 else 2)
+    flow = resample(flow, grid, level.grid)
+    within = corner(level.grid.cover(level.size))
+    converged = torch.zeros_like(sample_mean(flow), dtype=torch.bool)
+    typical, stride = None, torch.ones_like(sample_mean(flow))
+    moved = stride * torch.inf
+    for step in range(preset.max_steps):
+        model, curvature = linearise(level, flow, typical)
+        if step < preset.fitting_steps:
+            prior, fit = _fit_prior(model, curvature, level, fixed)
+            resolvent, noise = resolvent_of(prior, model, level), fit.noise * model.level
+        change = gauss_newton_step(model, resolvent, preset.iterations).value - flow
+        previous, moved = moved, sample_mean(change[within].square().sum(1, keepdim=True).sqrt())
+        if step >= preset.fitting_steps:
+            # Steps that stop shrinking are overshooting.
+            stride = torch.where(moved > 0.9 * previous, (0.7 * stride).clamp_min(0.3), stride)
+        flow = torch.addcmul(flow, change, stride * ~converged)
+        report(1 - 0.8 * 0.7 ** (step + 1))
+        if step + 1 >= preset.fitting_steps:
+            typical = model.level
+            converged |= moved < preset.tolerance * (fit.expected_error() + NEGLIGIBLE)
+            if converged.all():  # the only place where the solve waits for the device
+                break
+    return Optimum(
+        level, flow, prior, model, noise, fit.expected_error(), converged.flatten(), levels[-1]
+    )
+
+
+def differentiable_flow(frames: Frames, optimum: Optimum, fixed: Fixed) -> Tensor:
+    """`optimum.flow`, with gradients towards the frames, their weights and the fixed parameters."""
+    level = Level(frames, 1, optimum.level.oversampling)
+    given = {name: value for name, value in fixed._asdict().items() if value is not None}
+    model, _ = linearise(level, optimum.flow.detach().requires_grad_(), optimum.model.level)
+    return differentiable_optimum(
+        model, resolvent_of(optimum.prior._replace(**given), model, level)
+    )

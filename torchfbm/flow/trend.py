@@ -1,0 +1,49 @@
+"""Uniform rotation, shear and strain, set free of the prior.
+
+On a torus such a flow has to snap back across the padding, which a smooth prior resists, and the
+flow near the borders pays. So the prior's covariance gains a few sawtooth fields of its own.
+"""
+
+from itertools import permutations
+
+import torch
+from torch import Tensor
+
+from ..functional.grids import Size, vector_grid
+from ..functional.runtime import cached
+from ..functional.torus import Torus
+from ..solvers.cg import Operator
+
+RIDGE = 1e-2  # the little precision that the trends keep, for frames with no texture
+
+
+@cached
+def _trends(torus: Torus, size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A basis of the flows that are linear and divergence-free within the frame: (d² - 1, d, ...)."""
+    teeth = []
+    for n, period, cells in zip(size, torus.period, torus.shape, strict=True):
+        x = (torch.arange(cells, dtype=dtype, device=device) + 0.5) * (period / cells)
+        t = ((x - n) / (period - n)).clamp(0, 1)
+        teeth.append((x - n / 2 - period * t**3 * (10 - 15 * t + 6 * t * t)) / max(size))
+    ndim = len(size)
+    unit = torch.eye(ndim, dtype=dtype, device=device)
+    shears = [unit[i].outer(unit[j]) for i, j in permutations(range(ndim), 2)]
+    strains = [(unit[i] - unit[i + 1]).diag() for i in range(ndim - 1)]
+    return torch.einsum("nij,j...->ni...", torch.stack(shears + strains), vector_grid(teeth))
+
+
+def free_trends(resolvent: Operator, level: Tensor, torus: Torus, size: Size) -> Operator:
+    """The resolvent (R + level · I)⁻¹ of a prior, after the trends are set free (Woodbury)."""
+    trends = _trends(torus, size, level.dtype, level.device)
+    resisted = torch.stack([trend - level * resolvent(trend[None]) for trend in trends], 1).flatten(
+        2
+    )
+    ridge = RIDGE * torch.eye(len(trends), dtype=level.dtype, device=level.device)
+    gram = level.reshape(-1, 1, 1) * (resisted @ trends.flatten(1).T + ridge)
+    inverse = torch.linalg.inv_ex(gram).inverse
+
+    def apply(flow: Tensor) -> Tensor:
+        amounts = flow.flatten(1)[:, None] @ resisted.mT @ inverse
+        return resolvent(flow) + (amounts @ resisted).view_as(flow)
+
+    return apply

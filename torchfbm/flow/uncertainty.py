@@ -1,0 +1,72 @@
+"""The Gaussian approximation of the posterior at the optimum, explored by sampling."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..functional.filters import gaussian_blur
+from ..functional.grids import corner
+from ..functional.spectral import fractional_laplacian
+from ..functional.torus import Torus, beyond, resample
+from ..solvers.cg import conjugate_gradient
+from .solver import Optimum
+
+DRAWS = 24  # behind each standard deviation; with the blur below, it is good to about a tenth
+BLUR = 2.5  # pixels
+FEATURE_AREA = 1.2  # square pixels
+ITERATIONS, TOLERANCE = 48, 0.05
+
+
+def _curvature_root(optimum: Optimum) -> Tensor:
+    """The Cholesky factor of the data term's curvature in each cell, (B, d, d, *shape)."""
+    flow, model = optimum.flow, optimum.model
+    ndim = flow.shape[1]
+    unit = torch.eye(ndim, dtype=flow.dtype, device=flow.device).reshape(ndim, 1, ndim, *[1] * ndim)
+    columns = [model.excess(e.expand_as(flow)) + 1.001 * model.level * e for e in unit]
+    matrices = torch.stack(columns, -1).movedim(1, -2)
+    return torch.linalg.cholesky_ex(matrices).L.movedim((-2, -1), (1, 2))
+
+
+def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]:
+    """Endless draws of (true flow - estimate), each (B, d, *size).
+
+    With curvature J and prior precision R, (J + R)⁻¹ (√J ε + √R ε') has the covariance (J + R)⁻¹.
+    Scales finer than the flow's grid are drawn from the prior.
+    """
+    level, prior, model = optimum.level, optimum.prior, optimum.model
+    grid, pixels = level.grid, Torus(level.grid.period, level.grid.period)
+    resolvent = prior.resolvent(model.level, grid)
+    from_prior = prior.filter(lambda r, ratio: (r * ratio).sqrt() / (r + ratio * model.level), grid)
+    from_data = _curvature_root(optimum)
+    finer = beyond(grid, optimum.flow.dtype, optimum.flow.device)
+    unresolved = prior.filter(lambda r, ratio: (ratio / r).sqrt() * finer, pixels)
+
+    def white(torus: Torus) -> Tensor:
+        shape = (*optimum.flow.shape[:2], *torus.shape)
+        noise = torch.randn(shape, generator=generator, device=generator.device).to(optimum.flow)
+        return noise * (optimum.noise / math.prod(torus.spacing)).sqrt()
+
+    while True:
+        start = from_prior(white(grid)) + resolvent((from_data * white(grid)[:, None]).sum(2))
+        solution = conjugate_gradient(
+            resolvent, model.excess, start, -model.excess(start), ITERATIONS, TOLERANCE
+        )
+        fine = unresolved(white(pixels))[corner(level.size)]
+        yield resample(solution.value, grid, pixels, level.size) + fine
+
+
+def standard_deviation(optimum: Optimum, generator: torch.Generator) -> Tensor:
+    """The posterior's spread, with an allowance for what the model leaves out.
+
+    A feature in the image reports the mean motion across itself, so the data hide the flow's
+    finest curvature even where they are free of noise. That error is about FEATURE_AREA · Δu.
+    """
+    periodic, draws = optimum.level.periodic, deviations(optimum, generator)
+    variance = sum((next(draws).square() for _ in range(DRAWS)), torch.zeros(())) / DRAWS
+    bend = resample(optimum.flow, optimum.level.grid, optimum.level.pixels)
+    variance += (
+        FEATURE_AREA * fractional_laplacian(bend, 1, True)[corner(optimum.level.size)]
+    ) ** 2
+    return torch.maximum(gaussian_blur(variance, BLUR, periodic), variance / 4).sqrt()
