@@ -1,0 +1,131 @@
+"""The commands' arguments."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+
+Parser = argparse.ArgumentParser
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number above 0, got {text!r}")
+    return int(text)
+
+
+def _add_common(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--overwrite", action="store_true", help="replace existing output")
+    add("--max-megapixels", type=float, default=64.0, metavar="N", help="largest frame (64)")
+
+
+def _add_estimation(parser: Parser) -> None:
+    parser.add_argument("--config", type=Path, help="a YAML file of these options")
+    add = parser.add_argument_group("images").add_argument
+    add("--stacked", action="store_true", help="each image holds two exposures, top then bottom")
+    add("--mask", type=Path, help="an image or .npy array: black (0) on the pixels to exclude")
+    add("--invert-mask", action="store_true", help="exclude the mask's other pixels instead")
+
+    add = parser.add_argument_group("estimation (the prior is fitted unless given)").add_argument
+    add("--preset", choices=("accurate", "fast", "hybrid"), default="accurate")
+    add("--uncertainty", action="store_true", help="add standard deviations (.nc and .mat)")
+    add("--reference", choices=("midpoint", "first"), help="where each vector sits (midpoint)")
+    add("--hurst", type=float, metavar="H", help="the flow's smoothness, from 0 to 3")
+    add("--weight", type=float, help="the prior's weight")
+    add("--divergent-share", type=float, metavar="S", help="0 for an incompressible plane flow")
+    add("--max-steps", type=_positive, metavar="N", help="limit on the solver's steps")
+
+    add = parser.add_argument_group("output (.flo is always in pixels, with y down)").add_argument
+    add("--pixel-size", type=float, metavar="L", help="the length of one pixel")
+    add("--dt", type=float, metavar="T", help="the time between the two frames")
+    add("--length-unit", default="m", metavar="UNIT", help="the unit of --pixel-size (m)")
+    add("--time-unit", default="s", metavar="UNIT", help="the unit of --dt (s)")
+    add("--y-axis", choices=("down", "up"), help="where y points (down; up in .txt, as in OpenPIV)")
+    add("--step", type=_positive, default=1, metavar="N", help="keep every Nth vector in .txt")
+    add("--mask-column", action="store_true", help="add OpenPIV's sixth column to .txt")
+    _add_common(parser)
+
+
+def _parsers() -> tuple[Parser, dict[str, Parser]]:
+    main = Parser(prog="torchfbm", description="Turbulent fluid motion from image pairs.")
+    main.add_argument("--version", action="version", version=f"torchfbm {__version__}")
+    commands = main.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> Parser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    add = command("demo", "recover a synthetic turbulent flow, and draw it").add_argument
+    add("-o", "--output", type=Path, default=Path("demo.png"), help="the figure (demo.png)")
+    add("--seed", type=int, default=0)
+    add("--overwrite", action="store_true", help="replace an existing figure of another name")
+
+    pair = command("estimate", "estimate the flow between two frames")
+    add = pair.add_argument
+    add("frame0", type=Path, help="the first frame, or a file that holds both")
+    add("frame1", type=Path, nargs="?", help="the second frame")
+    add("-o", "--output", type=Path, required=True, help="a .flo, .nc, .mat or .txt file")
+    add("--plot", type=Path, metavar="FIGURE", help="also draw the result, as .png, .pdf or .svg")
+    add("--checkpoint", type=Path, help="use a model from training/train.py")
+    _add_estimation(pair)
+
+    recording = command("sequence", "estimate every pair of a recording; run it again to resume")
+    add = recording.add_argument
+    add("source", nargs="+", help="a folder, a quoted pattern, files, a stack or a video")
+    add("-o", "--output", type=Path, required=True, help="the folder for the results")
+    add("--format", choices=("nc", "mat", "txt", "flo"), default="nc")
+    add(
+        "--pairing",
+        choices=("consecutive", "pairs", "ab"),
+        help="1-2, 2-3; or 1-2, 3-4; or by names that differ in A and B",
+    )
+    add("--background", choices=("min", "mean"), help="subtract this image of the recording")
+    add("--warm-start", action="store_true", help="start each pair from the previous flow")
+    add("--share-prior", action="store_true", help="fit the prior once for the whole recording")
+    add("--processes", type=_positive, default=1, metavar="N", help="processes on each machine")
+    add("--nodes", type=_positive, default=1, metavar="N", help="machines that share the output")
+    _add_estimation(recording)
+
+    plot = command("plot", "draw a result: arrows, vorticity, uncertainty and spectrum")
+    add = plot.add_argument
+    add("result", type=Path, help="a .nc, .mat or .flo file")
+    add("-o", "--output", type=Path, help="a .png, .pdf or .svg file (the result's name, as .png)")
+    add("--image", type=Path, help="a frame to draw the arrows over")
+    _add_common(plot)
+    return main, commands.choices
+
+
+def _config_flags(path: Path, parser: Parser) -> list[str]:
+    """A config's settings as flags, so that they are checked like any others."""
+    from ..io.config import check_keys, read_config
+
+    actions = {a.dest: a for a in parser._actions if a.option_strings}
+    del actions["help"], actions["config"]
+    settings: dict[str, Any] = {str(k).replace("-", "_"): v for k, v in read_config(path).items()}
+    check_keys(path, settings, actions)
+    flags = []
+    for key, value in settings.items():
+        action = actions[key]
+        if action.nargs != 0:
+            if action.type is Path and value is not None:
+                value = path.parent / str(value)
+            flags += [] if value is None else [f"{action.option_strings[-1]}={value}"]
+        elif isinstance(value, bool):
+            flags += action.option_strings[-1:] if value else []
+        else:
+            raise ValueError(f"{path}: {key} must be true or false, got {value!r}")
+    return flags
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    words = list(sys.argv[1:] if argv is None else argv)
+    main, commands = _parsers()
+    if words[:1] in (["estimate"], ["sequence"]):
+        early = Parser(prog=f"torchfbm {words[0]}", add_help=False, allow_abbrev=False)
+        early.add_argument("--config", type=Path)
+        if config := early.parse_known_args(words)[0].config:
+            words[1:1] = _config_flags(config, commands[words[0]])
+    return main.parse_args(words)

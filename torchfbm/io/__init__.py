@@ -1,0 +1,18 @@
+"""Reading frames as cameras save them, and writing flows as other tools read them."""
+
+from .field import Calibration, FlowField
+from .files import FileError
+from .flo import read_flo, write_flo
+from .images import read_image
+from .results import read_field, write_field
+
+__all__ = [
+    "Calibration",
+    "FileError",
+    "FlowField",
+    "read_field",
+    "read_flo",
+    "read_image",
+    "write_field",
+    "write_flo",
+]

@@ -1,0 +1,64 @@
+"""Errors that name their file, and files that appear whole or not at all."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+MAX_MEGAPIXELS = 64.0
+PARTIAL = ".partial-"
+
+
+class FileError(ValueError):
+    """A file cannot be read or written. The message is one line: the file, then the cause."""
+
+
+@contextmanager
+def naming(path: PathLike, action: str = "read") -> Iterator[None]:
+    """Turn whatever a decoder or the system raises into a `FileError`."""
+    try:
+        yield
+    except FileError:
+        raise
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        raise FileError(f"{path}: cannot {action} it: {' '.join(cause.split())}") from error
+
+
+def check_size(path: PathLike, height: int, width: int, max_megapixels: float) -> None:
+    if height * width > max_megapixels * 1e6:
+        raise FileError(
+            f"{path}: {width} x {height} pixels is above the limit of {max_megapixels:g} "
+            "megapixels; raise it with max_megapixels (--max-megapixels)"
+        )
+
+
+def check_writable(path: PathLike, overwrite: bool) -> None:
+    """Fail now, not after the work, if `path` cannot or may not be written."""
+    path = Path(path)
+    with naming(path, "write"):
+        if path.is_dir():
+            raise FileError(f"{path}: is a folder; give a file name")
+        if path.exists() and not overwrite:
+            raise FileError(f"{path}: exists already; pass --overwrite to replace it")
+        if not path.parent.is_dir():
+            raise FileError(f"{path}: cannot write it: there is no folder {path.parent}")
+        tempfile.TemporaryFile(dir=path.parent).close()
+
+
+@contextmanager
+def whole_file(path: PathLike) -> Iterator[Path]:
+    """A hidden path to write to, which takes the place of `path` once the block succeeds."""
+    path = Path(path)
+    partial = path.with_name(f"{PARTIAL}{os.urandom(6).hex()}{path.suffix}")
+    with naming(path, "write"):
+        try:
+            yield partial
+            with partial.open("rb+") as written:
+                os.fsync(written.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)

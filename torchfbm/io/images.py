@@ -1,0 +1,111 @@
+"""Frames as grey arrays, whatever file they come from."""
+
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .decoders import Decoder, open_decoder
+from .files import MAX_MEGAPIXELS, FileError, PathLike, check_size, naming
+
+LUMA = (0.299, 0.587, 0.114)
+
+
+class Frame(NamedTuple):
+    """A file, a `page` of a file with several, or the top (0) or bottom (1) `half` of either."""
+
+    path: Path
+    page: int | None = None
+    half: int | None = None
+
+    def __str__(self) -> str:
+        page = "" if self.page is None else f" (frame {self.page + 1})"
+        half = "" if self.half is None else (" (top)", " (bottom)")[self.half]
+        return f"{self.path}{page}{half}"
+
+
+def _grey(pixels: np.ndarray) -> np.ndarray:
+    dtype = np.float32 if np.can_cast(pixels.dtype, np.float32) else np.float64
+    if pixels.ndim == 3:
+        coloured = pixels.shape[2] >= 3 and (pixels[..., 1:3] != pixels[..., :1]).any()
+        pixels = pixels[..., :3] @ LUMA if coloured else pixels[..., 0]
+    return np.ascontiguousarray(pixels, dtype)
+
+
+class FrameReader:
+    """Reads frames, and keeps the last file open so that stacks and videos are read once."""
+
+    def __init__(self, max_megapixels: float = MAX_MEGAPIXELS) -> None:
+        self.max_megapixels = max_megapixels
+        self._open: tuple[Path, Decoder] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._open is not None:
+            self._open[1].close()
+        self._open = None
+
+    def _decoder(self, path: Path) -> Decoder:
+        if self._open is None or self._open[0] != path:
+            self.close()
+            with naming(path):
+                self._open = path, open_decoder(path)
+        return self._open[1]
+
+    def pages(self, path: Path) -> list[Frame]:
+        count = len(self._decoder(path))
+        return [Frame(path)] if count == 1 else [Frame(path, page) for page in range(count)]
+
+    def read(self, frame: Frame) -> np.ndarray:
+        decoder, count = self._decoder(frame.path), len(self._decoder(frame.path))
+        if frame.page is None and count > 1:
+            raise FileError(f"{frame.path}: holds {count} frames where one was expected")
+        index = frame.page or 0
+        if not 0 <= index < count:
+            raise FileError(f"{frame.path}: has pages 0 to {count - 1}, but page={index}")
+        with naming(str(frame)):
+            check_size(str(frame), *decoder.size(index), self.max_megapixels)
+            try:
+                pixels = _grey(decoder.page(index))
+            finally:
+                if count == 1:
+                    self.close()
+        if frame.half is None:
+            return pixels
+        if len(pixels) % 2:
+            raise FileError(f"{frame.path}: its {len(pixels)} rows do not split into two exposures")
+        return np.split(pixels, 2)[frame.half]
+
+
+def read_image(
+    path: PathLike, page: int | None = None, *, max_megapixels: float = MAX_MEGAPIXELS
+) -> np.ndarray:
+    """A frame as an (H, W) float array in the file's own grey levels, with no depth lost.
+
+    Colour becomes luma and alpha is ignored. A stack or video needs `page`, counted from 0.
+    A frame above `max_megapixels` is refused before it is decoded.
+    """
+    with FrameReader(max_megapixels) as reader:
+        return reader.read(Frame(Path(path), page))
+
+
+def describe_size(size: tuple[int, ...]) -> str:
+    return f"{size[1]} x {size[0]}"
+
+
+def check_pixels(
+    frame: Frame, image: np.ndarray, size: tuple[int, ...], mask: np.ndarray | None
+) -> None:
+    """Refuse a frame of another size, or one with gaps that `mask` does not exclude."""
+    if image.shape != size:
+        raise FileError(
+            f"{frame}: is {describe_size(image.shape)} pixels, but the first frame is "
+            f"{describe_size(size)}; crop them to a common region"
+        )
+    if not np.isfinite(image if mask is None else image[mask]).all():
+        raise FileError(f"{frame}: has NaN or infinite pixels; exclude them with --mask")

@@ -1,0 +1,58 @@
+"""Folders that a long run fills bit by bit, and that remember the settings behind them."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from .files import PARTIAL, FileError, check_writable, naming, whole_file
+
+MANIFEST = "run.json"
+FORMAT_VERSION = 1
+
+
+def write_json(path: Path, content: Any) -> None:
+    with whole_file(path) as partial:
+        partial.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+
+
+def read_manifest(folder: Path) -> dict[str, Any] | None:
+    path = folder / MANIFEST
+    if not path.exists():
+        return None
+    with naming(path):
+        manifest = json.loads(path.read_text(encoding="utf-8"))
+        if manifest["format_version"] > FORMAT_VERSION:
+            raise FileError(f"{path}: has format {manifest['format_version']}; upgrade torchfbm")
+        return {"settings": dict(manifest["settings"]), "outputs": list(manifest["outputs"])}
+
+
+def claim(folder: Path, settings: dict[str, Any], outputs: Iterable[str], overwrite: bool) -> None:
+    """Start a run that will write `outputs`, or confirm that `folder` holds a start of this one.
+
+    `overwrite` removes those outputs, and an earlier run's; other files are never touched.
+    """
+    with naming(folder, "write"):
+        folder.mkdir(parents=True, exist_ok=True)
+    check_writable(folder / MANIFEST, overwrite=True)
+    settings, outputs = json.loads(json.dumps(settings)), list(outputs)
+    earlier = read_manifest(folder) or {"settings": settings, "outputs": []}
+    known = set(earlier["outputs"])
+    remedy = "choose another folder, or pass --overwrite to start again"
+    if overwrite:
+        for name in known.union(outputs):
+            (folder / Path(name).name).unlink(missing_ok=True)
+        known = set()
+    for key in [] if overwrite else {**settings, **earlier["settings"]}:
+        if (old := earlier["settings"].get(key)) != (new := settings.get(key)):
+            raise FileError(f"{folder}: holds results for {key} = {old}, not {new}; {remedy}")
+    for name in outputs:
+        if name not in known and (folder / name).exists():
+            raise FileError(f"{folder / name}: exists, and is not from this run; {remedy}")
+    for leftover in folder.glob(f"{PARTIAL}*"):
+        leftover.unlink(missing_ok=True)
+    listed = sorted(known.union(outputs))
+    write_json(
+        folder / MANIFEST,
+        {"format_version": FORMAT_VERSION, "settings": settings, "outputs": listed},
+    )

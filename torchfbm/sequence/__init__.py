@@ -1,0 +1,1 @@
+"""Whole recordings: every pair once, resumably, with running statistics."""

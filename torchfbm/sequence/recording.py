@@ -1,0 +1,98 @@
+"""A recording's frames, and what is learnt from all of them before any pair is solved."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from ..flow.estimate import estimate
+from ..flow.result import FlowEstimate, FlowWarning
+from ..io import FileError
+from ..io.images import Frame, FrameReader, check_pixels
+from ..io.pairing import FramePair
+
+PRIOR = ("hurst", "weight", "divergent_share")
+PRIOR_PAIRS = 5
+FEWEST_FOR_BACKGROUND = 3
+
+
+def first_size(pairs: list[FramePair], reader: FrameReader) -> tuple[int, ...]:
+    """The size of the first frame that can be read."""
+    errors = []
+    for pair in pairs:
+        try:
+            return reader.read(pair.first).shape
+        except FileError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+@dataclass
+class Recording:
+    """`options` go to `estimate`, and `background` is (2, H, W): one for each exposure."""
+
+    pairs: list[FramePair]
+    reader: FrameReader
+    size: tuple[int, ...]
+    mask: np.ndarray | None
+    options: dict[str, Any] = field(default_factory=dict)
+    background: np.ndarray | None = None
+
+    def _read(self, frame: Frame) -> np.ndarray:
+        image = self.reader.read(frame)
+        check_pixels(frame, image, self.size, self.mask)
+        return image
+
+    def solve(self, pair: FramePair, **changes: Any) -> FlowEstimate:
+        images = np.stack([self._read(pair.first), self._read(pair.second)])
+        if self.background is not None:
+            images = images - self.background
+        with warnings.catch_warnings(action="ignore", category=FlowWarning):
+            return estimate(*images, mask=self.mask, **{**self.options, **changes})
+
+    def _readable(self, frames: list[Frame]) -> Iterator[np.ndarray]:
+        for frame in tqdm(frames, "background", unit="frame", leave=False, delay=1):
+            try:
+                yield self._read(frame)
+            except FileError:
+                continue  # it is reported when its pair comes up
+
+    def _reduce(self, frames: list[Frame], kind: str) -> np.ndarray:
+        total: Any = math.inf if kind == "min" else 0.0
+        count = 0
+        for image in self._readable(frames):
+            total = (np.minimum if kind == "min" else np.add)(total, image, dtype=np.float64)
+            count += 1
+        if count < FEWEST_FOR_BACKGROUND:
+            raise ValueError(
+                f"--background needs {FEWEST_FOR_BACKGROUND} or more frames of each exposure, "
+                f"got {count}; with fewer it would remove the particles"
+            )
+        return total if kind == "min" else total / count
+
+    def find_background(self, kind: str) -> np.ndarray:
+        """The "min" or "mean" image. Two exposures get one each, as their lasers differ."""
+        firsts, seconds = [p.first for p in self.pairs], [p.second for p in self.pairs]
+        if len(firsts) > 1 and firsts[1:] == seconds[:-1]:
+            return np.stack([self._reduce([*firsts, seconds[-1]], kind)] * 2)
+        return np.stack([self._reduce(frames, kind) for frames in (firsts, seconds)])
+
+    def find_prior(self) -> dict[str, float]:
+        """The prior of median stiffness among a few pairs spread over the recording."""
+        priors = []
+        for pair in self.pairs[:: -(-len(self.pairs) // PRIOR_PAIRS)]:
+            try:
+                result = self.solve(pair, uncertainty=False)
+            except FileError:
+                continue
+            if result.measured.any():
+                priors.append({name: float(getattr(result, name)) for name in PRIOR})
+        if not priors:
+            raise ValueError("--share-prior found no pair with measurable motion to fit")
+        # Priors are compared at a wavelength of 20 pixels, about where the data give out.
+        priors.sort(key=lambda prior: prior["weight"] * 0.3 ** (2 * prior["hurst"]))
+        return priors[len(priors) // 2]
