@@ -1,0 +1,95 @@
+"""A differentiable solver of -div(exp(u) grad p) = f on the unit square."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from ..functional.checks import check_choice, check_field, check_finite
+from ..functional.runtime import widen
+from ..functional.spline import extent, sample_linear
+from ..nn.base import Layer
+from ..solvers.sparse import sparse_solve
+
+# Each edge's axis and index. x runs along the columns and y along the rows, both from 0 to 1.
+EDGES = {"x0": (1, 0), "x1": (1, -1), "y0": (0, 0), "y1": (0, -1)}
+
+LIMIT = 60.0
+
+Boundary = Mapping[str, float | Tensor]
+
+
+class EllipticSolver(Layer):
+    """The pressure p, from the log-permeability u and the source f at the cells' centres.
+
+    All are (B, 1, H, W). `dirichlet` gives p on some of the edges "x0", "x1", "y0" and "y1", and
+    `flux` gives exp(u) ∂p/∂n along the outward normal of others; the rest are closed. A value is
+    one number, or one per cell of the edge. Finite volumes make it second-order accurate.
+    """
+
+    def __init__(self, dirichlet: Boundary, flux: Boundary | None = None) -> None:
+        super().__init__()
+        self.dirichlet, self.flux = dict(dirichlet), dict(flux or {})
+        if not self.dirichlet:
+            raise ValueError(
+                "dirichlet must name an edge, such as {'x0': 0.0}; "
+                "without one the pressure is known only up to a constant"
+            )
+        for edge in (*self.dirichlet, *self.flux):
+            check_choice(edge, EDGES, "each edge")
+        if both := self.dirichlet.keys() & self.flux.keys():
+            raise ValueError(f"{sorted(both)} must be in dirichlet or in flux, not in both")
+
+    def _solve(self, u: Tensor, source: Tensor) -> Tensor:
+        cells = torch.arange(u.numel(), device=u.device).view_as(u)
+        resistance, right = torch.exp(-u), source.flatten() / u.numel()
+        index, values = [], []
+        for axis, n in enumerate(u.shape):
+            a, b = (cells.narrow(axis, start, n - 1).flatten() for start in (0, 1))
+            series = resistance.flatten()[a] + resistance.flatten()[b]
+            conductance = 2 * n / u.shape[1 - axis] / series
+            index += [torch.stack(pair) for pair in ((a, a), (b, b), (a, b), (b, a))]
+            values += [conductance, conductance, -conductance, -conductance]
+        for edge, given in (*self.dirichlet.items(), *self.flux.items()):
+            axis, side = EDGES[edge]
+            border, value = (
+                cells.select(axis, side),
+                torch.as_tensor(given, dtype=u.dtype, device=u.device),
+            )
+            if value.shape not in ((), border.shape) or not value.isfinite().all():
+                raise ValueError(f"edge {edge} needs 1 or {len(border)} finite values, got {given}")
+            factor = torch.full_like(border, 1 / len(border), dtype=u.dtype)
+            if edge in self.dirichlet:
+                factor = factor * 2 * u.shape[axis] / resistance.select(axis, side)
+                index.append(torch.stack([border, border]))
+                values.append(factor)
+            right = right.index_add(0, border, factor * value)
+        return sparse_solve(torch.cat(index, 1), torch.cat(values), right).view_as(u)
+
+    def forward(self, log_permeability: Tensor, source: Tensor | float) -> Tensor:
+        check_field(log_permeability, "log_permeability")
+        u = widen(log_permeability)
+        source = torch.as_tensor(source, dtype=u.dtype, device=u.device)
+        if u.ndim != 4 or u.shape[1] != 1 or (source.ndim and source.shape[-2:] != u.shape[-2:]):
+            raise ValueError(
+                "log_permeability must have shape (B, 1, H, W), and source its size or be a number; "
+                f"got {tuple(u.shape)} and {tuple(source.shape)}"
+            )
+        check_finite(source, "source", "replace them")
+        if not (u.abs() <= LIMIT).all():
+            raise ValueError(f"log_permeability must lie within ±{LIMIT}; is it the logarithm?")
+        pairs = zip(u.double()[:, 0], source.double().expand_as(u)[:, 0], strict=True)
+        return torch.stack([self._solve(*pair) for pair in pairs])[:, None].to(u.dtype)
+
+
+def observe(field: Tensor, points: Tensor) -> Tensor:
+    """The values, (B, n), of a field of cells, (B, 1, H, W), at `points`, (n, 2), as x and y."""
+    check_field(field)
+    if points.ndim != 2 or points.shape[1] != 2:
+        raise ValueError(f"points must have shape (n, 2), got {tuple(points.shape)}")
+    if not (within := ((points >= 0) & (points <= 1)).all(1)).all():
+        raise ValueError(
+            f"points must lie in the unit square, but {points[~within][0].tolist()} does not"
+        )
+    position = points.to(field).T[None, :, None] * extent(field) - 0.5
+    return sample_linear(field, position.expand(len(field), -1, -1, -1)).flatten(1)

@@ -1,0 +1,61 @@
+"""Conditioning a stationary Gaussian field on part of its noisy pixels."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..functional.checks import as_pixel_weights
+from ..functional.filters import sample_mean
+from ..solvers.cg import Operator
+from ..solvers.gauss_newton import Quadratic, gauss_newton_step
+from ..solvers.solution import Solution
+
+STIFFER = (1e6, 1e4, 1e2)
+
+
+def known_pixels(observed: Tensor, mask: Tensor | None) -> Tensor:
+    """1 where `observed` is not NaN and `mask` is not 0, shaped like `observed`."""
+    known = ~observed.isnan()
+    if mask is not None:
+        known = known & (as_pixel_weights(mask != 0, observed) > 0)
+    if observed[known].isinf().any():
+        raise ValueError(
+            "observed has infinite values; mark gaps with NaN, or exclude them by mask"
+        )
+    if not known.flatten(2).any(2).all():
+        raise ValueError("observed has no known pixel; mask must be True on the pixels to use")
+    return known.to(observed.dtype)
+
+
+def fill_gaps(
+    observed: Tensor,
+    known: Tensor,
+    resolvent: Callable[[Tensor], Operator],
+    start: Tensor | None = None,
+    *,
+    iterations: int = 3000,
+    tolerance: float = 1e-4,
+) -> Solution:
+    """`observed`, with its expected value where `known` is 0.
+
+    Any linear estimate from the gappy data is then the stationary filter of this field.
+    `resolvent(level)` is (R + level · I)⁻¹, for the signal's precision R in units of the noise's.
+    """
+    if known.all():
+        return Solution(observed, torch.ones(len(observed), dtype=torch.bool), 0)
+    level = sample_mean(known)
+    uneven = known - level
+
+    def step(point: Tensor, stiffness: float, iterations: int) -> Solution:
+        model = Quadratic(point, known * (point - observed), level, lambda x: uneven * x)
+        softer = resolvent(level / stiffness)
+        return gauss_newton_step(model, lambda x: softer(x) / stiffness, iterations, tolerance)
+
+    if start is None:
+        # Wide gaps converge slowly under a weak prior, so stiffer ones fill them first.
+        start = observed * known
+        for stiffness in STIFFER:
+            start = step(start, stiffness, 40).value
+    solution = step(start, 1.0, iterations)
+    return solution._replace(value=torch.lerp(solution.value, observed, known))

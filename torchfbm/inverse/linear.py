@@ -1,0 +1,93 @@
+"""Least-squares linear estimation in transformed wavelet bases (Ruiz-Medina, Angulo and Anh)."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..functional.checks import check_field
+from ..functional.grids import size_of
+from ..functional.spectral import filter_field, squared_magnitude, to_fourier
+from ..functional.wavelets import check_dyadic, scale_index
+from ..nn.potentials import RieszBesselPrior
+from ..nn.wavelets import WaveletTransform
+from ..solvers.cg import Operator
+from ..solvers.solution import Solution
+from .gaps import fill_gaps, known_pixels
+
+
+class DualWaveletBases:
+    """The bases T ψ and T⁻¹ ψ, where ψ are orthonormal wavelets and T T' is a prior's covariance.
+
+    They are biorthogonal, and a sample's coefficients in the first are white. Fields and
+    coefficients are (B, C, *size), with powers of two as sizes.
+    """
+
+    def __init__(self, prior: RieszBesselPrior, wavelet: str = "coif5") -> None:
+        if not prior.periodic:
+            raise ValueError("the wavelets are periodic, so the prior needs periodic=True")
+        self.prior, self.transform = prior, WaveletTransform(wavelet)
+
+    def synthesize(self, coefficients: Tensor) -> Tensor:
+        """Σ c T ψ."""
+        return self.prior.colour(self.transform.inverse(coefficients))
+
+    def synthesize_dual(self, coefficients: Tensor) -> Tensor:
+        """Σ c T⁻¹ ψ."""
+        return self.prior.whiten(self.transform.inverse(coefficients))
+
+    def analyze(self, field: Tensor) -> Tensor:
+        """⟨field, T⁻¹ ψ⟩: the inverse of `synthesize`."""
+        return self.transform(self.prior.whiten(field))
+
+
+def _symbol(operator: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """The spectrum of a periodic convolution's impulse response."""
+    impulse = torch.zeros_like(like[:1, :1])
+    impulse.view(-1)[0] = 1
+    symbol, shift = to_fourier(operator(impulse)), (1,) * (like.ndim - 2)
+    moved = impulse.roll(shift, tuple(range(2, like.ndim)))
+    if not torch.allclose(operator(moved), filter_field(moved, symbol, True)):
+        raise ValueError("operator must be a periodic convolution; give its layers periodic=True")
+    # Round-off must not stand in for a mode that the operator removes.
+    return torch.where(symbol.abs() > 1e-13 * symbol.abs().max(), symbol, 0)
+
+
+@torch.no_grad()
+def linear_estimate(
+    observed: Tensor,
+    operator: Callable[[Tensor], Tensor],
+    prior: RieszBesselPrior,
+    *,
+    noise: float = 0.0,
+    mask: Tensor | None = None,
+    scale: int | None = None,
+    wavelet: str = "coif5",
+) -> Solution:
+    """The least-squares estimate of f from observed = operator(f) + white noise, (B, C, *size).
+
+    `noise` is a standard deviation, and NaN or a zero in `mask` marks what was not observed.
+    The estimate's series in `DualWaveletBases` is cut after `scale`, where 2^scale wavelets span
+    each axis. With no cut it is the Gaussian conditional mean.
+    """
+    check_field(observed, "observed")
+    check_dyadic(size_of(observed), "observed")
+    bases, known = DualWaveletBases(prior, wavelet), known_pixels(observed.double(), mask)
+    if not 0 <= noise < torch.inf or (scale is not None and scale < 0):
+        raise ValueError(f"noise and scale must be 0 or more, got {noise} and {scale}")
+    if noise == 0 and not known.all():
+        raise ValueError("noise must be above 0 when part of the field is not observed")
+    data = torch.where(known > 0, observed.double(), 0)
+    response = _symbol(lambda x: operator(prior.colour(x)), data)
+    variance = squared_magnitude(response)
+
+    def resolvent(level: Tensor) -> Operator:
+        return lambda x: filter_field(x, variance / (noise**2 + level * variance), True)
+
+    filled = fill_gaps(data, known, resolvent, tolerance=1e-8)
+    gain = response.conj() / (variance + noise**2).clamp_min(1e-300)
+    coefficients = bases.transform(filter_field(filled.value, gain, True))
+    if scale is not None:
+        coefficients = coefficients * (scale_index(size_of(data), data.device) <= scale)
+    dtype = torch.promote_types(observed.dtype, torch.float32)
+    return filled._replace(value=bases.synthesize(coefficients).to(dtype))

@@ -1,0 +1,64 @@
+"""The MAP log-permeability behind a few pressure readings (Wacker and Knabner)."""
+
+import torch
+from torch import Tensor
+
+from ..functional.checks import check_finite, check_positive
+from ..functional.grids import size_of
+from ..nn.besov import BesovPrior, shrink
+from ..nn.trigonometric import TrigonometricPrior
+from ..solvers.levenberg import levenberg_marquardt
+from ..solvers.solution import Solution
+from .elliptic import LIMIT, EllipticSolver, observe
+
+
+@torch.no_grad()
+def estimate_permeability(
+    readings: Tensor,
+    points: Tensor,
+    source: Tensor,
+    solver: EllipticSolver,
+    prior: BesovPrior | TrigonometricPrior,
+    *,
+    noise: float = 1.0,
+    resolution: int = 32,
+    tolerance: float = 1e-4,
+    max_iterations: int = 200,
+) -> Solution:
+    """Minimise |observe(p, points) - readings|² / (2 noise²) + prior(u), where p = solver(u, source).
+
+    `readings` is (n,), `points` (n, 2), and `source` and the result's `value`, u, are (1, 1, H, W).
+    A Besov prior needs p = 1 or 2, and gets `resolution`² coefficients.
+    """
+    check_positive(noise, "noise")
+    check_finite(readings, "readings", "drop those points")
+    observe(source, points)
+    if readings.shape != (len(points),):
+        raise ValueError(f"readings must have shape ({len(points)},), got {tuple(readings.shape)}")
+    side = resolution if isinstance(prior, BesovPrior) else 2 * prior.modes + 1
+
+    def field(x: Tensor) -> Tensor:
+        return prior.synthesize(x.reshape(-1, 1, side, side), size_of(source))
+
+    def misfit(u: Tensor) -> Tensor:
+        return (observe(solver(u, source), points)[0] - readings) / noise
+
+    def residuals(x: Tensor) -> Tensor:
+        u = field(x)
+        return misfit(u) if u.abs().max() < LIMIT / 2 else x.new_full(readings.shape, torch.inf)
+
+    def jacobian(x: Tensor) -> Tensor:
+        # One factorisation, one adjoint solve a reading, and one fast transform for them all.
+        sensitivities = torch.autograd.functional.jacobian(misfit, field(x))[:, 0]
+        return torch.autograd.functional.vjp(field, x.repeat(len(points), 1), sensitivities)[1]
+
+    solution = levenberg_marquardt(
+        residuals,
+        jacobian,
+        lambda x: x.abs().pow(prior.p).sum() / prior.p,
+        lambda x, step: shrink(x, step, prior.p),
+        source.new_zeros(side * side, dtype=torch.float64),
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    )
+    return solution._replace(value=field(solution.value).to(source.dtype))

@@ -1,0 +1,194 @@
+"""Denoising, deblurring and gap filling under an fBm prior."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..flow.frames import padded
+from ..flow.solver import MIN_SIZE
+from ..functional.arrays import as_tensor
+from ..functional.checks import check_finite, check_flow, check_hurst, check_positive
+from ..functional.filters import pad_to
+from ..functional.grids import Size, axes_of, corner, size_of, squared_wavenumber
+from ..functional.torus import Torus
+from ..functional.torus_prior import TorusPrior
+from ..solvers.cg import Operator
+from .gaps import fill_gaps, known_pixels
+from .spectrum_fit import Spectrum, fit_field
+
+IMPUTATIONS = 25
+
+
+@dataclass(frozen=True, kw_only=True)
+class Restoration:
+    """The `field`, shaped like the input, and the model behind it.
+
+    Its spectrum is amplitude² |k|^-(2·hurst+d), and `noise` is a standard deviation, both in the
+    input's units. For a batch, the numbers and `converged` are tensors of shape (B,).
+    """
+
+    field: Tensor
+    hurst: float | Tensor
+    amplitude: float | Tensor
+    noise: float | Tensor
+    converged: bool | Tensor
+
+
+def _transfer(blur: float | Tensor, size: Size, like: Tensor) -> Tensor:
+    """The spectrum of a Gaussian of this width, or of a kernel centred on index n // 2."""
+    if not isinstance(blur, Tensor):
+        return torch.exp(-(blur**2) / 2 * squared_wavenumber(size, like.dtype, like.device))
+    centre = [-(n // 2) for n in blur.shape]
+    return torch.fft.rfftn(
+        pad_to(blur.to(like)[None, None], size)[0, 0].roll(centre, axes_of(like))
+    )
+
+
+class _Problem:
+    """One sample on a torus, which its data cover in part."""
+
+    def __init__(
+        self, observed: Tensor, known: Tensor, blur: float | Tensor, free: bool, periodic: bool
+    ) -> None:
+        self.size, self.free, self.periodic = size_of(observed), free, periodic
+        period = self.size if periodic else tuple(padded(n, len(self.size)) for n in self.size)
+        self.torus, self.complete = Torus(period, period), bool(known.all())
+        self.observed, self.known = pad_to(observed, period), pad_to(known, period)
+        self.transfer = _transfer(blur, period, observed)
+        self.own_gain = _transfer(blur, self.size, observed).abs().square()
+
+    def filter(self, spectrum: Spectrum, gain: Callable[[Tensor], Tensor]) -> Operator:
+        """The operator with the symbol gain(precision), in units of the noise's precision."""
+        values = spectrum.hurst, (spectrum.noise / spectrum.amplitude) ** 2, 0.0
+        hurst, weight, share = self.observed.new_tensor(values)
+        prior = TorusPrior(hurst, weight, share if self.free else None)
+        return prior.filter(lambda precision, ratio: ratio * gain(precision), self.torus)
+
+    def fill(
+        self, spectrum: Spectrum, data: Tensor, start: Tensor | None = None, **limits: Any
+    ) -> Any:
+        gain = self.transfer.abs().square()
+
+        def resolvent(level: Tensor) -> Operator:
+            return self.filter(spectrum, lambda precision: gain / (precision + level * gain))
+
+        return fill_gaps(data, self.known, resolvent, start, **limits)
+
+    def fit(self, hurst: float | None, noise: float | None) -> Spectrum:
+        """With gaps, by stochastic EM: fill them with a draw from the model, and fit again."""
+        share = 1 - 1 / len(self.size) if self.free else 1.0
+
+        def refit(field: Tensor) -> Spectrum:
+            return fit_field(
+                field[corner(self.size)], self.own_gain, share, self.periodic, hurst, noise
+            )
+
+        if self.complete:
+            return refit(self.observed)
+        generator = torch.Generator().manual_seed(0)
+        white = torch.randn(2, *self.observed.shape, generator=generator).to(self.observed)
+        spectrum = refit(self.fill(Spectrum(0.5, 1, 0.3), self.observed, iterations=60).value)
+        filled = None
+        for _ in range(IMPUTATIONS):
+            colour = self.filter(spectrum, lambda r: self.transfer * r.rsqrt() * (r > r.min()))
+            draw = spectrum.noise * (colour(white[0]) + white[1])
+            filled = self.fill(spectrum, self.observed - draw, filled, iterations=60).value
+            previous, spectrum = spectrum, refit(filled + draw)
+            changes = (spectrum.hurst - previous.hurst, math.log(spectrum.noise / previous.noise))
+            if max(map(abs, changes)) < 0.004:
+                break
+        return spectrum
+
+    def solve(self, spectrum: Spectrum) -> tuple[Tensor, bool]:
+        filled, transfer = self.fill(spectrum, self.observed), self.transfer
+        wiener = self.filter(spectrum, lambda r: transfer.conj() / (r + transfer.abs().square()))
+        return wiener(filled.value)[corner(self.size)], bool(filled.converged)
+
+
+def _as_blur(blur: Any, size: Size) -> float | Tensor:
+    kernel = as_tensor(0.0 if blur is None else blur, "blur")
+    check_finite(kernel, "blur", "give a width in pixels, or a kernel")
+    if kernel.ndim == 0 and kernel >= 0:
+        return float(kernel)
+    fits = kernel.ndim == len(size) and all(a <= b for a, b in zip(kernel.shape, size, strict=True))
+    if not fits or abs(float(kernel.sum()) - 1) > 1e-3:
+        raise ValueError(
+            f"blur must be a width of 0 or more pixels, or a kernel within {size} that sums to 1; "
+            f"got shape {tuple(kernel.shape)} and sum {float(kernel.sum()):.3g}"
+        )
+    return kernel
+
+
+@torch.no_grad()
+def restore(
+    observed: Any,
+    *,
+    mask: Any = None,
+    blur: Any = None,
+    hurst: float | None = None,
+    noise: float | None = None,
+    divergence_free: bool | None = None,
+    periodic: bool = False,
+    volume: bool = False,
+) -> Restoration:
+    """The most probable fBm behind noisy, blurred or gappy data.
+
+    Args:
+        observed: a tensor or array, (H, W), (C, H, W) or (B, C, H, W). NaN marks a gap.
+        mask: (H, W) or one per sample; True or non-zero on the pixels to use.
+        blur: the standard deviation in pixels of a Gaussian blur, or the kernel itself.
+        hurst: the field's H; fitted if None.
+        noise: the standard deviation of the white noise; fitted if None.
+        divergence_free: whether the channels are an incompressible flow. By default they are
+            if there is one for each axis.
+        periodic: whether the field wraps round.
+        volume: whether it has (D, H, W) in place of (H, W).
+    """
+    given, ndim = as_tensor(observed, "observed"), 3 if volume else 2
+    if (
+        not ndim <= given.ndim <= ndim + 2
+        or min(given.shape[-ndim:]) < MIN_SIZE
+        or not given.numel()
+    ):
+        raise ValueError(
+            f"observed must end in {ndim} axes of at least {MIN_SIZE} pixels, after optional batch "
+            f"and channel axes; got {tuple(given.shape)}"
+        )
+    batch = given[(None,) * (ndim + 2 - given.ndim)].double()
+    free = batch.shape[1] == ndim if divergence_free is None else divergence_free
+    if free:
+        check_flow(batch, "observed")
+    if hurst is not None:
+        check_hurst(hurst)
+    if noise is not None:
+        check_positive(noise, "noise")
+    kernel = _as_blur(blur, size_of(batch))
+    known = known_pixels(batch, None if mask is None else as_tensor(mask, "mask"))
+    fields, models = [], []
+    for sample, seen in zip(torch.where(known > 0, batch, 0).split(1), known.split(1), strict=True):
+        mean = sample.sum(axes_of(sample), keepdim=True) / seen.sum(axes_of(sample), keepdim=True)
+        scale = float(((sample - mean) * seen).abs().max()) or 1.0
+        problem = _Problem((sample - mean) * seen / scale, seen, kernel, free, periodic)
+        spectrum = problem.fit(hurst, noise and noise / scale)
+        field, converged = problem.solve(spectrum)
+        if not converged:
+            warnings.warn(
+                "restore did not converge inside the gaps; try a larger noise", stacklevel=3
+            )
+        fields.append(field * scale + mean)
+        models.append(
+            (spectrum.hurst, spectrum.amplitude * scale, spectrum.noise * scale, converged)
+        )
+    batched = given.ndim == ndim + 2
+    columns = [
+        torch.tensor(column) if batched else column[0] for column in zip(*models, strict=True)
+    ]
+    return Restoration(
+        field=torch.cat(fields).reshape(given.shape).to(given.dtype),
+        **dict(zip(("hurst", "amplitude", "noise", "converged"), columns, strict=True)),
+    )
