@@ -1,0 +1,4 @@
+# Section VI-A of Olhede, Ramírez and Schreier.
+experiment: directionality
+size: 64
+draws: 10000

@@ -1,0 +1,1 @@
+"""The papers' experiments, as training/benchmark.py runs them."""

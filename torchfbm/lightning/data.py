@@ -1,0 +1,90 @@
+"""Where training gets its pairs."""
+
+import inspect
+from typing import Any
+
+import lightning
+from torch.utils.data import DataLoader, Dataset
+
+from ..data.datasets import PairFolder, Sample, SyntheticPairs
+from ..data.synthetic import random_pair
+from ..io.config import check_keys
+
+VALIDATION_SEED, TEST_SEED = 2**40, 2**41  # the same for every run, and unlike any user's seed
+
+
+class FlowData(lightning.LightningDataModule):
+    """Each split is a folder of pairs if one is given, and synthetic otherwise.
+
+    Args:
+        train: the folder to train on, in random crops of `size`.
+        val: the folder to validate on, in whole frames. `test` and `predict` are alike.
+        size: the height and width of a training sample.
+        pairing: how numbered frames pair, "consecutive" or "pairs".
+        seed: of the synthetic training stream.
+        synthetic: arguments of `torchfbm.data.random_pair`.
+        eval_size: the size of synthetic validation and test pairs, and `eval_count` their number.
+        eval_noise: noise added to validation and test folders, as a share of the grey range.
+        reference: where the synthetic flows' vectors sit; train.py copies the model's.
+    """
+
+    def __init__(
+        self,
+        train: str | None = None,
+        val: str | None = None,
+        test: str | None = None,
+        predict: str | None = None,
+        size: tuple[int, int] = (64, 64),
+        batch_size: int = 8,
+        workers: int = 0,
+        pairing: str | None = None,
+        seed: int = 0,
+        synthetic: dict[str, Any] | None = None,
+        eval_size: tuple[int, int] = (128, 128),
+        eval_count: int = 32,
+        eval_noise: float = 0.0,
+        reference: str = "midpoint",
+    ) -> None:
+        super().__init__()
+        self.folders = {"train": train, "val": val, "test": test, "predict": predict}
+        self.size, self.batch_size, self.workers = size, batch_size, workers
+        self.pairing, self.seed = pairing, seed
+        self.synthetic = {**(synthetic or {}), "reference": reference}
+        self.eval_size, self.eval_count, self.eval_noise = eval_size, eval_count, eval_noise
+        known = set(inspect.signature(random_pair).parameters) - {"size", "generator"}
+        check_keys("data.synthetic", self.synthetic, sorted(known))
+
+    def train_dataloader(self) -> DataLoader[Sample]:
+        dataset: Dataset[Sample]
+        if folder := self.folders["train"]:
+            dataset = PairFolder(folder, pairing=self.pairing, crop=self.size)
+        else:
+            used = 0  # a resumed run carries on where the stream stopped
+            if trainer := self.trainer:
+                used = trainer.global_step * trainer.accumulate_grad_batches * trainer.world_size
+            dataset = SyntheticPairs(
+                self.size,
+                self.seed,
+                start=used * self.batch_size,
+                batch_size=self.batch_size,
+                **self.synthetic,
+            )
+        return DataLoader(dataset, self.batch_size, bool(folder), num_workers=self.workers)
+
+    def _evaluation(self, split: str, seed: int, noise: float) -> DataLoader[Sample]:
+        if folder := self.folders[split]:
+            dataset = PairFolder(folder, pairing=self.pairing, noise=noise)
+            return DataLoader(dataset, num_workers=self.workers)
+        stream = SyntheticPairs(self.eval_size, seed, count=self.eval_count, **self.synthetic)
+        return DataLoader(stream, self.batch_size, num_workers=self.workers)
+
+    def val_dataloader(self) -> DataLoader[Sample]:
+        return self._evaluation("val", VALIDATION_SEED, self.eval_noise)
+
+    def test_dataloader(self) -> DataLoader[Sample]:
+        return self._evaluation("test", TEST_SEED, self.eval_noise)
+
+    def predict_dataloader(self) -> DataLoader[Sample]:
+        if not self.folders["predict"]:
+            raise ValueError("predict needs a folder of pairs; pass --data.predict FOLDER")
+        return self._evaluation("predict", TEST_SEED, 0.0)

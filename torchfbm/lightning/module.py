@@ -1,0 +1,139 @@
+"""Training a flow network, with or without labels."""
+
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor, nn
+from torchmetrics import MetricCollection
+
+from ..analysis.metrics import RMSE, EndPointError
+from ..data.datasets import Sample
+from ..functional.dfd import share_before
+from ..io.files import check_writable, whole_file
+from ..io.flo import write_flo
+from ..models.checkpoint import describe
+from ..nn.dfd import DFDLoss
+from ..nn.unsupervised import as_flows, sequence_weights
+
+WARM_UP = 0.05  # the share of the steps over which the learning rate rises
+
+
+class FlowModule(lightning.LightningModule):
+    """Trains `network`, which maps two frames to a flow or to a list of ever better flows.
+
+    Args:
+        loss: an unsupervised loss of (frame0, frame1, flows), such as `nn.UnsupervisedFlowLoss`.
+            Without one, training is supervised by the end-point error.
+        learning_rate: Adam's peak rate. With `max_steps` set, it warms up and then falls linearly.
+        reference: where the flow's vectors sit; the network and the loss must agree with it.
+        output: the folder that `predict` writes NAME.flo into.
+        overwrite: whether `predict` may replace files.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        loss: nn.Module | None = None,
+        learning_rate: float = 3e-3,
+        reference: str = "midpoint",
+        output: str = "predictions",
+        overwrite: bool = False,
+    ) -> None:
+        super().__init__()
+        share_before(reference)
+        self.network, self.loss, self.learning_rate = network, loss, learning_rate
+        self.reference, self.output, self.overwrite = reference, Path(output), overwrite
+        for name, part in self.named_modules():
+            if getattr(part, "reference", reference) != reference:
+                raise ValueError(
+                    f"{name} has reference={part.reference!r}, but the model has {reference!r}; "
+                    "give them the same"
+                )
+        self.network_spec: dict[str, Any] | None = None  # train.py fills it in from the config
+        errors = MetricCollection({"epe": EndPointError(), "rmse": RMSE()}, compute_groups=False)
+        self.errors = nn.ModuleDict({split: errors.clone(f"{split}/") for split in ("val", "test")})
+        self.mismatch = DFDLoss(reference=reference)
+
+    def forward(self, frame0: Tensor, frame1: Tensor) -> Tensor:
+        return as_flows(self.network(frame0, frame1))[-1]
+
+    def _stop_unless(self, finite: Tensor, what: str) -> None:
+        if not self.trainer.strategy.reduce_boolean_decision(bool(finite)):
+            raise FloatingPointError(
+                f"the {what} is not finite at step {self.global_step}, so training stopped and the "
+                "last checkpoint is untouched; lower the learning rate, or check the data"
+            )
+
+    def training_step(self, batch: Sample) -> Tensor:
+        flows = as_flows(self.network(batch["frame0"], batch["frame1"]))
+        if self.loss is not None:
+            loss = self.loss(batch["frame0"], batch["frame1"], flows)
+        elif "flow" in batch:
+            errors = [((f - batch["flow"]).square().sum(1) + 1e-6).sqrt().mean() for f in flows]
+            loss = sum(
+                w * e for w, e in zip(sequence_weights(len(flows), 0.8), errors, strict=True)
+            )
+        else:
+            raise ValueError("supervised training needs NAME_flow.flo files; or set model.loss")
+        self._stop_unless(loss.isfinite(), "loss")
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(flows[0]))
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # A gradient scaler overflows on purpose now and then, and skips those steps itself.
+        if getattr(self.trainer.precision_plugin, "scaler", None) is None:
+            gradients = [p.grad for p in self.parameters() if p.grad is not None]
+            self._stop_unless(nn.utils.get_total_norm(gradients).isfinite(), "gradient")
+
+    def _evaluate(self, split: str, batch: Sample, index: int) -> None:
+        flow = self(batch["frame0"], batch["frame1"])
+        mismatch = self.mismatch(batch["frame0"], batch["frame1"], flow)
+        self.log(f"{split}/dfd", mismatch, batch_size=len(flow), sync_dist=True)
+        if "flow" in batch:
+            errors: Any = self.errors[split]
+            errors.update(flow, batch["flow"])
+            self.log_dict(errors, prog_bar=True, batch_size=len(flow))
+        if index == 0 and self.trainer.is_global_zero and not self.trainer.sanity_checking:
+            self._log_picture(split, [flow[0], *batch.get("flow", [])[:1]])
+
+    def _log_picture(self, split: str, flows: list[Tensor]) -> None:
+        """The estimate beside the truth, as a PNG file, and in TensorBoard if that is the logger."""
+        from PIL import Image
+        from torchvision.utils import flow_to_image
+
+        if self.logger is None:
+            return
+        picture = flow_to_image(torch.cat(flows, -1).float()).cpu()
+        if add_image := getattr(getattr(self.logger, "experiment", None), "add_image", None):
+            add_image(f"{split}/flow", picture, self.global_step)
+        folder = Path(self.logger.log_dir or self.trainer.default_root_dir) / "pictures"
+        folder.mkdir(parents=True, exist_ok=True)
+        with whole_file(folder / f"{split}_{self.global_step:06d}.png") as partial:
+            Image.fromarray(picture.permute(1, 2, 0).numpy()).save(partial)
+
+    def validation_step(self, batch: Sample, index: int) -> None:
+        self._evaluate("val", batch, index)
+
+    def test_step(self, batch: Sample, index: int) -> None:
+        self._evaluate("test", batch, index)
+
+    def predict_step(self, batch: Sample) -> None:
+        self.output.mkdir(parents=True, exist_ok=True)
+        for name, flow in zip(batch["name"], self(batch["frame0"], batch["frame1"]), strict=True):
+            check_writable(self.output / f"{name}.flo", self.overwrite)
+            write_flo(self.output / f"{name}.flo", flow.float())
+
+    def configure_optimizers(self) -> Any:
+        optimiser = torch.optim.Adam(self.parameters(), self.learning_rate)
+        steps = self.trainer.max_steps
+
+        def factor(step: int) -> float:
+            return min((step + 1) / (WARM_UP * steps), 1 - step / steps) if steps > 0 else 1.0
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, factor)
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(describe(self.network_spec, self.reference))

@@ -1,0 +1,89 @@
+"""A network small enough to train on a CPU."""
+
+from itertools import pairwise
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..functional.dfd import share_before
+from ..functional.filters import (
+    block_sum,
+    enlarge,
+    gaussian_blur,
+    pad_to,
+    shifted,
+    standardise,
+    surround,
+)
+from ..functional.grids import size_of
+from ..functional.runtime import widen
+from ..functional.spline import inside, positions, warp
+
+
+def convolutions(*channels: int, dilations: tuple[int, ...]) -> nn.Sequential:
+    """3 × 3 convolutions with activations between them, whose output starts at zero."""
+    layers: list[nn.Module] = []
+    for before, after, dilation in zip(channels, channels[1:], dilations, strict=False):
+        last = nn.Conv2d(before, after, 3, padding=dilation, dilation=dilation)
+        layers += [last, nn.LeakyReLU(0.1)]
+    for parameter in last.parameters():
+        nn.init.zeros_(parameter)
+    return nn.Sequential(*layers[:-1])
+
+
+def _slopes(field: Tensor) -> Tensor:
+    around = surround(field, periodic=False)
+    return torch.cat([shifted(around, (a, 1)) - shifted(around, (a, -1)) for a in (-1, -2)], 1) / 2
+
+
+class CompactFlowNet(nn.Module):
+    """Coarse-to-fine refinement by one small network, shared by all steps.
+
+    A step aligns the frames on cells of its `spacings` entry, and sees what Lucas and Kanade's
+    method does: products of the image gradient and the frame difference. It reaches displacements
+    of about twice the first spacing. The result lists the flows of the steps at spacing 1.
+    """
+
+    def __init__(
+        self, width: int = 24, spacings: tuple[int, ...] = (4, 2, 1, 1), reference: str = "midpoint"
+    ) -> None:
+        super().__init__()
+        if (
+            not spacings
+            or spacings[-1] != 1
+            or any(a not in (b, 2 * b) for a, b in pairwise(spacings))
+        ):
+            raise ValueError(f"spacings must halve or repeat down to 1, got {spacings}")
+        self.spacings, self.reference, self.before = spacings, reference, share_before(reference)
+        self.update = convolutions(10, width, width, width, 2, dilations=(1, 2, 3, 1))
+
+    @torch.no_grad()
+    def _evidence(self, frames: Tensor, flow: Tensor) -> Tensor:
+        """Six channels on the flow's grid, which is half as fine as the frames'."""
+        dense = enlarge(flow, 2, size_of(frames))
+        moves = torch.cat([-self.before * dense, (1 - self.before) * dense])
+        frame0, frame1 = warp(frames, moves).chunk(2)
+        valid = torch.logical_and(*inside(positions(moves), frames).chunk(2))
+        slope, difference = _slopes((frame0 + frame1) / 2) * valid, (frame1 - frame0) * valid
+        products = [slope * difference, slope.square(), slope.prod(1, True), difference.square()]
+        return (block_sum(torch.cat(products, 1), 2) / 2).asinh()
+
+    def forward(self, frame0: Tensor, frame1: Tensor) -> list[Tensor]:
+        size, unit = size_of(frame0), 2 * self.spacings[0]
+        frames = widen(torch.cat([frame0, frame1])).mean(1, keepdim=True)
+        frames = frames - gaussian_blur(frames, 10.0)
+        frames = pad_to(frames, tuple(-(-n // unit) * unit for n in size))
+        flow = frames.new_zeros(len(frame0), 2, *(n // unit for n in size_of(frames)))
+        flows, previous = [], self.spacings[0]
+        for spacing in self.spacings:
+            level = standardise(block_sum(gaussian_blur(frames, 0.5 * spacing), spacing))
+            if spacing < previous:
+                flow = 2 * F.interpolate(flow, scale_factor=2, mode="bilinear")
+            flow = flow + self.update(
+                torch.cat([self._evidence(level, flow), 2 * _slopes(flow)], 1)
+            )
+            previous = spacing
+            if spacing == 1:
+                flows.append(enlarge(flow, 2, size))
+        return flows

@@ -1,0 +1,31 @@
+"""A small network in front of the solver."""
+
+import torch
+from torch import Tensor, nn
+
+from ..flow.frames import even_out
+from ..functional.runtime import widen
+from ..nn.map_flow import MAPFlow
+from .compact import convolutions
+
+
+class HybridFlowNet(nn.Module):
+    """Cleans each frame and weights its pixels, then runs `nn.MAPFlow` with a fitted prior.
+
+    Untrained, it changes nothing, and so starts from the accuracy of `estimate`.
+    """
+
+    def __init__(
+        self, width: int = 16, reference: str = "midpoint", preset: str = "accurate"
+    ) -> None:
+        super().__init__()
+        self.reference = reference
+        self.clean = convolutions(1, width, width, width, 2, dilations=(1, 1, 2, 1))
+        self.solver = MAPFlow(None, None, None, reference=reference, preset=preset)
+
+    def forward(self, frame0: Tensor, frame1: Tensor) -> Tensor:
+        frames = widen(torch.cat([frame0, frame1])).mean(1, keepdim=True)
+        detail, background = even_out(frames, None, periodic=False)
+        change, confidence = self.clean(detail).split(1, 1)
+        weights = 2 * sum(confidence.chunk(2), torch.zeros(())).sigmoid()
+        return self.solver(*(detail + background + change).chunk(2), weights)

@@ -1,0 +1,29 @@
+"""torchvision's RAFT, for frames of any size and intensity."""
+
+import torch
+from torch import Tensor, nn
+
+from ..functional.checks import check_choice
+from ..functional.filters import pad_to, standardise
+from ..functional.grids import corner, size_of
+from ..functional.runtime import widen
+
+SMALLEST = 128  # what RAFT's correlation pyramid needs
+
+
+class RAFT(nn.Module):
+    """An untrained `raft_small` or `raft_large`. The result lists the flow of each update."""
+
+    def __init__(self, variant: str = "small", updates: int = 4) -> None:
+        from torchvision.models import optical_flow
+
+        super().__init__()
+        check_choice(variant, ("small", "large"), "variant")
+        self.raft, self.updates = getattr(optical_flow, f"raft_{variant}")(), updates
+
+    def forward(self, frame0: Tensor, frame1: Tensor) -> list[Tensor]:
+        size = size_of(frame0)
+        frames = standardise(widen(torch.cat([frame0, frame1]))).expand(-1, 3, -1, -1) / 2
+        frames = pad_to(frames, tuple(max(-(-n // 8) * 8, SMALLEST) for n in size))
+        flows = self.raft(*frames.contiguous().chunk(2), num_flow_updates=self.updates)
+        return [flow[corner(size)] for flow in flows]
