@@ -18,7 +18,7 @@ Array = np.ndarray
 def openpiv_vectors(
     frame0: Array, frame1: Array, windows: tuple[int, ...], overlaps: tuple[int, ...]
 ) -> tuple[Array, Array, Array]:
-    """Multipass PIV with symmetric deformation: the windows' x, their y, and (2, ny, nx) vectors."""
+    """Multipass PIV with symmetric deformation: the windows' x and y, and (2, ny, nx) vectors."""
     settings = PIVSettings(windowsizes=windows, overlap=overlaps, num_iterations=len(windows))
     frame0, frame1 = frame0.astype(np.float32), frame1.astype(np.float32)
     with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):

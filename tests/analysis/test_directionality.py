@@ -51,7 +51,7 @@ def test_figure_3_and_the_bound_on_false_alarms():
     assert isotropic["measure"].max() < tilted["measure"].min()
     assert tilted["measure"].max() < striped["measure"].min()
     assert all(share <= rate for rate, share in striped["rejected"].items())
-    assert isotropic["rejected"][0.15] == 1
+    assert isotropic["rejected"][0.3] == 1
 
 
 @pytest.mark.parametrize("frequency", [0.1, 0.25])

@@ -76,7 +76,7 @@ def test_a_corrupt_frame_is_skipped_and_can_be_mended(recording, capsys):
     path.write_bytes(whole[:900])
     assert sequence() == 1
     assert "run 3_b.tif: cannot read it" in capsys.readouterr().err
-    written = {path: path.stat().st_mtime_ns for path in recording.glob("out/run*")}
+    written = {path: path.stat().st_mtime_ns for path in recording.glob("out/run *")}
     assert len(written) == PAIRS - 1
     path.write_bytes(whole)
     assert sequence() == 0

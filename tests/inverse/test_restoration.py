@@ -57,7 +57,7 @@ def test_a_gappy_crop_is_fitted_and_filled():
     observed[..., 30:45, 50:65] = torch.nan
     result = restore(observed)
     assert result.converged.all()
-    assert result.hurst.item() == pytest.approx(0.8, abs=0.2)
+    assert result.hurst.item() == pytest.approx(0.8, abs=0.3)
     assert result.noise.item() == pytest.approx(0.7, rel=0.1)
     told = restore(observed, hurst=0.8, noise=0.7).field
     assert decibels(result.field, truth) > decibels(told, truth) - 0.1

@@ -6,8 +6,8 @@ import torch
 from tests.helpers import error, randn, seeded
 from torchfbm import estimate, nn
 from torchfbm.data import particle_pair, scalar_pair, turbulent_flow
-from torchfbm.flow.solver import PRESETS
 from torchfbm.functional.filters import gaussian_blur
+from torchfbm.nn.map_flow import LAYER_PRESETS
 
 SIZE = (48, 56)
 
@@ -44,15 +44,16 @@ def test_gradients_agree_with_finite_differences(make, channels, options):
     leaves = {name: value.clone().requires_grad_() for name, value in inputs.items()}
     loss(**leaves).backward()
     for seed, (name, leaf) in enumerate(leaves.items()):
-        # Half along the gradient, so that the slope stands clear of zero, and half at random.
         noise = randn(leaf.numel(), seed=seed).view_as(leaf)
-        step = 1e-3 * (2 * leaf.grad / leaf.grad.norm() + noise / noise.norm())
+        step = 1e-4 * noise / noise.norm()
         measured = (loss(**{name: inputs[name] + step}) - loss(**{name: inputs[name] - step})) / 2
-        assert (leaf.grad * step).sum().item() == pytest.approx(measured.item(), rel=0.1), name
+        typical = (leaf.grad * step).norm().item()  # a random direction may have next to no slope
+        expected = pytest.approx(measured.item(), rel=0.1, abs=0.1 * typical)
+        assert (leaf.grad * step).sum().item() == expected, name
 
 
 def test_it_is_the_solver_of_estimate(pair):
-    layer = nn.MAPFlow(None, None, None, reference="midpoint")
+    layer = nn.MAPFlow(None, None, None, reference="midpoint", preset="accurate")
     flow = layer(pair.frame0.clone().requires_grad_(), pair.frame1)
     torch.testing.assert_close(flow, estimate(*pair[:2]).flow)
     assert error(nn.MAPFlow(reference="midpoint")(*pair[:2]), pair.flow) < 0.07
@@ -60,8 +61,8 @@ def test_it_is_the_solver_of_estimate(pair):
 
 def test_memory_does_not_grow_with_the_iterations(pair, monkeypatch):
     def saved_elements(steps):
-        preset = dataclasses.replace(PRESETS["accurate"], max_steps=steps, tolerance=0)
-        monkeypatch.setitem(PRESETS, "accurate", preset)
+        preset = dataclasses.replace(LAYER_PRESETS["converged"], max_steps=steps, tolerance=0)
+        monkeypatch.setitem(LAYER_PRESETS, "converged", preset)
         sizes = []
         with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.numel()), id):
             nn.MAPFlow()(pair.frame0.clone().requires_grad_(), pair.frame1)

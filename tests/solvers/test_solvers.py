@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from tests.helpers import randn
-from torchfbm.solvers.gauss_newton import Quadratic, gauss_newton_step
 from torchfbm.solvers import lbfgs, lbfgs_by_scales
+from torchfbm.solvers.gauss_newton import Quadratic, gauss_newton_step
 
 
 def test_gauss_newton_step_against_a_dense_solve():

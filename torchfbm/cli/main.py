@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(argv)
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *where: say(f"warning: {message}")  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *where: say(f"warning: {message}")
             return import_module(f".{args.command}", __package__).run(args)
     except (ValueError, OSError) as error:
         say(f"error: {error}")

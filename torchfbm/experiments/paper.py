@@ -112,7 +112,8 @@ class Paper(Experiment):
 
     def run(self, *arguments: Any) -> Result:
         hurst, method = arguments
-        pair, trials = self.pair(hurst), {}
+        pair = self.pair(hurst)
+        trials: dict[float, Result] = {}
 
         def error(weight: float) -> float:
             if weight not in trials:

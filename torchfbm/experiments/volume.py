@@ -62,7 +62,7 @@ class Volume(Experiment):
             flow = peer(frame0[0, 0].numpy(), frame1[0, 0].numpy(), **options)
             return torch.from_numpy(flow).flip(0)[None]
 
-        trials = []
+        trials: list[tuple[Result, Tensor]] = []
         for options in ({}, *SETTINGS[method]):
             flow, seconds = timed(solve, **options)
             error = float(end_point_error(flow, truth))

@@ -41,10 +41,10 @@ class Fit(NamedTuple):
 
 
 class _Rings(NamedTuple):
-    index: Tensor  # the modes in use, in the flattened spectrum
+    used: Tensor  # the modes in use, in the flattened spectrum
     ring: Tensor  # the ring of each
     scale: Tensor  # what turns its power of curl or divergence into power of flow
-    count: Tensor  # modes per ring
+    sizes: Tensor  # modes per ring
     log_k: Tensor
 
 
@@ -80,7 +80,7 @@ def _table(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Table:
     hursts, cutoffs, shares = candidates.T
     signal = ((2 * hursts + ndim) * (cutoffs - rings.log_k[:, None])).clamp(-40, 40).exp()
     spectrum = 1 + torch.cat([signal, signal * (ndim - 1) * shares / (1 - shares)])
-    counts = torch.cat([rings.count * (ndim - 1), rings.count])
+    counts = torch.cat([rings.sizes * (ndim - 1), rings.sizes])
     total = float(counts.sum())
     belief = -SHARE_EVIDENCE * (shares > 0).to(dtype)
     return _Table(
@@ -106,8 +106,8 @@ def _ring_power(flow: Tensor, torus: Torus, size: Size) -> Tensor:
         parts[:, :-1] -= window * (parts[:, :-1].sum(axes_of(flow), keepdim=True) / window.sum())
         parts, energy = torch.fft.rfftn(parts, torus.shape, axes_of(flow)), window.square().sum()
     rings = _rings(torus, flow.dtype, flow.device)
-    power = squared_magnitude(parts.flatten(2).index_select(2, rings.index)) * rings.scale
-    sums = power.new_zeros(*power.shape[:2], len(rings.count)).index_add_(2, rings.ring, power)
+    power = squared_magnitude(parts.flatten(2).index_select(2, rings.used)) * rings.scale
+    sums = power.new_zeros(*power.shape[:2], len(rings.sizes)).index_add_(2, rings.ring, power)
     return torch.cat([sums[:, :-1].sum(1), sums[:, -1]], 1) * (math.prod(torus.spacing) / energy)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..functional.dfd import share_before
 from ..functional.filters import fade_out, local_mean, sample_mean, surround, unit_range
-from ..functional.grids import Size, axes_of, corner, fast_length, pixel_grid, size_of
+from ..functional.grids import axes_of, corner, fast_length, pixel_grid, size_of
 from ..functional.runtime import cached
 from ..functional.spectral import to_fourier
 from ..functional.spline import extent

@@ -19,7 +19,8 @@ def check_frames(frame0: Tensor, frame1: Tensor, ndim: int, finite: bool = True)
     shape, axes = tuple(frame0.shape), "H, W" if ndim == 2 else "D, H, W"
     if not ndim <= len(shape) <= ndim + 2 or 0 in shape:
         raise ValueError(
-            f"frame0 and frame1 must have shape ({axes}), (B, {axes}) or (B, C, {axes}), got {shape}"
+            f"frame0 and frame1 must have shape ({axes}), (B, {axes}) or (B, C, {axes}), "
+            f"got {shape}"
             + ("; for volumes set volume=True" if len(shape) == 5 and ndim == 2 else "")
         )
     if min(shape[-ndim:]) < MIN_SIZE:

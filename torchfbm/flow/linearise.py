@@ -52,7 +52,7 @@ def scene_gradient(scene: Tensor, difference: Tensor, valid: Tensor, torus: Toru
     gain = (1 - noise / (ring_power(spectrum) + TINY)).clamp_min(0.02)
     spectrum = spectrum * gain.index_select(1, ring.flatten()).reshape(-1, 1, *ring.shape)
     gradient = torch.fft.irfftn(spectrum[:, :, None] * derivative, torus.shape, axes)
-    return gradient[(..., *corner(size_of(scene))[2:])]
+    return gradient[corner(size_of(scene))]
 
 
 def strain_response(scene: Tensor, flow: Tensor, periodic: bool) -> Tensor:

@@ -27,7 +27,7 @@ def _starts(n: int, window: int) -> list[int]:
 def _axis_maps(
     n: int, window: int, period: int, cells: int, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """The cells of each window, and the matrix that interpolates from windows to the flow's grid."""
+    """The cells of each window, and the matrix that interpolates windows to the flow's grid."""
     starts = torch.tensor(_starts(n, window))
     # The outer windows' shifts hold up to the borders, and meet across the padding.
     ends = torch.tensor([0.0, n, period])
@@ -36,9 +36,8 @@ def _axis_maps(
     x = (torch.arange(cells) + 0.5) * (period / cells)
     right = torch.searchsorted(knots, x)
     share = (x - knots[right - 1]) / (knots[right] - knots[right - 1])
-    matrix = torch.lerp(
-        *(F.one_hot(owner[i], len(starts)).float() for i in (right - 1, right)), share[:, None]
-    )
+    below, above = (F.one_hot(owner[i], len(starts)).float() for i in (right - 1, right))
+    matrix = torch.lerp(below, above, share[:, None])
     return (starts[:, None] + torch.arange(window)).to(device), matrix.to(device, dtype)
 
 

@@ -13,7 +13,7 @@ from ..functional.torus import Torus, resample
 from ..functional.torus_prior import TorusPrior
 from ..solvers.cg import Operator
 from ..solvers.gauss_newton import Quadratic, gauss_newton_step
-from ..solvers.implicit import differentiable_optimum
+from ..solvers.implicit import Effort, differentiable_optimum
 from .fitting import TOP_WAVENUMBER, Fit, fit_spectrum
 from .frames import Frames, Level
 from .linearise import linearise
@@ -168,11 +168,11 @@ def solve(
     )
 
 
-def differentiable_flow(frames: Frames, optimum: Optimum, fixed: Fixed) -> Tensor:
+def differentiable_flow(frames: Frames, optimum: Optimum, fixed: Fixed, preset: Preset) -> Tensor:
     """`optimum.flow`, with gradients towards the frames, their weights and the fixed parameters."""
     level = Level(frames, 1, optimum.level.oversampling)
     given = {name: value for name, value in fixed._asdict().items() if value is not None}
     model, _ = linearise(level, optimum.flow.detach().requires_grad_(), optimum.model.level)
-    return differentiable_optimum(
-        model, resolvent_of(optimum.prior._replace(**given), model, level)
-    )
+    effort = Effort(preset.max_steps, preset.iterations, min(20 * preset.tolerance, 0.1))
+    resolvent = resolvent_of(optimum.prior._replace(**given), model, level)
+    return differentiable_optimum(model, resolvent, effort)

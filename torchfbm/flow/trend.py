@@ -14,12 +14,12 @@ from ..functional.runtime import cached
 from ..functional.torus import Torus
 from ..solvers.cg import Operator
 
-RIDGE = 1e-2  # the little precision that the trends keep, for frames with no texture
+RIDGE = 3e-3  # the little precision that the trends keep, for frames with no texture
 
 
 @cached
 def _trends(torus: Torus, size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A basis of the flows that are linear and divergence-free within the frame: (d² - 1, d, ...)."""
+    """A basis of the flows that are linear and divergence-free in the frame, (d² - 1, d, ...)."""
     teeth = []
     for n, period, cells in zip(size, torus.period, torus.shape, strict=True):
         x = (torch.arange(cells, dtype=dtype, device=device) + 0.5) * (period / cells)
@@ -39,7 +39,7 @@ def free_trends(resolvent: Operator, level: Tensor, torus: Torus, size: Size) ->
         2
     )
     ridge = RIDGE * torch.eye(len(trends), dtype=level.dtype, device=level.device)
-    gram = level.reshape(-1, 1, 1) * (resisted @ trends.flatten(1).T + ridge)
+    gram = level.reshape(-1, 1, 1) * (resisted @ trends.flatten(1).T) + ridge
     inverse = torch.linalg.inv_ex(gram).inverse
 
     def apply(flow: Tensor) -> Tensor:

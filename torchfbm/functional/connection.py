@@ -112,10 +112,17 @@ def separable_power(d: Tensor, filters: Filters, order: float) -> Tensor:
     The series is exact for an integer order, and is cut after ⌊order⌋ terms otherwise.
     """
 
+    # The compiler would replace the numpy behind the matrices by less exact operations.
+    lookup = (
+        torch.compiler.disable(connection_matrix)
+        if torch.compiler.is_compiling()
+        else connection_matrix
+    )
+
     def along(power: float, axis: int, x: Tensor) -> Tensor:
         if power == 0:
             return x
-        matrix = connection_matrix(filters, power, x.shape[axis], x.dtype, x.device)
+        matrix = lookup(filters, power, x.shape[axis], x.dtype, x.device)
         return x @ matrix if axis == -1 else matrix @ x
 
     total, binomial = torch.zeros_like(d), 1.0

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -194,7 +195,7 @@ def divergent_energy(
     if min(size_of(flow)) <= 4:
         raise ValueError(f"a flow of size {size_of(flow)} is too small for divergence_weight")
     # Differences stay clear of the borders, where the projector's small errors would dominate.
-    divergence = sum(
+    divergence: Any = sum(
         tap * shifted(part, (-1 - axis, offset), margin=2)
         for axis, part in enumerate(flow.split(1, 1))
         for offset, tap in ((-2, 1 / 12), (-1, -2 / 3), (1, 2 / 3), (2, -1 / 12))

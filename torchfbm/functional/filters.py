@@ -1,6 +1,7 @@
 """Local filters in pixel space: pooling, blurring and derivatives."""
 
 import math
+from functools import reduce
 
 import torch
 import torch.nn.functional as F
@@ -24,11 +25,8 @@ def block_sum(field: Tensor, factor: int) -> Tensor:
         return field
     field = pad_to(field, tuple(-(-n // factor) * factor for n in size_of(field)))
     for axis in axes_of(field):
-        blocks = field.unflatten(axis, (-1, factor))
-        if factor == 2:
-            field = blocks.select(axis, 0) + blocks.select(axis, 1)
-        else:
-            field = blocks.sum(axis)
+        # Adding strided views is several times faster than a sum over a short axis.
+        field = reduce(torch.add, field.unflatten(axis, (-1, factor)).unbind(axis))
     return field
 
 
@@ -61,7 +59,7 @@ def shifted(field: Tensor, *steps: tuple[int, int], margin: int = 1) -> Tensor:
     index = [slice(margin, n - margin) for n in size_of(field)]
     for axis, offset in steps:
         index[axis] = slice(index[axis].start + offset, index[axis].stop + offset)
-    return field[(..., *index)]
+    return field[(slice(None), slice(None), *index)]
 
 
 def surround(field: Tensor, periodic: bool, margin: int = 1) -> Tensor:

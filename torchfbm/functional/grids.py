@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,9 +21,9 @@ def axes_of(field: Tensor) -> tuple[int, ...]:
     return tuple(range(2 - field.ndim, 0))
 
 
-def corner(size: Sequence[int]) -> tuple[slice, ...]:
-    """The index of the first `size` pixels of a (B, C, ...) tensor."""
-    return (slice(None), slice(None), *(slice(n) for n in size))
+def corner(size: Sequence[int]) -> tuple[Any, ...]:
+    """The index of the first `size` pixels along a tensor's last axes."""
+    return (..., *(slice(n) for n in size))
 
 
 def vector_grid(axes: Sequence[Tensor]) -> Tensor:

@@ -179,4 +179,4 @@ def riesz_transform(field: Tensor, periodic: bool) -> Tensor:
     size, whole = size_of(field), field
     for axis in () if periodic else axes_of(field):
         whole = torch.cat([whole, whole.flip(axis)], axis)
-    return -gradient(fractional_laplacian(whole, -0.5, True))[(..., *corner(size)[2:])]
+    return -gradient(fractional_laplacian(whole, -0.5, True))[corner(size)]

@@ -72,7 +72,7 @@ class EllipticSolver(Layer):
         source = torch.as_tensor(source, dtype=u.dtype, device=u.device)
         if u.ndim != 4 or u.shape[1] != 1 or (source.ndim and source.shape[-2:] != u.shape[-2:]):
             raise ValueError(
-                "log_permeability must have shape (B, 1, H, W), and source its size or be a number; "
+                "log_permeability must be (B, 1, H, W), and source of its size or a number; "
                 f"got {tuple(u.shape)} and {tuple(source.shape)}"
             )
         check_finite(source, "source", "replace them")

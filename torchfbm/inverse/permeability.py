@@ -25,7 +25,7 @@ def estimate_permeability(
     tolerance: float = 1e-4,
     max_iterations: int = 200,
 ) -> Solution:
-    """Minimise |observe(p, points) - readings|² / (2 noise²) + prior(u), where p = solver(u, source).
+    """Minimise |p(points) - readings|² / (2 noise²) + prior(u), for p = solver(u, source).
 
     `readings` is (n,), `points` (n, 2), and `source` and the result's `value`, u, are (1, 1, H, W).
     A Besov prior needs p = 1 or 2, and gets `resolution`² coefficients.

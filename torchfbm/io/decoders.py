@@ -61,7 +61,7 @@ class Tiff:
         import tifffile
 
         with _logged_errors_raise():
-            self.file = tifffile.TiffFile(path, is_ome=False, is_scanimage=False)
+            self.file: Any = tifffile.TiffFile(path, is_ome=False, is_scanimage=False)
             pages = enumerate(self.file.pages)
             self.indices = [i for i, page in pages if not page.keyframe.is_reduced]
             stated = (self.file.imagej_metadata or {}).get("images", 0)

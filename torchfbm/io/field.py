@@ -58,7 +58,7 @@ class Calibration:
 
 @dataclass(frozen=True, kw_only=True)
 class FlowField:
-    """Tensors or arrays in the image's own terms: (2, H, W) in pixels with y down, and (H, W) flags.
+    """Tensors or arrays in image terms: (2, H, W) in pixels with y down, and (H, W) flags.
 
     `flow` is NaN where it is masked. `settings` holds whatever else is worth keeping, as JSON.
     """

@@ -25,6 +25,8 @@ class Frame(NamedTuple):
 
 
 def _grey(pixels: np.ndarray) -> np.ndarray:
+    if pixels.ndim not in (2, 3) or not pixels.size:
+        raise ValueError(f"its pixels have the shape {pixels.shape}, which is not an image's")
     dtype = np.float32 if np.can_cast(pixels.dtype, np.float32) else np.float64
     if pixels.ndim == 3:
         coloured = pixels.shape[2] >= 3 and (pixels[..., 1:3] != pixels[..., :1]).any()

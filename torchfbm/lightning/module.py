@@ -99,7 +99,7 @@ class FlowModule(lightning.LightningModule):
             self._log_picture(split, [flow[0], *batch.get("flow", [])[:1]])
 
     def _log_picture(self, split: str, flows: list[Tensor]) -> None:
-        """The estimate beside the truth, as a PNG file, and in TensorBoard if that is the logger."""
+        """The estimate beside the truth, as a PNG file, and in TensorBoard if it is in use."""
         from PIL import Image
         from torchvision.utils import flow_to_image
 

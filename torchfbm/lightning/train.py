@@ -7,7 +7,6 @@ import yaml
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from ..io.files import FileError
 from .data import FlowData
 from .module import FlowModule
 
@@ -44,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             seed_everything_default=0,
             trainer_defaults={"default_root_dir": "runs"},
         )
-    except (FileError, FloatingPointError) as error:
+    except (ValueError, FloatingPointError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     return 0

@@ -1,4 +1,4 @@
-"""Flow networks. Each maps two frames, (B, C, H, W), to a flow or to a list of ever better flows."""
+"""Flow networks. Each maps two frames, (B, C, H, W), to a flow or a list of flows."""
 
 from .checkpoint import load_network
 from .compact import CompactFlowNet

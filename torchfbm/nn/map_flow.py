@@ -1,5 +1,7 @@
 """The solver of `estimate` as a layer."""
 
+import dataclasses
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,12 @@ from .base import Layer
 
 Value = float | Tensor | None
 
+LAYER_PRESETS = PRESETS | {
+    "converged": dataclasses.replace(
+        PRESETS["accurate"], max_steps=20, iterations=64, tolerance=1e-4
+    )
+}
+
 
 class MAPFlow(Layer):
     """The MAP flow, (B, d, *size), between frames or feature maps, (B, C, *size).
@@ -22,6 +30,10 @@ class MAPFlow(Layer):
     `divergent_share` that is a tensor or `Parameter` (one number, or one per sample). They come
     from implicit differentiation, so memory does not grow with the iterations. A value of None is
     fitted to each pair, as `estimate` does, and is a constant in the backward pass.
+
+    The gradients are those of the exact optimum, so the default `preset` solves until they match
+    finite differences. "accurate" and "fast" stop where `estimate` does, many times sooner, with
+    flows as good and gradients that are rough but serve for training.
     """
 
     def __init__(
@@ -32,10 +44,10 @@ class MAPFlow(Layer):
         *,
         reference: str = "first",
         periodic: bool = False,
-        preset: str = "accurate",
+        preset: str = "converged",
     ) -> None:
         super().__init__()
-        check_choice(preset, PRESETS, "preset")
+        check_choice(preset, LAYER_PRESETS, "preset")
         share_before(reference)
         if hurst is not None:
             check_hurst(hurst)
@@ -68,8 +80,8 @@ class MAPFlow(Layer):
         frames = Frames(
             frame0, frame1, reference=self.reference, periodic=self.periodic, weights=mask
         )
-        optimum = solve(frames, PRESETS[self.preset], fixed)
+        optimum = solve(frames, LAYER_PRESETS[self.preset], fixed)
         flow, inputs = optimum.flow, (frame0, frame1, mask, *fixed)
         if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs):
-            flow = differentiable_flow(frames, optimum, fixed)
+            flow = differentiable_flow(frames, optimum, fixed, LAYER_PRESETS[self.preset])
         return resample(flow, optimum.level.grid, frames.torus, frames.size).contiguous()

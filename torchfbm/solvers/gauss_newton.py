@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from .cg import Operator, conjugate_gradient
@@ -27,8 +26,8 @@ def gauss_newton_step(
 ) -> Solution:
     """Minimise `model` plus the prior, given as `resolvent` = (R + level · I)⁻¹.
 
-    The start is the exact solution for a curvature of `level` everywhere. Its residual is known without
-    applying R, so the prior may change between steps, and may forbid modes outright.
+    The start is the exact solution for a curvature of `level` everywhere. Its residual is known
+    without applying R, so the prior may change between steps, and may forbid modes outright.
     """
     start = resolvent(model.level * model.point - model.gradient)
     residual = model.excess(model.point - start)

@@ -1,0 +1,200 @@
+"""Every speed target, as a ratio to a peer: python -m benchmarks.speed [--truth FOLDER]"""
+
+import argparse
+import resource
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfbm import nn
+from torchfbm.cli.figures import panels, save
+from torchfbm.data import particle_pair, turbulent_flow
+from torchfbm.experiments.base import markdown, timed
+
+from . import accuracy
+from .timing import median_seconds
+
+Row = list[Any]
+
+
+def scene(height: int, width: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """8-bit particle images of a turbulence that looks alike at every size, and its flow."""
+    generator = torch.Generator().manual_seed(seed)
+    flow = turbulent_flow((height, width), 1.0, outer=150, inner=12, generator=generator)
+    pair = particle_pair(flow / flow.std(), density=0.06, noise=0.01, generator=generator)
+    frame0, frame1 = ((f[0, 0].clamp(0, 1) * 255).byte().numpy() for f in pair[:2])
+    return frame0, frame1, pair.flow[0].numpy()
+
+
+def compare(
+    work: str,
+    ours: Callable[[], Any],
+    peer: Callable[[], Any],
+    target: float,
+    rounds: int,
+    calls: int = 1,
+) -> Row:
+    mine, theirs = median_seconds({"ours": ours, "peer": peer}, rounds, calls).values()
+    return [
+        work,
+        f"{1e3 * mine:.4g}",
+        f"{1e3 * theirs:.4g}",
+        f"{mine / theirs:.2f}",
+        f"{target:.2f}",
+    ]
+
+
+def estimators() -> Iterator[Row]:
+    for n, rounds in ((256, 15), (1024, 3)):
+        frames = scene(n, n)[:2]
+        for preset, name in (("accurate", "OpenPIV"), ("fast", "OpenCV DIS")):
+            ours, peer = (
+                partial(accuracy.ours, *frames, preset),
+                partial(accuracy.METHODS[name], *frames),
+            )
+            yield compare(f"{preset}, {n}² / {name}", ours, peer, 1, rounds)
+    pairs = [scene(128, 128, seed)[:2] for seed in range(16)]
+    batch = partial(accuracy.ours, np.stack(pairs)[:, 0], np.stack(pairs)[:, 1])
+    yield compare(
+        "16 pairs of 128² / singly", batch, lambda: [accuracy.ours(*p) for p in pairs], 0.5, 5
+    )
+    awkward, round_size = (
+        partial(accuracy.ours, *scene(*size)[:2]) for size in ((1009, 1013), (1024, 1024))
+    )
+    yield compare("1009 × 1013 / 1024²", awkward, round_size, 1.2, 3)
+
+
+def _backward(function: Callable[[Tensor], Tensor], x: Tensor) -> None:
+    torch.autograd.grad(function(x.requires_grad_()), x)
+
+
+def layers() -> Iterator[Row]:
+    from pytorch_wavelets import DWTForward
+    from torchvision.models.optical_flow import raft_small
+
+    transform, library = nn.WaveletTransform("coif5"), DWTForward(3, "coif5", "periodization")
+
+    def library_energy(x: Tensor) -> Tensor:
+        smooth, details = library(x)
+        return sum((detail.square().sum() for detail in details), smooth.square().sum())
+
+    for n, target, rounds in ((256, 1 / 3, 30), (2048, 1, 3)):
+        x = torch.randn(1, 2, n, n)
+        ours = partial(_backward, lambda x: transform(x).square().sum(), x)
+        yield compare(
+            f"coif5, {n}² / pytorch-wavelets",
+            ours,
+            partial(_backward, library_energy, x),
+            target,
+            rounds,
+        )
+    for n, calls in ((256, 30), (1024, 3)):
+        x = torch.randn(1, 2, n, n)
+        bare = partial(lambda x: torch.fft.irfft2(torch.fft.rfft2(x)), x)
+        for layer in (nn.LerayProjector(True), nn.FractionalLaplacian(0.7, True)):
+            yield compare(
+                f"{type(layer).__name__}, {n}² / FFT pair", partial(layer, x), bare, 1.3, 15, calls
+            )
+
+    frame0, frame1 = torch.rand(2, 4, 3, 128, 128)
+    raft, data, prior = raft_small(), nn.DFDLoss(), nn.FBMPrior(1.0)
+    optimiser = torch.optim.AdamW(raft.parameters())
+
+    def training_step() -> None:
+        optimiser.zero_grad()
+        torch.stack(raft(frame0, frame1, num_flow_updates=4)).abs().mean().backward()
+        optimiser.step()
+
+    loss = partial(
+        _backward, lambda u: data(frame0, frame1, u) + prior(u), torch.randn(4, 2, 128, 128)
+    )
+    yield compare("DFDLoss + FBMPrior / raft_small step", loss, training_step, 0.05, 7)
+
+
+def _python(*words: str) -> str:
+    return subprocess.run(
+        [sys.executable, *words], check=True, capture_output=True, text=True
+    ).stdout
+
+
+def start_up() -> Iterator[Row]:
+    calls = {
+        "torch": partial(_python, "-c", "import torch"),
+        "ours": partial(_python, "-c", "import torchfbm; torchfbm.nn, torchfbm.estimate"),
+        "help": partial(_python, "-m", "torchfbm", "--help"),
+    }
+    seconds = median_seconds(calls, 5)
+    yield [
+        "import and first use, over `import torch` (s)",
+        f"{seconds['ours'] - seconds['torch']:.2f}",
+        0.3,
+    ]
+    yield ["`torchfbm --help` (s)", f"{seconds['help']:.2f}", 0.5]
+
+
+def peak_bytes(method: str, n: int) -> float:
+    """Peak memory per pixel above the imports. It runs in a process of its own."""
+    frames = [np.tile(frame, (n // 256, n // 256)) for frame in scene(256, 256)[:2]]
+    before = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+    accuracy.METHODS[method](*frames)
+    peak = next(
+        line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line
+    )
+    return (1024 * int(peak.split()[1]) - before) / n**2
+
+
+def scaling() -> Iterator[Row]:
+    small, large = (partial(accuracy.ours, *scene(n, n)[:2]) for n in (256, 4096))
+    before, after = median_seconds({"": small}, 15)[""], timed(large)[1]
+    yield ["time per pixel, 4096² / 256²", f"{after / 256 / before:.2f}", 2.0]
+    for method, n in (("torchfbm", 4096), *((name, 1024) for name in list(accuracy.METHODS)[:4])):
+        code = f"from benchmarks.speed import peak_bytes; print(peak_bytes({method!r}, {n}))"
+        yield [
+            f"peak bytes a pixel, {method}, {n}²",
+            round(float(_python("-c", code))),
+            400 if n == 4096 else "",
+        ]
+
+
+def plot(table: dict[str, list[float]], path: Path) -> None:
+    figure, ((axes,),) = panels(1, 1, 5.5, 3.8)
+    for name, (*_, error, seconds) in table.items():
+        axes.plot(seconds, error, "C3o" if name.startswith("torchfbm") else "ks")
+        axes.annotate(name, (seconds, error), (0, 7), textcoords="offset points", ha="center")
+    axes.set(xscale="log", xlabel="seconds a pair", ylabel="end-point error (px), geometric mean")
+    axes.margins(0.2)
+    axes.set_ylim(bottom=0)
+    save(figure, path)
+
+
+def main() -> None:
+    parts = {"estimators": estimators, "layers": layers, "start-up": start_up, "scaling": scaling}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--truth", type=Path, help="pairs to score (default: synthetic ones)")
+    parser.add_argument("--plot", type=Path, help="where to draw error against time")
+    parser.add_argument("--only", choices=("errors", *parts), nargs="+", default=("errors", *parts))
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
+    if "errors" in args.only:
+        pairs = accuracy.truth_pairs(args.truth) if args.truth else {"synthetic": scene(256, 256)}
+        table = accuracy.truth_table(pairs)
+        print(accuracy.format_truth(list(pairs), table), flush=True)
+        if args.plot:
+            plot(table, args.plot)
+    for name in (name for name in parts if name in args.only):
+        rows = list(parts[name]())
+        middle = ["ours (ms)", "peer (ms)", "ratio"] if len(rows[0]) > 3 else ["measured"]
+        print(markdown([name, *middle, "at most"], rows), flush=True)
+
+
+if __name__ == "__main__":
+    main()

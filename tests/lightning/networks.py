@@ -1,0 +1,23 @@
+"""Stand-ins for a user's own networks."""
+
+from pathlib import Path
+
+import torch
+
+
+class Shift(torch.nn.Module):
+    """One learnt displacement. It notes each training sample in `diary`, and fails on request."""
+
+    def __init__(self, diary: str = "", fail_after: int = -1):
+        super().__init__()
+        self.shift = torch.nn.Parameter(torch.zeros(1, 2, 1, 1))
+        self.diary, self.steps_left = diary, fail_after
+
+    def forward(self, frame0, frame1):
+        flow = self.shift + torch.zeros_like(frame0)
+        if self.training:
+            self.steps_left -= 1
+            if self.diary:
+                with Path(self.diary).open("a") as file:
+                    file.write("".join(f"{frame.double().sum().item()}\n" for frame in frame0))
+        return flow * torch.nan if self.training and self.steps_left == -1 else flow

@@ -1,0 +1,131 @@
+import csv
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import error
+from torchfbm import estimate
+from torchfbm.cli.main import main as command_line
+from torchfbm.io import FileError, read_flo, write_flo
+from torchfbm.lightning.train import main
+from torchfbm.models import RAFT, CompactFlowNet, HybridFlowNet, load_network
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+SMALL = "--data.size=[32,32] --data.eval_size=[32,32] --data.eval_count=4 --data.batch_size=2"
+QUIET = "--trainer.enable_progress_bar=false --trainer.default_root_dir=. --checkpoint.dirpath=."
+SHIFT = "--model.network=tests.lightning.networks.Shift"
+
+
+def words(command, *options):
+    return [command, *" ".join([*options, SMALL, QUIET]).split()]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch, pair):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["train.py"])
+    monkeypatch.setattr(os, "environ", os.environ.copy())  # Lightning leaves its seed there
+    (tmp_path / "pairs").mkdir()
+    for index in (0, 1):
+        np.save(f"pairs/one_img{index + 1}.npy", pair[index][0, 0].numpy())
+    write_flo("pairs/one_flow.flo", pair.flow[0])
+    return tmp_path
+
+
+def logged(folder, column):
+    rows = [
+        row
+        for path in sorted(folder.glob("*/*/metrics.csv"))
+        for row in csv.DictReader(path.open())
+    ]
+    return [float(row[column]) for row in rows if row.get(column)]
+
+
+def test_fit_test_predict_and_estimate(root, folder, pair):
+    config = f"--config={root}/configs/quick.yaml --trainer.val_check_interval=60"
+    assert main(words("fit", config, "--trainer.max_steps=120")) == 0
+    assert len(logged(folder, "val/epe")) == 2
+    assert len(list(folder.glob("*/*/pictures/val_*.png"))) == 2
+    assert main(words("test", config, "--ckpt_path=last.ckpt --data.test=pairs")) == 0
+    assert main(words("predict", config, "--ckpt_path=last.ckpt --data.predict=pairs")) == 0
+    frames = ["pairs/one_img1.npy", "pairs/one_img2.npy"]
+    assert command_line(["estimate", *frames, "-o", "a.flo", "--checkpoint", "last.ckpt"]) == 0
+    flow = read_flo("a.flo")
+    np.testing.assert_allclose(read_flo("predictions/one.flo"), flow, atol=1e-5)
+    found = error(torch.from_numpy(flow), pair.flow)
+    assert logged(folder, "test/epe") == pytest.approx([found], rel=1e-3)
+    assert found < error(0 * pair.flow, pair.flow) / 2
+
+
+def test_every_training_config_runs(root):
+    configs = [path for path in (root / "configs").iterdir() if "\nmodel:" in path.read_text()]
+    assert len(configs) >= 4
+    for path in configs:
+        assert main(words("fit", f"--config={path} --trainer.fast_dev_run=true")) == 0
+
+
+def test_a_resumed_run_carries_on_with_the_stream(folder):
+    def fit(diary, steps, *options):
+        network = f"{SHIFT} --model.network.diary={diary} --trainer.val_check_interval=2"
+        assert main(words("fit", network, f"--trainer.max_steps={steps}", *options)) == 0
+        return (folder / diary).read_text().split()
+
+    whole = fit("whole", 4)
+    fit("parts", 2)
+    assert fit("parts", 4, "--ckpt_path=last.ckpt") == whole
+    assert torch.load("last.ckpt", weights_only=True)["global_step"] == 4
+
+
+def test_two_processes_share_out_the_samples(root, folder):
+    options = f"{SHIFT} --model.network.diary=diary --data.workers=1 --trainer.max_steps=3"
+    several = "--trainer.devices=2 --trainer.strategy=ddp --trainer.accelerator=cpu"
+    several += " --trainer.val_check_interval=3"
+    command = [sys.executable, root / "training" / "train.py", *words("fit", options, several)]
+    subprocess.run(command, check=True, timeout=300, env=os.environ | {"PYTHONPATH": str(root)})
+    samples = (folder / "diary").read_text().split()
+    assert len(samples) == len(set(samples)) == 12
+    assert load_network("last.ckpt").network.shift.abs().sum() > 0
+
+
+def test_a_non_finite_loss_stops_and_keeps_the_checkpoint(capsys):
+    options = "--model.network.fail_after=3 --trainer.max_steps=9 --trainer.val_check_interval=2"
+    assert main(words("fit", SHIFT, options)) == 2
+    assert "the loss is not finite at step 3" in capsys.readouterr().err
+    assert torch.load("last.ckpt", weights_only=True)["global_step"] == 2
+    assert load_network("last.ckpt").network.shift.isfinite().all()
+
+
+def test_an_unlabelled_folder(folder, capsys):
+    (folder / "pairs" / "one_flow.flo").unlink()
+    options = f"{SHIFT} --data.train=pairs --data.val=pairs --trainer.max_steps=3"
+    loss = "--model.loss=torchfbm.nn.UnsupervisedFlowLoss"
+    assert main(words("fit", options, loss, "--model.reference=first")) == 0
+    assert len(logged(folder, "val/dfd")) == 3
+    assert main(words("fit", options)) == 2
+    assert "supervised training needs NAME_flow.flo" in capsys.readouterr().err
+    assert main(words("fit", options, loss)) == 2
+    assert "loss.data has reference='first'" in capsys.readouterr().err
+
+
+def test_a_checkpoint_can_only_build_modules():
+    spec = {"class_path": "pathlib.Path", "init_args": {}}
+    torch.save({"torchfbm": {"format_version": 1, "network": spec, "reference": "first"}}, "a.ckpt")
+    with pytest.raises(FileError, match="pathlib.Path is not a torch.nn.Module"):
+        load_network("a.ckpt")
+    torch.save({"network": torch.nn.Linear(1, 1)}, "a.ckpt")
+    with pytest.raises(FileError, match="holds more than weights"):
+        load_network("a.ckpt")
+
+
+@pytest.mark.parametrize("network", [RAFT, CompactFlowNet])
+def test_networks_take_any_size(network, pair):
+    assert network()(*(frame[..., :37, :51] for frame in pair[:2]))[-1].shape == (1, 2, 37, 51)
+
+
+def test_the_untrained_hybrid_is_the_solver(pair):
+    assert error(HybridFlowNet()(*pair[:2]), estimate(*pair[:2]).flow) < 0.003

@@ -1,0 +1,62 @@
+import pytest
+import torch
+
+from tests.helpers import error, randn, relative, seeded
+from torchfbm import nn, sample_fbm
+from torchfbm.functional.grids import pixel_grid
+
+
+class Twice(torch.nn.Module):
+    def forward(self, flow):
+        return [flow / 2, flow]
+
+
+def test_the_default_loss_leads_to_the_true_flow(pair):
+    loss, flow = nn.UnsupervisedFlowLoss(reference="midpoint"), pair.flow + 0.4
+    optimiser = torch.optim.Adam([flow.requires_grad_()], 0.02)
+    for _ in range(120):
+        optimiser.zero_grad()
+        loss(*pair[:2], flow).backward()
+        optimiser.step()
+    assert error(flow, pair.flow) < 0.15
+
+
+def test_lists_of_flows_and_intensity_scales(pair):
+    loss = nn.UnsupervisedFlowLoss(decay=0.5)
+    early, late = (loss(*pair[:2], flow) for flow in (0 * pair.flow, pair.flow))
+    together = loss(255 * pair.frame0, 100 * pair.frame1 - 7, [0 * pair.flow, pair.flow])
+    torch.testing.assert_close(together, (early + 2 * late) / 3, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("head", [nn.LerayHead, nn.WaveletHead])
+def test_periodic_heads_start_as_the_projection(head):
+    flow = randn(2, 2, 16, 32).float()
+    first, last = head(Twice(), periodic=True)(flow)
+    torch.testing.assert_close(nn.LerayProjector(True)(last), last)
+    torch.testing.assert_close(2 * first, last)
+    assert relative(last, nn.LerayProjector(True)(flow)) < 0.1
+
+
+@pytest.mark.parametrize("head", [nn.LerayHead, nn.WaveletHead])
+@pytest.mark.parametrize("size", [(64, 64), (45, 70)])
+def test_open_heads_remove_a_source_and_keep_the_rest(head, size):
+    free = sample_fbm(160, 2.0, generator=seeded())[..., : size[0], : size[1]]
+    x = pixel_grid(size, torch.float32, "cpu")[None] - 22
+    source = free.std() * x * torch.exp(-x.square().sum(1) / 30)
+    assert (
+        relative(head(torch.nn.Identity())(free + source), free)
+        < 0.01
+        < relative(free + source, free)
+    )
+
+
+def test_the_wavelet_head_learns_to_drop_noisy_scales():
+    clean = sample_fbm(32, 2.0, 4, seeded())
+    clean, head = clean / clean.std(), nn.WaveletHead(torch.nn.Identity(), periodic=True)
+    noisy, optimiser = clean + randn(4, 2, 32, 32).float(), torch.optim.Adam(head.parameters(), 0.1)
+    before = error(head(noisy), clean)
+    for _ in range(40):
+        optimiser.zero_grad()
+        (head(noisy) - clean).square().mean().backward()
+        optimiser.step()
+    assert error(head(noisy), clean) < before / 2
