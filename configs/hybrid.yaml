@@ -8,7 +8,7 @@ data:
     noise: [0.0, 0.08]
     scalar_share: 0.1
 trainer:
-  max_steps: 1200
-  val_check_interval: 300
+  max_steps: 700
+  val_check_interval: 350
   gradient_clip_val: 0.1
   default_root_dir: runs/hybrid

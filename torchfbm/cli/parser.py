@@ -31,7 +31,7 @@ def _add_estimation(parser: Parser) -> None:
     add("--invert-mask", action="store_true", help="exclude the mask's other pixels instead")
 
     add = parser.add_argument_group("estimation (the prior is fitted unless given)").add_argument
-    add("--preset", choices=("accurate", "fast", "hybrid"), default="accurate")
+    add("--preset", choices=("accurate", "fast"), default="accurate")
     add("--uncertainty", action="store_true", help="add standard deviations (.nc and .mat)")
     add("--reference", choices=("midpoint", "first"), help="where each vector sits (midpoint)")
     add("--hurst", type=float, metavar="H", help="the flow's smoothness, from 0 to 3")

@@ -130,10 +130,10 @@ def estimate(
     start = None if initial is None else _starting_flow(initial, frame0)
     report = progress or (lambda done: None)
 
-    with torch.autocast(frame0.device.type, enabled=False):
+    with torch.inference_mode(), torch.autocast(frame0.device.type, enabled=False):
         frames = Frames(frame0, frame1, reference=reference, periodic=periodic, mask=usable)
         optimum = solve(frames, settings, fixed, start, report)
-        flow = resample(optimum.flow, optimum.level.grid, frames.torus, frames.size).contiguous()
+        flow = resample(optimum.flow, optimum.level.grid, frames.torus, frames.size)
         check_finite(flow, "the solver's flow", "leave hurst and weight unset, or raise the weight")
         measured = measured_pixels(optimum)
         extras = _posterior(optimum, flow, uncertainty, samples, generator)
@@ -153,6 +153,8 @@ def estimate(
         "converged": optimum.converged,
         **{name: value.flatten() for name, value in optimum.prior._asdict().items()},
     }
+    # Copies made out here are ordinary tensors, which autograd and in-place edits accept.
+    fields = {name: v.clone(memory_format=torch.contiguous_format) for name, v in fields.items()}
     if single:
         fields = {name: v.item() if v.ndim == 1 else v[0] for name, v in fields.items()}
     return FlowEstimate(**fields, notes=notes)

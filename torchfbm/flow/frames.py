@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..functional.dfd import share_before
 from ..functional.filters import fade_out, local_mean, sample_mean, surround, unit_range
-from ..functional.grids import axes_of, corner, fast_length, pixel_grid, size_of
+from ..functional.grids import Size, axes_of, corner, fast_length, pixel_grid, size_of
 from ..functional.runtime import cached
 from ..functional.spectral import to_fourier
 from ..functional.spline import extent
@@ -92,6 +92,17 @@ class Aligned(NamedTuple):
     flow: Tensor
 
 
+@cached
+def _geometry(
+    pixels: Torus, cover: Size, before: float, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """In grid_sample's coordinates: the cells' centres, and each frame's move per pixel of flow."""
+    centres = pixel_grid(cover, dtype, device)[None] + 0.5
+    cells = extent(centres)
+    length = cells * cells.new_tensor(pixels.spacing[::-1]).reshape(cells.shape)
+    return centres * (2 / cells) - 1, torch.stack([-2 * before / length, 2 * (1 - before) / length])
+
+
 class Level:
     """The frames on cells of `spacing` pixels, for flows on cells twice that size.
 
@@ -115,12 +126,11 @@ class Level:
         self.weights = None
         if frames.weights is not None:
             self.weights = pool(frames.weights, frames.torus, self.pixels)[corner(self.cover)]
-        cells = extent(self.support)
-        self.centres = (pixel_grid(self.cover, like.dtype, like.device) + 0.5) * (2 / cells) - 1
-        length = cells * like.new_tensor(self.pixels.spacing[::-1]).reshape(cells.shape)
-        shares = like.new_tensor([-frames.before, 1 - frames.before])
-        self.steps = shares.reshape(2, *[1] * like.ndim) * (2 / length)
+        self.centres, self.steps = _geometry(
+            self.pixels, self.cover, frames.before, like.dtype, like.device
+        )
         if self.periodic:
+            cells = extent(self.support)
             self.images = surround(self.images, True, oversampling)
             self.support, self.shrink = surround(self.support, True), cells / (cells + 2)
         self.support = self.support.expand(len(like), *self.support.shape[1:])

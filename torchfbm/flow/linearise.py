@@ -15,6 +15,7 @@ from ..solvers.gauss_newton import Quadratic
 from .frames import BACKGROUND_WIDTH, Aligned, Level
 
 RINGS = 16  # between k = 0 and Nyquist, for the Wiener filter
+SAMPLED_ROWS = 64  # of a spectrum; they are enough for the rings' means
 OUTLIER = 4.0  # squared differences count less from this multiple of the typical one on
 TINY = 1e-10
 
@@ -41,10 +42,11 @@ def scene_gradient(scene: Tensor, difference: Tensor, valid: Tensor, torus: Toru
     """
     axes = axes_of(scene)
     ring, derivative = _gradient_modes(torus, scene.dtype, scene.device)
+    stride = max(len(ring) // SAMPLED_ROWS, 1)
 
     def ring_power(spectrum: Tensor) -> Tensor:
-        power = _channel_mean(squared_magnitude(spectrum)).flatten(1)
-        return power.new_zeros(len(power), RINGS + 1).index_add(1, ring.flatten(), power)
+        power = _channel_mean(squared_magnitude(spectrum[:, :, ::stride])).flatten(1)
+        return power.new_zeros(len(power), RINGS + 1).index_add(1, ring[::stride].flatten(), power)
 
     spectrum = to_fourier(fade_out(scene, torus.shape))
     noise = ring_power(torch.fft.rfftn(difference * valid, torus.shape, axes))

@@ -25,23 +25,34 @@ STIFFENING = 1.3  # over the fitted weight: patchy texture favours a little more
 NEGLIGIBLE = 0.02  # pixels
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Preset:
-    """How much work the solver does."""
+    """How much work the solver does. The defaults are the accurate preset."""
 
-    oversampling: int  # of the frames at full resolution
-    finest_match: int  # the smallest cells, in pixels, that blocks are matched on
-    coarse_steps: int  # Gauss-Newton steps on each coarse level
-    coarse_iterations: int  # conjugate-gradient iterations in each
-    fitting_steps: int  # the first steps at full resolution, which refit the prior
-    max_steps: int
-    iterations: int
-    tolerance: float  # a step this small, relative to the expected error, ends the solve
+    oversampling: int = 3  # of the frames at full resolution
+    finest_match: int = 2  # the smallest cells, in pixels, that blocks are matched on
+    coarse_steps: int = 2  # Gauss-Newton steps on each coarse level
+    coarse_iterations: int = 5  # conjugate-gradient iterations in each
+    fitting_steps: int = 3  # the first steps at full resolution, which refit the prior
+    max_steps: int = 15
+    iterations: int = 8
+    tolerance: float = 0.08  # a step this small, relative to the expected error, ends the solve
+    free_trends: bool = True
 
 
 PRESETS = {
-    "accurate": Preset(3, 2, 2, 5, 3, 15, 8, 0.08),
-    "fast": Preset(2, 4, 1, 4, 2, 5, 4, 1.5),
+    "accurate": Preset(),
+    "fast": Preset(
+        oversampling=2,
+        finest_match=4,
+        coarse_steps=1,
+        coarse_iterations=4,
+        fitting_steps=1,
+        max_steps=5,
+        iterations=5,
+        tolerance=2.5,
+        free_trends=False,
+    ),
 }
 
 
@@ -66,32 +77,25 @@ class Optimum(NamedTuple):
     coarse: Level  # the finest of the coarse levels
 
 
-def resolvent_of(prior: TorusPrior, model: Quadratic, level: Level) -> Operator:
+def _resolvent(prior: TorusPrior, model: Quadratic, level: Level, preset: Preset) -> Operator:
     resolvent = prior.resolvent(model.level, level.grid)
-    if level.periodic or level.spacing > 1:
-        return resolvent
-    return free_trends(resolvent, model.level, level.grid, level.size)
+    if preset.free_trends and level.spacing == 1 and not level.periodic:
+        return free_trends(resolvent, model.level, level.grid, level.size)
+    return resolvent
 
 
 def _fit_prior(
     model: Quadratic, curvature: Tensor, level: Level, fixed: Fixed
 ) -> tuple[TorusPrior, Fit]:
+    def choose(given: Tensor | None, fitted: Tensor) -> Tensor:
+        return fitted if given is None else given.expand_as(fitted)
+
     # Where the data term alone would lead: the flow, plus noise that is close to white.
     observation = torch.addcdiv(model.point, model.gradient, curvature, value=-1)
     fit = fit_spectrum(observation, level.grid, level.size)
-    hurst = fit.hurst if fixed.hurst is None else fixed.hurst.expand_as(fit.hurst)
-    weight = (
-        STIFFENING
-        * curvature
-        / fit.cutoff.clamp_max(TOP_WAVENUMBER) ** (2 * hurst + len(level.size))
-    )
-    return TorusPrior(
-        hurst,
-        weight if fixed.weight is None else fixed.weight.expand_as(weight),
-        fit.divergent_share
-        if fixed.divergent_share is None
-        else fixed.divergent_share.expand_as(weight),
-    ), fit
+    hurst, cutoff = choose(fixed.hurst, fit.hurst), fit.cutoff.clamp_max(TOP_WAVENUMBER)
+    weight = choose(fixed.weight, STIFFENING * curvature / cutoff ** (2 * hurst + len(level.size)))
+    return TorusPrior(hurst, weight, choose(fixed.divergent_share, fit.divergent_share)), fit
 
 
 def _coarse_levels(frames: Frames) -> list[Level]:
@@ -121,7 +125,7 @@ def _search(
         for _ in range(preset.coarse_steps):
             model, curvature = linearise(level, flow)
             prior, _ = _fit_prior(model, curvature, level, Fixed())
-            resolvent = resolvent_of(prior, model, level)
+            resolvent = _resolvent(prior, model, level, preset)
             flow = gauss_newton_step(model, resolvent, preset.coarse_iterations).value
         report(0.4 / level.spacing)
     return flow, grid
@@ -150,7 +154,7 @@ def solve(
         model, curvature = linearise(level, flow, typical)
         if step < preset.fitting_steps:
             prior, fit = _fit_prior(model, curvature, level, fixed)
-            resolvent, noise = resolvent_of(prior, model, level), fit.noise * model.level
+            resolvent, noise = _resolvent(prior, model, level, preset), fit.noise * model.level
         change = gauss_newton_step(model, resolvent, preset.iterations).value - flow
         previous, moved = moved, sample_mean(change[within].square().sum(1, keepdim=True).sqrt())
         if step >= preset.fitting_steps:
@@ -174,5 +178,5 @@ def differentiable_flow(frames: Frames, optimum: Optimum, fixed: Fixed, preset: 
     given = {name: value for name, value in fixed._asdict().items() if value is not None}
     model, _ = linearise(level, optimum.flow.detach().requires_grad_(), optimum.model.level)
     effort = Effort(preset.max_steps, preset.iterations, min(20 * preset.tolerance, 0.1))
-    resolvent = resolvent_of(optimum.prior._replace(**given), model, level)
+    resolvent = _resolvent(optimum.prior._replace(**given), model, level, preset)
     return differentiable_optimum(model, resolvent, effort)

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .grids import Size, axes_of, corner, size_of
+from .runtime import cached
 from .spectral import isotropic_filter
 
 
@@ -77,6 +78,12 @@ def taper(size: Size, edge: float, dtype: torch.dtype, device: torch.device) -> 
     return window
 
 
+@cached
+def _fade(reach: int, axis: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    ramp = torch.arange(1, reach + 1, dtype=dtype, device=device) / (reach + 1)
+    return torch.cos(math.pi / 2 * ramp).square().reshape(-1, *[1] * (-1 - axis))
+
+
 def fade_out(field: Tensor, size: Size, width: int = 8) -> Tensor:
     """Extend `field` to a torus of `size`: mirrored at each border, and fading to zero."""
     if size_of(field) == size:
@@ -84,8 +91,7 @@ def fade_out(field: Tensor, size: Size, width: int = 8) -> Tensor:
     result = pad_to(field, size)
     for axis, n, period in zip(axes_of(field), size_of(field), size, strict=True):
         reach = min(width, n, (period - n) // 2)
-        ramp = torch.arange(1, reach + 1, dtype=field.dtype, device=field.device)
-        fade = (torch.cos(ramp * (math.pi / 2 / (reach + 1))) ** 2).reshape(-1, *[1] * (-1 - axis))
+        fade = _fade(reach, axis, field.dtype, field.device)
         after = result.narrow(axis, n - reach, reach).flip(axis) * fade
         before = (result.narrow(axis, 0, reach) * fade).flip(axis)
         result.narrow(axis, n, reach).copy_(after)

@@ -62,7 +62,7 @@ class Tiff:
 
         with _logged_errors_raise():
             self.file: Any = tifffile.TiffFile(path, is_ome=False, is_scanimage=False)
-            pages = enumerate(self.file.pages)
+            pages: Any = enumerate(self.file.pages)
             self.indices = [i for i, page in pages if not page.keyframe.is_reduced]
             stated = (self.file.imagej_metadata or {}).get("images", 0)
         if not self.indices or stated > len(self.indices):

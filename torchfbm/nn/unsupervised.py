@@ -37,7 +37,7 @@ class UnsupervisedFlowLoss(Layer):
     def __init__(
         self,
         hurst: float = 1.0,
-        weight: float = 3.0,
+        weight: float = 15.0,
         *,
         divergence_weight: float = 10.0,
         prior: nn.Module | None = None,

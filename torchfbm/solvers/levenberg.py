@@ -73,6 +73,11 @@ def levenberg_marquardt(
             y = _damped_step(x, residual, jacobian, damping, penalty, prox)
             promised = value - (residual + jacobian @ (y - x)).square().sum() / 2 - penalty(y)
             trial = residuals(y)
+            if trial.isfinite().all():
+                # A second step with the residuals' curvature follows a narrow, bent valley.
+                bent = trial - jacobian @ (y - x)
+                y = _damped_step(x, bent, jacobian, damping, penalty, prox)
+                trial = residuals(y)
             gained = value - trial.square().sum() / 2 - penalty(y)
             if gained >= 0.1 * promised >= 0:
                 break
