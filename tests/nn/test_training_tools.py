@@ -3,7 +3,9 @@ import torch
 
 from tests.helpers import error, randn, relative, seeded
 from torchfbm import nn, sample_fbm
+from torchfbm.functional.filters import gaussian_blur
 from torchfbm.functional.grids import pixel_grid
+from torchfbm.solvers import lbfgs
 
 
 class Twice(torch.nn.Module):
@@ -12,13 +14,10 @@ class Twice(torch.nn.Module):
 
 
 def test_the_default_loss_leads_to_the_true_flow(pair):
-    loss, flow = nn.UnsupervisedFlowLoss(reference="midpoint"), pair.flow + 0.4
-    optimiser = torch.optim.Adam([flow.requires_grad_()], 0.02)
-    for _ in range(120):
-        optimiser.zero_grad()
-        loss(*pair[:2], flow).backward()
-        optimiser.step()
-    assert error(flow, pair.flow) < 0.15
+    loss, smooth = nn.UnsupervisedFlowLoss(reference="midpoint"), nn.BesselPotential(2, length=5)
+    start = pair.flow + 0.6
+    change = lbfgs(lambda x: loss(*pair[:2], start + smooth(x)), 0 * start, max_iterations=60).value
+    assert error(start + smooth(change), pair.flow) < 0.15
 
 
 def test_lists_of_flows_and_intensity_scales(pair):
@@ -30,11 +29,11 @@ def test_lists_of_flows_and_intensity_scales(pair):
 
 @pytest.mark.parametrize("head", [nn.LerayHead, nn.WaveletHead])
 def test_periodic_heads_start_as_the_projection(head):
-    flow = randn(2, 2, 16, 32).float()
+    flow = gaussian_blur(randn(2, 2, 16, 32).float(), 1.5, periodic=True) + 1
     first, last = head(Twice(), periodic=True)(flow)
     torch.testing.assert_close(nn.LerayProjector(True)(last), last)
     torch.testing.assert_close(2 * first, last)
-    assert relative(last, nn.LerayProjector(True)(flow)) < 0.1
+    assert relative(last, nn.LerayProjector(True)(flow)) < 1e-4
 
 
 @pytest.mark.parametrize("head", [nn.LerayHead, nn.WaveletHead])

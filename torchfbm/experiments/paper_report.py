@@ -95,6 +95,7 @@ def _sensitivity(results: Results, hursts: list[float], methods: list[str]) -> F
                 points = [[trial[key] for trial in trials] for key in ("weight", score)]
                 panel.plot(*points, ".-", label=method)
             panel.set(xscale="log", ylabel=score.upper())
+            panel.tick_params("x", which="minor", labelbottom=False)
         column[0].set_title(f"H = {hurst:.2g}")
         column[-1].set_xlabel("weight")
     if axes[0, 0].lines:
