@@ -47,7 +47,7 @@ def compare(
         work,
         f"{1e3 * mine:.4g}",
         f"{1e3 * theirs:.4g}",
-        f"{mine / theirs:.2f}",
+        f"{mine / theirs:.3g}",
         f"{target:.2f}",
     ]
 
@@ -60,7 +60,7 @@ def estimators() -> Iterator[Row]:
                 partial(accuracy.ours, *frames, preset),
                 partial(accuracy.METHODS[name], *frames),
             )
-            yield compare(f"{preset}, {n}² / {name}", ours, peer, 1, rounds)
+            yield compare(f"{preset}, {n}² / {name}", ours, peer, 1, rounds, 3 if n == 256 else 1)
     pairs = [scene(128, 128, seed)[:2] for seed in range(16)]
     batch = partial(accuracy.ours, np.stack(pairs)[:, 0], np.stack(pairs)[:, 1])
     yield compare(

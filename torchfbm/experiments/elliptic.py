@@ -128,7 +128,11 @@ class Elliptic(Experiment):
         figure, axes = panels(1, len(fields), 3.4, 3.4)
         for panel, (name, u) in zip(axes[0], fields.items(), strict=True):
             picture = panel.imshow(
-                u[0, 0].numpy() / math.log(10), origin="lower", extent=(0, 1, 0, 1), vmin=-4, vmax=1.5
+                u[0, 0].numpy() / math.log(10),
+                origin="lower",
+                extent=(0, 1, 0, 1),
+                vmin=-4,
+                vmax=1.5,
             )
             panel.set(title=name, xlabel="x", ylabel="y")
         figure.colorbar(picture, ax=axes, label="log₁₀ permeability", shrink=0.8)

@@ -95,7 +95,7 @@ def _ring_power(flow: Tensor, torus: Torus, size: Size) -> Tensor:
     """The power across and along k, summed over each ring: (B, 2 · rings)."""
     k2, direction, _ = modes(torus, flow.dtype, flow.device)
     spectrum = to_fourier(flow) * (1j * k2.sqrt())
-    parts = torch.cat([cross(direction, spectrum), longitudinal(spectrum, direction)], 1)
+    parts = torch.cat([cross(direction, spectrum), longitudinal(spectrum, direction.unbind())], 1)
     energy: Tensor | int = math.prod(torus.shape)
     if size != torus.period:
         # Windowing the flow itself would turn some of its curl into divergence.
@@ -119,6 +119,7 @@ def fit_spectrum(observation: Tensor, torus: Torus, size: Size) -> Fit:
     log_noise = ((power / unit + 1e-10) @ table.inverse).log()
     independent = table.modes * INDEPENDENT * math.prod(size) / math.prod(torus.period)
     score = torch.add(table.belief, log_noise + table.log_determinant, alpha=-independent / 2)
+    # The floor keeps the weights of hopeless candidates from turning subnormal, which is slow.
     posterior = (score - score.amax(1, keepdim=True)).clamp_min(-30).softmax(1)
     log_noise = (posterior * log_noise).sum(1, keepdim=True) + unit.log()
     fitted = torch.cat([posterior @ table.candidates, log_noise], 1)

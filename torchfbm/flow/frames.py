@@ -72,14 +72,15 @@ class Frames:
         self.mask = mask if mask is None or len(mask) == 1 else torch.cat([mask, mask])
         self.weights = weights
         detail, background = even_out(torch.cat([frame0, frame1]), self.mask, periodic)
-        self.half = Torus.with_spacing(self.period, 2)
-        self.detail = restrict(to_fourier(fade_out(detail, self.period)), self.torus, self.half)
-        self.whole = to_fourier(fade_out(detail + background, self.period))
+        self.detail, self.background = to_fourier(fade_out(detail, self.period)), background
 
-    def spectrum(self, spacing: int) -> tuple[Tensor, Torus]:
-        """Both frames' spectrum on cells of `spacing` pixels. Coarse cells get the detail alone."""
-        torus = Torus.with_spacing(self.period, spacing)
-        spectrum = self.whole if spacing == 1 else restrict(self.detail, self.half, torus)
+    def spectrum(self, spacing: int, with_background: bool) -> tuple[Tensor, Torus]:
+        """Both frames' spectrum on cells of `spacing` pixels."""
+        torus, spectrum = Torus.with_spacing(self.period, spacing), self.detail
+        if with_background:
+            spectrum = to_fourier(fade_out(self.background, self.period)).add_(spectrum)
+        if spacing > 1:
+            spectrum = restrict(spectrum, self.torus, torus)
         return spectrum * _smoothing(torus, spacing, spectrum.real.dtype, spectrum.device), torus
 
 
@@ -107,18 +108,21 @@ class Level:
     """The frames on cells of `spacing` pixels, for flows on cells twice that size.
 
     They are stored `oversampling` times finer, by Fourier interpolation. A linear lookup in
-    them is then about as exact as a cubic spline, at a fraction of the cost.
+    them is then about as exact as a cubic spline, at a fraction of the cost. A `photometric` level
+    keeps the smooth background, and leaves it to the data term to remove.
     """
 
-    def __init__(self, frames: Frames, spacing: int, oversampling: int) -> None:
+    def __init__(
+        self, frames: Frames, spacing: int, oversampling: int, photometric: bool = False
+    ) -> None:
         self.size, self.periodic, self.spacing = frames.size, frames.periodic, spacing
-        self.oversampling = oversampling
+        self.photometric = photometric
         self.pixels = Torus.with_spacing(frames.period, spacing)
         self.grid = Torus.with_spacing(frames.period, 2 * spacing)
         self.cover = self.pixels.cover(self.size)
         fine = Torus(frames.period, tuple(n * oversampling for n in self.pixels.shape))
         cover = tuple(n * oversampling for n in self.cover)
-        self.images = synthesise(*frames.spectrum(spacing), fine, cover)
+        self.images = synthesise(*frames.spectrum(spacing, photometric), fine, cover)
         like = self.images
         self.support = like.new_ones(1, 1, *self.cover)
         if frames.mask is not None:

@@ -84,7 +84,7 @@ def strain_response(scene: Tensor, flow: Tensor, periodic: bool) -> Tensor:
 def _photometric(level: Level, scene: Tensor, aligned: Aligned) -> Tensor:
     """The frame difference, less what uneven light and rigid particles put into it."""
     difference = aligned.frame1 - aligned.frame0
-    if level.spacing > 1:
+    if not level.photometric:
         return difference
     # Light is evened out after warping: a high-pass filter before it would not move with a dye.
     difference = difference - local_mean(
@@ -135,9 +135,10 @@ def linearise(
             column[:, j] -= typical[:, 0]
 
     def excess(x: Tensor) -> Tensor:
-        result = columns[0] * x[:, :1]
+        parts = x.split_with_sizes([1] * len(columns), 1)
+        result = columns[0] * parts[0]
         for j in range(1, len(columns)):
-            result.addcmul_(columns[j], x[:, j : j + 1])
+            result.addcmul_(columns[j], parts[j])
         return result
 
     return Quadratic(flow, force, typical, excess), torch.maximum(true, 0.3 * mean)

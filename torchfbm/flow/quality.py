@@ -16,10 +16,10 @@ NOTEWORTHY = 0.1  # the unmeasured share of a frame that earns a note
 
 
 def _agreement(frames: Tensor, valid: Tensor, correlation: float, periodic: bool) -> Tensor:
-    """Positive, on blocks of 2 cells, where the frames have texture and pass this correlation."""
+    """Positive, on blocks of 4 cells, where the frames have texture and pass this correlation."""
     first, second = frames.chunk(2)
-    moments = torch.stack([first * second, first * first, second * second], 1).mean(2) * valid
-    common, power0, power1 = gaussian_blur(block_sum(moments, 2), WINDOW / 4, periodic).split(1, 1)
+    moments = torch.stack([first * second, first * first, second * second], 1).sum(2) * valid
+    common, power0, power1 = gaussian_blur(block_sum(moments, 4), WINDOW / 8, periodic).split(1, 1)
     power = (power0 * power1).clamp_min(0).sqrt()
     return common - correlation * power - MIN_CONTRAST * sample_mean(power) - 1e-9
 
@@ -39,7 +39,7 @@ def measured_pixels(optimum: Optimum) -> Tensor:
     fine = _agreement(frames - sum(sides) / len(sides), valid, 0.4, level.periodic)
     smooth = _agreement(frames, valid, 0.75, level.periodic)
     trusted = optimum.expected_error < 0.7
-    return enlarge(torch.where(trusted, torch.maximum(fine, smooth), fine), 4, level.size) > 0
+    return enlarge(torch.where(trusted, torch.maximum(fine, smooth), fine), 8, level.size) > 0
 
 
 def directional_fields(optimum: Optimum, flow: Tensor) -> dict[str, Tensor]:

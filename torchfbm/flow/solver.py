@@ -17,7 +17,7 @@ from ..solvers.implicit import Effort, differentiable_optimum
 from .fitting import TOP_WAVENUMBER, Fit, fit_spectrum
 from .frames import Frames, Level
 from .linearise import linearise
-from .matching import match_blocks
+from .matching import WINDOW, match_blocks
 from .trend import free_trends
 
 MIN_SIZE = 16  # cells a side, of the coarsest level and so of the frames
@@ -30,6 +30,7 @@ class Preset:
     """How much work the solver does. The defaults are the accurate preset."""
 
     oversampling: int = 3  # of the frames at full resolution
+    coarsest: int = MIN_SIZE  # the fewest cells a side, once they are wider than 8 pixels
     finest_match: int = 2  # the smallest cells, in pixels, that blocks are matched on
     coarse_steps: int = 2  # Gauss-Newton steps on each coarse level
     coarse_iterations: int = 5  # conjugate-gradient iterations in each
@@ -38,13 +39,15 @@ class Preset:
     iterations: int = 8
     tolerance: float = 0.08  # a step this small, relative to the expected error, ends the solve
     free_trends: bool = True
+    photometric: bool = True  # allow for uneven light and rigid particles after warping
 
 
 PRESETS = {
     "accurate": Preset(),
     "fast": Preset(
         oversampling=2,
-        finest_match=4,
+        coarsest=32,
+        finest_match=8,
         coarse_steps=1,
         coarse_iterations=4,
         fitting_steps=1,
@@ -52,6 +55,7 @@ PRESETS = {
         iterations=5,
         tolerance=2.5,
         free_trends=False,
+        photometric=False,
     ),
 }
 
@@ -98,11 +102,16 @@ def _fit_prior(
     return TorusPrior(hurst, weight, choose(fixed.divergent_share, fit.divergent_share)), fit
 
 
-def _coarse_levels(frames: Frames) -> list[Level]:
+def _coarse_levels(frames: Frames, preset: Preset) -> list[Level]:
     spacings = [2]
-    while min(frames.size) >= 2 * spacings[0] * MIN_SIZE:
+    while min(frames.size) >= 2 * spacings[0] * (MIN_SIZE if spacings[0] < 8 else preset.coarsest):
         spacings.insert(0, 2 * spacings[0])
     return [Level(frames, spacing, 2) for spacing in spacings]
+
+
+def _finest_level(frames: Frames, preset: Preset) -> Level:
+    oversampling = preset.oversampling if len(frames.size) == 2 else 2
+    return Level(frames, 1, oversampling, preset.photometric)
 
 
 def _start(frames: Frames, initial: Tensor | None, level: Level) -> Tensor:
@@ -117,8 +126,12 @@ def _search(
 ) -> tuple[Tensor, Torus]:
     """A flow within reach of the true one, and the grid that it is on."""
     grid = levels[0].grid
-    for level in levels:
-        if level.spacing >= min(preset.finest_match, levels[0].spacing):
+    # A level smaller than a window reaches no further than the next one.
+    matched = [level for level in levels if min(level.cover) >= WINDOW[len(level.size)]] or levels[
+        -1:
+    ]
+    for level in matched:
+        if level.spacing >= min(preset.finest_match, matched[0].spacing):
             flow, grid = match_blocks(level, resample(flow, grid, level.grid)), level.grid
     for level in levels:
         flow, grid = resample(flow, grid, level.grid), level.grid
@@ -140,11 +153,11 @@ def solve(
     report: Callable[[float], None] = lambda done: None,
 ) -> Optimum:
     """Find the MAP flow. Each sample ends on its own, so a batch gives what single calls do."""
-    levels = _coarse_levels(frames)
+    levels = _coarse_levels(frames, preset)
     if initial is not None:
         levels = levels[-2:]  # coarser ones would wipe out the detail of a warm start
     flow, grid = _search(levels, _start(frames, initial, levels[0]), preset, report)
-    level = Level(frames, 1, preset.oversampling if len(frames.size) == 2 else 2)
+    level = _finest_level(frames, preset)
     flow = resample(flow, grid, level.grid)
     within = corner(level.grid.cover(level.size))
     converged = torch.zeros_like(sample_mean(flow), dtype=torch.bool)
@@ -174,7 +187,7 @@ def solve(
 
 def differentiable_flow(frames: Frames, optimum: Optimum, fixed: Fixed, preset: Preset) -> Tensor:
     """`optimum.flow`, with gradients towards the frames, their weights and the fixed parameters."""
-    level = Level(frames, 1, optimum.level.oversampling)
+    level = _finest_level(frames, preset)
     given = {name: value for name, value in fixed._asdict().items() if value is not None}
     model, _ = linearise(level, optimum.flow.detach().requires_grad_(), optimum.model.level)
     effort = Effort(preset.max_steps, preset.iterations, min(20 * preset.tolerance, 0.1))

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .grids import axes_of
+from .grids import CPU, axes_of
 from .runtime import cached
 
 DENSE_LENGTH = 512  # up to here a matrix product beats an FFT of twice the length
@@ -33,6 +33,13 @@ def _matrix(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 def _twiddle(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     angle = -math.pi / (2 * n) * torch.arange(n, dtype=torch.float64)
     return torch.polar(_norms(n).to(device, dtype), angle.to(device, dtype))
+
+
+def mirrored_matrix(symbol: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The filter with this symbol along one mirrored axis: half the work of `dct` and `idct`."""
+    waves = _matrix(len(symbol), torch.float64, CPU)
+    matrix = (waves.T * symbol) @ waves
+    return torch.where(matrix.abs() > 1e-16, matrix, 0).to(device, dtype)
 
 
 def dct(field: Tensor) -> Tensor:

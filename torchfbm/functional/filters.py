@@ -7,9 +7,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .grids import Size, axes_of, corner, size_of
-from .runtime import cached
-from .spectral import isotropic_filter
+from .cosine import DENSE_LENGTH, mirrored_matrix, multiply_along
+from .grids import (
+    CPU,
+    Size,
+    axes_of,
+    corner,
+    cosine_squared_wavenumber,
+    size_of,
+    squared_wavenumber,
+)
+from .runtime import cached, full_precision
+from .spectral import filter_field
 
 
 def pad_to(field: Tensor, size: Size, mode: str = "constant") -> Tensor:
@@ -39,10 +48,27 @@ def enlarge(field: Tensor, factor: int, size: Size) -> Tensor:
     return field[corner(size)]
 
 
+@cached
+def _gaussian(
+    size: Size, sigma: float, periodic: bool, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    k2 = (squared_wavenumber if periodic else cosine_squared_wavenumber)(size, dtype, device)
+    return torch.exp((-(sigma**2) / 2 * k2).clamp_min(-40))
+
+
+@cached
+def _mirrored_gaussian(n: int, sigma: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return mirrored_matrix(_gaussian((1, n), sigma, False, torch.float64, CPU)[0], dtype, device)
+
+
+@full_precision
 def gaussian_blur(field: Tensor, sigma: float, periodic: bool = False) -> Tensor:
-    return isotropic_filter(
-        field, lambda k2: torch.exp((-(sigma**2) / 2 * k2).clamp_min(-40)), periodic
-    )
+    like = (field.dtype, field.device)
+    if periodic or max(size_of(field)) > DENSE_LENGTH:
+        return filter_field(field, _gaussian(size_of(field), sigma, periodic, *like), periodic)
+    for axis in axes_of(field):
+        field = multiply_along(_mirrored_gaussian(field.shape[axis], sigma, *like), field, axis)
+    return field
 
 
 def local_mean(field: Tensor, weights: Tensor, sigma: float, periodic: bool = False) -> Tensor:

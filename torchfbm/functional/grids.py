@@ -11,6 +11,8 @@ from .runtime import cached
 
 Size = tuple[int, ...]
 
+CPU = torch.device("cpu")  # where constants are built in float64, which not every device has
+
 
 def size_of(field: Tensor) -> Size:
     return tuple(field.shape[2:])

@@ -11,6 +11,7 @@ from torch import Tensor
 P = ParamSpec("P")
 R = TypeVar("R")
 
+FULL = (torch.float32, torch.float64, torch.bool)
 CACHE_ENTRIES, CACHE_BYTES = 512, 1 << 30
 
 _cache: dict[Any, tuple[Any, int]] = {}  # each value with its bytes, the oldest first
@@ -46,7 +47,7 @@ def cached(build: Callable[P, R]) -> Callable[P, R]:
 
 def widen(x: Tensor) -> Tensor:
     """Integers and half precision as float32; all else unchanged."""
-    if x.dtype in (torch.float32, torch.float64, torch.bool) or x.is_complex():
+    if x.dtype in FULL or x.is_complex():
         return x
     return x.float()
 
@@ -56,13 +57,18 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> R:
+        device = None
+        for argument in (*args, *kwargs.values()):
+            if isinstance(argument, Tensor):
+                device = device or argument.device.type
+                if argument.dtype not in FULL:
+                    break
+        else:
+            if device in (None, "meta") or not torch.is_autocast_enabled(device):
+                return function(*args, **kwargs)
         wide: Any = [widen(a) if isinstance(a, Tensor) else a for a in args]
         named: Any = {k: widen(a) if isinstance(a, Tensor) else a for k, a in kwargs.items()}
-        tensors = [a for a in (*wide, *named.values()) if isinstance(a, Tensor)]
-        device = tensors[0].device.type if tensors else "cpu"
-        if device == "meta" or not torch.is_autocast_enabled(device):
-            return function(*wide, **named)
-        with torch.autocast(device, enabled=False):
+        with torch.autocast(str(device), enabled=False):
             return function(*wide, **named)
 
     return wrapper

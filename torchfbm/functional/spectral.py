@@ -1,6 +1,6 @@
 """Operators that are diagonal in Fourier space."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -28,7 +28,8 @@ def from_fourier(spectrum: Tensor, size: Size) -> Tensor:
 
 
 def squared_magnitude(spectrum: Tensor) -> Tensor:
-    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
+    real, imaginary = torch.view_as_real(spectrum.resolve_conj()).square().unbind(-1)
+    return real + imaginary
 
 
 def power(k2: Tensor, order: float | Tensor) -> Tensor:
@@ -77,11 +78,12 @@ def fractional_laplacian(field: Tensor, order: float | Tensor, periodic: bool = 
     return filter_field(field, symbol, periodic)
 
 
-def longitudinal(spectrum: Tensor, direction: Tensor) -> Tensor:
+def longitudinal(spectrum: Tensor, direction: Sequence[Tensor]) -> Tensor:
     """The component of a flow's spectrum along `direction`, (B, 1, ...)."""
-    along = spectrum[:, :1] * direction[0]
+    parts = spectrum.split_with_sizes([1] * len(direction), 1)
+    along = parts[0] * direction[0]
     for axis in range(1, len(direction)):
-        along.addcmul_(spectrum[:, axis : axis + 1], direction[axis])
+        along.addcmul_(parts[axis], direction[axis])
     return along
 
 
@@ -98,23 +100,30 @@ def mirror_flow(flow: Tensor) -> Tensor:
 
 
 @cached
-def _mirrored_direction(size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
-    # The odd reflections put a little of any smooth flow on the Nyquist planes: leave it there.
+def _gradient_direction(
+    size: Size, periodic: bool, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, ...]:
     direction = unit_wavevector(size, dtype, device).clone()
-    for axis, n in enumerate(size):
+    # The odd reflections put a little of any smooth flow on the Nyquist planes: leave it there.
+    for axis, n in enumerate(() if periodic else size):
         direction.select(axis + 1, n // 2).zero_()
-    return direction
+    return direction.unbind()
 
 
 @full_precision
 def leray_project(flow: Tensor, periodic: bool = False) -> Tensor:
     """u - ∇φ, where Δφ = div u and, unless periodic, φ = 0 on the border."""
     whole = flow if periodic else mirror_flow(flow)
-    grid = unit_wavevector if periodic else _mirrored_direction
-    direction = grid(size_of(whole), flow.dtype, flow.device)
-    spectrum = to_fourier(whole)
-    spectrum.addcmul_(longitudinal(spectrum, direction), direction, value=-1)
-    projected = from_fourier(spectrum, size_of(whole))
+    size, spectrum = size_of(whole), to_fourier(whole)
+    # Component by component and in place: at small sizes every call counts.
+    direction = _gradient_direction(size, periodic, flow.dtype, flow.device)
+    parts = [spectrum.select(1, axis) for axis in range(len(size))]
+    along = parts[0] * direction[0]
+    for axis in range(1, len(size)):
+        along.addcmul_(parts[axis], direction[axis])
+    for part, component in zip(parts, direction, strict=True):
+        part.addcmul_(along, component, value=-1)
+    projected = from_fourier(spectrum, size)
     return projected if periodic else projected[corner(size_of(flow))].contiguous()
 
 

@@ -7,7 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .grids import Size, axes_of, pixel_grid, size_of, vector_grid
+from .cosine import DENSE_LENGTH, mirrored_matrix, multiply_along
+from .filters import surround
+from .grids import CPU, Size, axes_of, pixel_grid, size_of, vector_grid
 from .runtime import cached, full_precision
 from .spectral import filter_field
 
@@ -22,9 +24,19 @@ def _prefilter(size: Size, periodic: bool, dtype: torch.dtype, device: torch.dev
     return symbol[..., : size[-1] // 2 + 1] if periodic else symbol
 
 
+@cached
+def _inverse_sampling(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return mirrored_matrix(_prefilter((1, n), False, torch.float64, CPU)[0], dtype, device)
+
+
 @full_precision
 def spline_coefficients(image: Tensor, periodic: bool = False) -> Tensor:
     """The weights of the cubic B-splines that pass through the pixels."""
+    if not periodic and max(size_of(image)) <= DENSE_LENGTH:
+        for axis in axes_of(image):
+            matrix = _inverse_sampling(image.shape[axis], image.dtype, image.device)
+            image = multiply_along(matrix, image, axis)
+        return image
     symbol = _prefilter(size_of(image), periodic, image.dtype, image.device)
     return filter_field(image, symbol, periodic)
 
@@ -41,39 +53,35 @@ def positions(flow: Tensor) -> Tensor:
 
 def inside(position: Tensor, field: Tensor) -> Tensor:
     """Which positions, (B, d, ...), lie between the field's first and last pixels."""
-    return ((position >= 0) & (position <= extent(field) - 1)).all(1, keepdim=True)
+    clearance = torch.minimum(position, extent(field) - 1 - position)
+    return clearance.amin(1, keepdim=True) >= 0
 
 
-def _confine(values: Tensor, position: Tensor, periodic: bool) -> tuple[Tensor, Tensor]:
-    """Give `values` a margin, and move every position to its twin or nearest point within."""
-    size = extent(values)
-    # grid_sample would read a NaN as a valid position; `_spoil` marks those results afterwards.
-    position = position.nan_to_num()
-    for axis in axes_of(values):
-        n = values.shape[axis]
-        index = torch.arange(-MARGIN, n + MARGIN, device=values.device)
-        index = index % n if periodic else torch.minimum(index % (2 * n), (-1 - index) % (2 * n))
-        values = values.index_select(axis, index)
-    if periodic:
-        return values, position - size * (position.detach() / size).floor() + MARGIN
-    return values, position.clamp(torch.zeros_like(size), size - 1) + MARGIN
+def _confine(values: Tensor, position: Tensor, periodic: bool) -> tuple[Tensor, list[Tensor]]:
+    """Give `values` a margin, and move each coordinate to its twin or nearest point within."""
+    coordinates = []
+    for x, n in zip(position.unbind(1), reversed(size_of(values)), strict=True):
+        x = x - n * (x.detach() / n).floor() if periodic else x.clamp(0, n - 1)
+        coordinates.append(x + MARGIN)
+    return surround(values, periodic, MARGIN), coordinates
 
 
 def _spoil(result: Tensor, position: Tensor) -> Tensor:
+    """NaN where the position is not finite, which grid_sample would read as some pixel."""
     return result + 0 * position.detach().sum(1, keepdim=True)
 
 
 def _lookup(values: Tensor, coordinates: list[Tensor]) -> Tensor:
     grid = torch.stack(coordinates, 1).movedim(1, -1)
-    return F.grid_sample(values, grid, padding_mode="border", align_corners=True)
+    return F.grid_sample(values, grid, padding_mode="zeros", align_corners=True)
 
 
 @full_precision
 def sample_linear(image: Tensor, position: Tensor, periodic: bool = False) -> Tensor:
     """Multilinear interpolation at `position`, (B, d, ...), in pixels."""
     values, at = _confine(image, position, periodic)
-    unit = at * (2 / (extent(values) - 1)) - 1
-    return _spoil(_lookup(values, list(unit.unbind(1))), position)
+    unit = [x * (2 / (n - 1)) - 1 for x, n in zip(at, reversed(size_of(values)), strict=True)]
+    return _spoil(_lookup(values, unit), position)
 
 
 @full_precision
@@ -85,7 +93,7 @@ def sample_spline(coefficients: Tensor, position: Tensor, periodic: bool = False
     """
     values, at = _confine(coefficients, position, periodic)
     shares, taps = [], []
-    for coordinate, n in zip(at.unbind(1), reversed(size_of(values)), strict=True):
+    for coordinate, n in zip(at, reversed(size_of(values)), strict=True):
         cell = coordinate.detach().floor()
         t = coordinate - cell
         s = 1 - t

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .filters import block_sum, pad_to
-from .grids import Size, axes_of, vector_grid
+from .grids import Size, axes_of, size_of, vector_grid
 from .runtime import cached
 
 
@@ -114,7 +114,8 @@ def synthesise(spectrum: Tensor, source: Torus, target: Torus, cover: Size | Non
     The axes are transformed one by one, so that no FFT runs over padding alone.
     """
     cover = cover or target.shape
-    spectrum = restrict(spectrum, source, target)
+    if source != target:
+        spectrum = restrict(spectrum, source, target)
     for axis in axes_of(spectrum)[:-1]:
         spectrum = torch.fft.ifft(_resize_axis(spectrum, axis, target.shape[axis]), dim=axis)
         spectrum = spectrum.narrow(axis, 0, cover[axis])
@@ -126,6 +127,8 @@ def resample(field: Tensor, source: Torus, target: Torus, cover: Size | None = N
 
     A `field` that covers part of `source` counts as zero on the rest.
     """
+    if source == target and size_of(field) == (cover or target.shape):
+        return field
     spectrum = torch.fft.rfftn(field, source.shape, dim=axes_of(field))
     return synthesise(spectrum, source, target, cover)
 

@@ -40,10 +40,11 @@ class TorusPrior(NamedTuple):
         ratio = (len(direction) - 1) * self.divergent_share / (1 - self.divergent_share)
         across = (kept * gain(precision, 1.0)).to(direction.dtype)
         change = (kept * gain(precision, ratio) - across) * direction
+        components = direction.unbind()
 
         def apply(flow: Tensor) -> Tensor:
             spectrum = to_fourier(flow)
-            along = longitudinal(spectrum, direction)
+            along = longitudinal(spectrum, components)
             return from_fourier((spectrum * across).addcmul_(along, change), torus.shape)
 
         return apply

@@ -84,5 +84,5 @@ class DFDLoss(Loss):
         weights = counted.to(cost.dtype)
         if mask is not None:
             weights = weights * as_pixel_weights(mask, cost)
-        total = (cost.mean(1, keepdim=True) * weights).flatten(1).sum(1)
+        total = (cost * weights).flatten(1).sum(1) / cost.shape[1]
         return self.reduce(total / weights.flatten(1).sum(1).clamp_min(1e-12))
