@@ -58,7 +58,7 @@ def to_midpoint(flow: Array) -> Array:
     moved = flow
     for _ in range(4):
         start = pixels - moved[::-1] / 2
-        moved = np.stack([map_coordinates(part, start, mode="nearest") for part in flow])
+        moved = np.stack([map_coordinates(part, start, order=1, mode="nearest") for part in flow])
     return moved
 
 

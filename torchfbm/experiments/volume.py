@@ -17,8 +17,8 @@ from .base import Experiment, Result, Results, need_scikit_image, timed, write_t
 # Each peer runs with its defaults and with every one of these settings; the best one counts.
 SETTINGS: dict[str, list[dict[str, Any]]] = {
     "torchfbm": [],
-    "ilk": [{"radius": r, "gaussian": g} for r, g in product((2, 3, 5), (False, True))],
-    "tvl1": [{"attachment": a, "num_warp": n} for a, n in product((5, 15, 40), (3, 8))],
+    "ilk": [{"radius": r, "gaussian": g} for r, g in product((2, 3, 4, 5, 7, 9), (False, True))],
+    "tvl1": [{"attachment": a, "num_warp": n} for a, n in product((15, 40, 100), (2, 3, 8))],
 }
 
 
