@@ -88,6 +88,14 @@ def format_truth(names: list[str], table: dict[str, list[float]]) -> str:
     )
 
 
+def coverage(frame0: Array, frame1: Array, truth: Array, noise: float) -> float:
+    """The share of errors within the nominal 95% interval, with `noise` of the grey range added."""
+    added = 255 * noise * np.random.default_rng(0).standard_normal((2, *frame0.shape))
+    with warnings.catch_warnings(action="ignore", category=torchfbm.FlowWarning):
+        result = torchfbm.estimate(frame0 + added[0], frame1 + added[1], uncertainty=True)
+    return float((np.abs(result.flow.numpy() - truth) < 1.96 * np.asarray(result.std)).mean())
+
+
 def lab_difference(frame0: Array, frame1: Array) -> Array:
     """The distance of our flow, averaged over 16 px, from each of OpenPIV's vectors."""
     x, y, vectors = peers.openpiv_vectors(frame0, frame1, (64, 32, 32), (32, 16, 16))
@@ -107,6 +115,11 @@ def main() -> None:
             parser.error(f"{folder} holds no NAME_flow.flo and no NAME_a image")
         if pairs:
             print(format_truth(list(pairs), truth_table(pairs)))
+            covered = [
+                [f"{noise:.0%}", *(f"{coverage(*pair, noise):.1%}" for pair in pairs.values())]
+                for noise in (0, 0.05, 0.1)
+            ]
+            print(markdown(["coverage with added noise", *pairs], covered))
         rows = []
         for path in lab:
             name = path.stem.removesuffix("_a")
