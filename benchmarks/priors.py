@@ -27,8 +27,8 @@ SEEDS = (0, 1, 2)
 
 # The loss's arguments, and the first weight to try.
 PRIORS: dict[str, tuple[dict[str, float], float]] = {
-    "smoothness": ({"hurst": 0, "divergence_weight": 1}, 0.5),
-    "fbm": ({"hurst": 1, "divergence_weight": 10}, 1.0),
+    "smoothness": ({"hurst": 0, "divergence_weight": 1}, 2.3),
+    "fbm": ({"hurst": 1, "divergence_weight": 10}, 17.0),
     "none": ({}, 0.0),
 }
 

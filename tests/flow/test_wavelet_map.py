@@ -72,7 +72,7 @@ def scene():
     ids=lambda options: options["method"],
 )
 def test_every_method_converges_near_the_truth(scene, options):
-    solution = wavelet_map(*scene[:2], smoothing=0, **options)
+    solution = wavelet_map(*scene[:2], **options)
     assert solution.converged
     assert error(solution.value, scene[2]) < (0.15 if "weight" in options else 0.2)
 
@@ -85,3 +85,9 @@ def test_both_bases_reach_the_same_optimum(scene):
 
 def test_a_solve_that_is_cut_short_says_so(scene):
     assert not wavelet_map(*scene[:2], weight=1e-4, tolerance=1e-9, max_iterations=10).converged
+
+
+def test_identical_frames_give_zero_also_in_inference_mode(scene):
+    with torch.inference_mode():
+        frame = scene[1] + 0
+        assert wavelet_map(frame, frame, weight=1e-4).value.abs().max() < 1e-3

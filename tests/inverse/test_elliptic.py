@@ -40,6 +40,8 @@ def test_the_adjoint_is_the_exact_gradient():
         return EllipticSolver({"x0": edge}, {"y1": 0.3})(u, source)
 
     assert torch.autograd.gradcheck(solve, [x.requires_grad_() for x in inputs])
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        torch.autograd.grad(solve(*inputs).sum(), inputs, create_graph=True)
 
 
 def test_observing_a_plane():

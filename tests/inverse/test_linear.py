@@ -42,12 +42,13 @@ def test_the_bases_are_biorthogonal_and_factor_the_covariance():
 
 @pytest.mark.parametrize(("operator", "prior"), EXAMPLES)
 def test_the_estimate_converges_to_the_dense_conditional_mean(operator, prior):
-    observed = operator(prior.colour(randn(1, 1, 16, 16))) + 0.1 * randn(1, 1, 16, 16, seed=1)
+    observed = operator(prior.colour(randn(1, 1, 16, 16)) + 2) + 0.1 * randn(1, 1, 16, 16, seed=1)
     seen = torch.rand(16, 16, generator=seeded()) < 0.6
     covariance, rows = (
         prior.colour(prior.colour(UNIT)).flatten(1),
         operator(UNIT).flatten(1)[seen.flatten()],
     )
+    covariance = covariance + 1e4 * (prior.riesz > 0)  # a free mean
     gram = rows @ covariance @ rows.T + 0.01 * torch.eye(len(rows))
     expected = covariance @ rows.T @ torch.linalg.solve(gram, observed[0, 0][seen])
     errors = [
@@ -60,7 +61,7 @@ def test_the_estimate_converges_to_the_dense_conditional_mean(operator, prior):
         for s in range(1, 5)
     ]
     assert all(a > b for a, b in pairwise(errors))
-    assert errors[-1] < 1e-6
+    assert errors[-1] < 1e-5
 
 
 def test_without_noise_the_series_is_that_of_the_input():

@@ -92,3 +92,17 @@ def test_constant_and_noise_free_fields_pass():
 def test_bad_input(fill, options, message):
     with pytest.raises(ValueError, match=message):
         restore(torch.full((16, 16), fill), **options)
+
+
+def test_a_tiny_given_noise_does_not_bend_the_fit():
+    with torch.inference_mode():
+        result = restore(scalar(64, 1 / 3)[0, 0], noise=1e-6, periodic=True)
+    assert (result.hurst, result.amplitude, result.noise) == pytest.approx(
+        (1 / 3, 1, 1e-6), abs=0.05
+    )
+
+
+def test_a_rough_flow_keeps_its_finest_scales():
+    truth = sample_fbm(64, 1 / 3, generator=seeded(3))
+    observed = truth + 0.005 * randn(*truth.shape).float()
+    assert (restore(observed, noise=0.005, periodic=True).field - truth).std() < 0.004

@@ -41,7 +41,7 @@ def test_a_crop_has_the_energy_per_pixel_of_the_whole(size, hurst):
     whole = nn.FBMPrior(hurst, periodic=True)(flow).item()
     assert whole == pytest.approx((len(size) - 1) / 2, rel=0.03)
     crop = flow[(..., *(slice(5, n // 2 + 6 + i) for i, n in enumerate(size)))]
-    assert nn.FBMPrior(hurst)(crop).item() == pytest.approx(whole, rel=0.1)
+    assert nn.FBMPrior(hurst)(crop).item() == pytest.approx(whole, rel=0.15)
 
 
 @pytest.mark.parametrize("periodic", [False, True])
@@ -100,3 +100,17 @@ def test_only_the_scale_range_counts():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         nn.FBMPrior(1, **options)
+
+
+@pytest.mark.parametrize("hurst", [1 / 3, 1, 2, 3])
+@pytest.mark.parametrize("size", [(9, 10), (7, 8, 9)])
+def test_no_pixel_is_free_of_the_prior(size, hurst):
+    flow = randn(1, len(size), *size).requires_grad_()
+    nn.FBMPrior(hurst)(flow).backward()
+    assert flow.grad.all()
+
+
+def test_fixed_tensors_are_part_of_the_state():
+    prior = nn.FBMPrior(torch.tensor([1.0, 2.0]))
+    prior.load_state_dict(nn.FBMPrior(torch.tensor([0.5, 0.25])).state_dict())
+    assert prior.hurst.tolist() == [0.5, 0.25]

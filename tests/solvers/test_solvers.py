@@ -44,3 +44,12 @@ def test_coarse_scales_stay_free_and_fine_ones_can_be_held():
         expected = torch.linalg.lstsq(factor[:, :count], right).solution
         torch.testing.assert_close(value[:count], expected, atol=1e-4, rtol=0)
         assert not value[count:].any()
+
+
+@pytest.mark.parametrize(
+    "objective", [lambda x: 1e-9 * (x - 1).square().sum(), lambda x: (x - x.log()).sum()]
+)
+def test_lbfgs_with_a_tiny_objective_or_a_bounded_domain(objective):
+    start = torch.tensor([50.0, 30.0]).double()
+    assert lbfgs(objective, start).value.tolist() == pytest.approx([1, 1], abs=1e-3)
+    assert lbfgs(objective, start, max_iterations=1).iterations == 1

@@ -8,20 +8,22 @@ from torch import Tensor
 
 from ..functional.checks import check_flow, check_same_shape
 from ..functional.grids import size_of
+from ..functional.runtime import widen
 from .statistics import radial_spectrum
 
 SAE_FROM = 10  # cycles across the frame
 
 
-def _check(flow: Tensor, truth: Tensor) -> None:
+def _checked(flow: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     check_flow(flow)
     check_flow(truth, "truth")
     check_same_shape(flow, truth, "flow and truth")
+    return widen(flow), widen(truth)
 
 
 def end_point_error(flow: Tensor, truth: Tensor) -> Tensor:
     """mean |flow - truth|, in pixels."""
-    _check(flow, truth)
+    flow, truth = _checked(flow, truth)
     return (
         torch.linalg.vector_norm((flow - truth).movedim(1, -1).contiguous(), dim=-1)
         .flatten(1)
@@ -31,13 +33,13 @@ def end_point_error(flow: Tensor, truth: Tensor) -> Tensor:
 
 def rmse(flow: Tensor, truth: Tensor) -> Tensor:
     """√(mean |flow - truth|²), in pixels."""
-    _check(flow, truth)
+    flow, truth = _checked(flow, truth)
     return (flow - truth).square().sum(1).flatten(1).mean(1).sqrt()
 
 
 def mbae(flow: Tensor, truth: Tensor) -> Tensor:
     """Barron's mean angle between the vectors (u, v, 1), in degrees."""
-    _check(flow, truth)
+    flow, truth = _checked(flow, truth)
     a, b = (F.normalize(torch.cat([u, torch.ones_like(u[:, :1])], 1)) for u in (flow, truth))
     # Unlike the arccosine, this form stays exact for small angles.
     angle = 2 * torch.atan2((a - b).square().sum(1).sqrt(), (a + b).square().sum(1).sqrt())
@@ -56,7 +58,7 @@ def sae(flow: Tensor, truth: Tensor, periodic: bool = False) -> Tensor:
 
     The lines are fitted to log E(k) against log k, from 10 cycles across the frame to Nyquist.
     """
-    _check(flow, truth)
+    flow, truth = _checked(flow, truth)
     if min(size_of(flow)) < 2 * (SAE_FROM + 2):
         raise ValueError(f"sae needs flows of at least 24 pixels a side, got {size_of(flow)}")
     k, spectra = radial_spectrum(torch.cat([flow, truth]).double(), periodic)

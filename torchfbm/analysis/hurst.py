@@ -13,7 +13,7 @@ BISECTIONS = 20
 
 def _whittle(field: Tensor, order: int, periodic: bool, scales: Scales) -> float:
     """The H at which the whitened spectrum has no trend in log k: the likelihood's maximum."""
-    spectrum, k2, share = periodogram(field, order, periodic)
+    spectrum, k2, share = periodogram(field, order, periodic, trim=True)
     used = within(k2, scales) & (share > 0)
     log_k2, spectrum, share = k2[used].log(), spectrum[0][used], share.expand_as(k2)[used]
     if len(log_k2.unique()) < 3:
@@ -40,6 +40,8 @@ def fit_hurst(flow: Tensor, periodic: bool = False, *, scales: Scales = (4.0, ma
         check_flow(flow)
     check_finite(flow, "flow", "fill the gaps first, for example with torchfbm.restore")
     check_scales(scales)
+    if min(flow.shape[2:]) < 12:
+        raise ValueError(f"flow must be at least 12 pixels a side, got {tuple(flow.shape)}")
     fitted = []
     for sample in flow.detach().double().split(1):
         if not (sample.flatten(2).std(2) > 0).any():

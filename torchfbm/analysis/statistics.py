@@ -37,7 +37,8 @@ def divergence(flow: Tensor, periodic: bool = False) -> Tensor:
 def radial_spectrum(field: Tensor, periodic: bool = False) -> tuple[Tensor, Tensor]:
     """Wavenumbers k up to π radians per pixel, (n,), and E(k), (B, n), summed over channels.
 
-    ∫ E dk is the variance, and an fBm has E ∝ k^-(2H+1). Unless `periodic`, a Hann window is used.
+    E is variance per unit k, from one cycle across the shorter side on, and an fBm has
+    E ∝ k^-(2H+1). Unless `periodic`, a Hann window is used.
     """
     check_field(field)
     field, size = widen(field), size_of(field)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..functional.checks import check_choice, check_hurst, check_positive
 from ..functional.filters import gaussian_blur
 from ..functional.grids import Size, size_of, squared_wavenumber, wavevector
-from ..functional.runtime import widen
+from ..functional.runtime import widen, with_autograd
 from ..functional.spectral import gradient, power
 from ..functional.wavelets import check_dyadic, orthogonal_filters, scale_index, symbol_diagonal
 from ..nn.dfd import DFDLoss
@@ -69,6 +69,7 @@ def data_curvature(frame: Tensor) -> float:
     return float(gradient(frame).square().mean())
 
 
+@with_autograd
 def wavelet_map(
     frame0: Tensor,
     frame1: Tensor,
@@ -78,7 +79,7 @@ def wavelet_map(
     method: str = "fourier",
     wavelet: str = "coif5",
     finest_scale: int | None = None,
-    smoothing: float = 0.8,
+    smoothing: float = 0.0,
     tolerance: float = 1e-4,
     max_iterations: int = 1000,
 ) -> Solution:
@@ -93,8 +94,8 @@ def wavelet_map(
     - "fourier" (D), "split" (appendix B) and "connection" (E) are those of `nn.WaveletFBMPrior`.
     - "truncated" has no prior, and relies on `finest_scale` to drop the scales above it.
 
-    `frame1` is first blurred by `smoothing` pixels, because the gradient of its noise traps the
-    search in local minima. The paper has no such step; 0 turns it off.
+    `smoothing` blurs `frame1` by that many pixels. On noisy frames about 0.8 pays, because the
+    gradient of the noise traps the search in local minima; on clean ones it only adds a bias.
     """
     check_frames(frame0, frame1, 2)
     if frame0.ndim != 4 or len(frame0) != 1:

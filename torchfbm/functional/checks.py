@@ -100,4 +100,11 @@ def as_pixel_weights(mask: Tensor, like: Tensor, name: str = "mask") -> Tensor:
             f"{name} must have shape {size} or {(len(like), 1, *size)}, like the frames, "
             f"got {tuple(mask.shape)}"
         )
+    if (
+        mask.dtype != torch.bool
+        and not torch.compiler.is_compiling()
+        and not mask.is_meta
+        and not ((mask >= 0) & mask.isfinite()).all()
+    ):
+        raise ValueError(f"{name} must be finite and not negative; pass it through softplus")
     return mask.reshape(-1, 1, *size).to(like)

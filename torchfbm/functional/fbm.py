@@ -6,6 +6,7 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .checks import check_hurst, per_sample
@@ -65,7 +66,8 @@ def sample_fbm(
     """Draw periodic, divergence-free fBm with the spectrum (I - kkᵀ/|k|²) |k|^-(2H+d).
 
     `size` is n, (H, W) or (D, H, W), and `hurst` one number or one per sample. The result is
-    (batch, d, *size), with zero mean and amplitude 1.
+    (batch, d, *size), with zero mean and amplitude 1. Above H = 2, float32 rounds away the finest
+    scales of a large field; pass `dtype=torch.float64`.
     """
     noise = white_noise(size, batch, None, generator, dtype, device)
     return leray_project(colour(noise, hurst), periodic=True)
@@ -90,19 +92,20 @@ def difference_order(hurst: float, ndim: int) -> int:
 
 
 def _differences(field: Tensor, order: int) -> Tensor:
-    """All partial differences of `order`, on the pixels where each exists, along the channels.
+    """All partial differences of `order`, along the channels. Edge values fill up their size.
 
     They are weighted so that their squares sum to the symbol (Σ 4 sin²(kᵢ/2))^order.
     """
     axes = axes_of(field)
     parts = []
     for choice in combinations_with_replacement(axes, order):
-        part, ways = field, math.factorial(order)
-        for axis in axes:
+        part, ways, margins = field, math.factorial(order), []
+        for axis in reversed(axes):
             count = choice.count(axis)
             ways //= math.factorial(count)
             part = part.diff(count, axis) if count else part
-            part = part.narrow(axis, (order - count) // 2, field.shape[axis] - order)
+            margins += [count // 2, count - count // 2]
+        part = F.pad(part, margins, "replicate")
         parts.append(part if ways == 1 else part * math.sqrt(ways))
     return torch.cat(parts, 1)
 
@@ -116,11 +119,14 @@ def _difference_modes(size: Size, dtype: torch.dtype, device: torch.device) -> T
     return modes.clamp_min((math.pi / (2 * max(size))) ** 2)
 
 
-def periodogram(field: Tensor, order: int, periodic: bool) -> tuple[Tensor, Tensor, Tensor]:
+def periodogram(
+    field: Tensor, order: int, periodic: bool, trim: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
     """Each mode's power summed over channels (B, ...), its |k|², and its share of all modes.
 
     A field that is not periodic is differenced `order` times first, and the differences' symbol
-    is divided out afterwards. Its borders then leak no power into the fine scales.
+    is divided out afterwards. Its borders then leak no power into the fine scales. `trim` drops
+    the rim that is filled with edge values: a few pixels go unseen, but the spectrum is unbiased.
     """
     size = size_of(field)
     if periodic:
@@ -133,7 +139,8 @@ def periodogram(field: Tensor, order: int, periodic: bool) -> tuple[Tensor, Tens
             f"a field of size {size} is too small for this hurst; "
             f"it needs more than {order} pixels along each axis"
         )
-    modes = dct(_differences(field, order))
+    differences = _differences(field, order)
+    modes = dct(shifted(differences, margin=(order + 1) // 2) if trim else differences)
     k2, symbol = _difference_modes(size_of(modes), field.dtype, field.device)
     return modes.square().sum(1) / symbol**order, k2, torch.full_like(k2, 1 / k2.numel())
 

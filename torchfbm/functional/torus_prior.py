@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from .grids import unit_wavevector
 from .spectral import from_fourier, longitudinal, to_fourier
 from .torus import Torus, modes
 
@@ -33,6 +35,9 @@ class TorusPrior(NamedTuple):
         `ratio` is the variance of that part's modes over that of the divergence-free ones.
         """
         _, direction, kept = modes(torus, self.weight.dtype, self.weight.device)
+        if torus.shape == torus.period:  # nothing is resampled, so the Nyquist planes can stay
+            direction = unit_wavevector(torus.shape, kept.dtype, kept.device)
+            kept = torch.ones_like(kept)
         precision = self.precision(torus)
         if self.divergent_share is None:
             symbol = gain(precision, 1.0)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..functional.checks import check_field
-from ..functional.grids import size_of
+from ..functional.grids import axes_of, size_of
 from ..functional.spectral import filter_field, squared_magnitude, to_fourier
 from ..functional.wavelets import check_dyadic, scale_index
 from ..nn.potentials import RieszBesselPrior
@@ -68,7 +68,8 @@ def linear_estimate(
 
     `noise` is a standard deviation, and NaN or a zero in `mask` marks what was not observed.
     The estimate's series in `DualWaveletBases` is cut after `scale`, where 2^scale wavelets span
-    each axis. With no cut it is the Gaussian conditional mean.
+    each axis. With no cut it is the Gaussian conditional mean. A prior with `riesz` > 0 leaves
+    the field's mean to the data.
     """
     check_field(observed, "observed")
     check_dyadic(size_of(observed), "observed")
@@ -79,7 +80,10 @@ def linear_estimate(
         raise ValueError("noise must be above 0 when part of the field is not observed")
     data = torch.where(known > 0, observed.double(), 0)
     response = _symbol(lambda x: operator(prior.colour(x)), data)
-    variance = squared_magnitude(response)
+    variance, passed = squared_magnitude(response), _symbol(operator, data).real.flatten()[0]
+    free_mean = prior.riesz > 0 and bool(passed)
+    if free_mean:
+        variance.view(-1)[0] = 1e100
 
     def resolvent(level: Tensor) -> Operator:
         return lambda x: filter_field(x, variance / (noise**2 + level * variance), True)
@@ -90,4 +94,5 @@ def linear_estimate(
     if scale is not None:
         coefficients = coefficients * (scale_index(size_of(data), data.device) <= scale)
     dtype = torch.promote_types(observed.dtype, torch.float32)
-    return filled._replace(value=bases.synthesize(coefficients).to(dtype))
+    mean = filled.value.mean(axes_of(data), keepdim=True) / passed if free_mean else 0
+    return filled._replace(value=(bases.synthesize(coefficients) + mean).to(dtype))

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..functional.checks import check_finite, check_positive
 from ..functional.grids import size_of
+from ..functional.runtime import with_autograd
 from ..nn.besov import BesovPrior, shrink
 from ..nn.trigonometric import TrigonometricPrior
 from ..solvers.levenberg import levenberg_marquardt
@@ -12,6 +13,7 @@ from ..solvers.solution import Solution
 from .elliptic import LIMIT, EllipticSolver, observe
 
 
+@with_autograd
 @torch.no_grad()
 def estimate_permeability(
     readings: Tensor,

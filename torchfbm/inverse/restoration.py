@@ -15,6 +15,7 @@ from ..functional.arrays import as_tensor
 from ..functional.checks import check_finite, check_flow, check_hurst, check_positive
 from ..functional.filters import pad_to
 from ..functional.grids import Size, axes_of, corner, size_of, squared_wavenumber
+from ..functional.runtime import with_autograd
 from ..functional.torus import Torus
 from ..functional.torus_prior import TorusPrior
 from ..solvers.cg import Operator
@@ -124,6 +125,7 @@ def _as_blur(blur: Any, size: Size) -> float | Tensor:
     return kernel
 
 
+@with_autograd
 @torch.no_grad()
 def restore(
     observed: Any,
@@ -182,7 +184,7 @@ def restore(
             )
         fields.append(field * scale + mean)
         models.append(
-            (spectrum.hurst, spectrum.amplitude * scale, spectrum.noise * scale, converged)
+            (spectrum.hurst, spectrum.amplitude * scale, noise or spectrum.noise * scale, converged)
         )
     batched = given.ndim == ndim + 2
     columns = [

@@ -13,7 +13,7 @@ from ..functional.spectral import squared_magnitude, to_fourier
 from ..solvers import lbfgs
 
 MOST_MODES = 20_000
-QUIETEST = 1e-3  # the least noise, relative to the signal at |k| = 1
+QUIETEST = 1e-3  # the least noise, relative to the signal at |k| = 1, that gaps can be filled at
 
 
 class Spectrum(NamedTuple):
@@ -59,18 +59,19 @@ def fit_field(
     def model(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """H, and the variances of signal and noise, from H's logit and their log ratio."""
         exponent = MAX_HURST * x[0].sigmoid() if hurst is None else x.new_tensor(hurst)
-        ratio = x[1].clamp_max(40).exp() + QUIETEST**2
+        bare = x[1].clamp(-60, 40).exp()
+        ratio = bare + QUIETEST**2
         shape = share * gain * torch.exp(-(exponent + ndim / 2) * log_k2) + ratio
-        variance = (count * power / shape).sum() if not noise else noise**2 / ratio
+        variance = (count * power / shape).sum() if not noise else noise**2 / bare
         return exponent, torch.stack([variance, variance * ratio]), variance * shape
 
     def cost(x: Tensor) -> Tensor:
         expected = model(x)[2]
         return 1 + (count * (power / expected - (power / expected).log())).sum()
 
-    grid = torch.cartesian_prod(torch.tensor([-3.0, -1, 0, 1]), torch.arange(-10.0, 20, 3)).to(
-        field
-    )
+    grid = torch.cartesian_prod(
+        torch.tensor([-3.0, -1, 0, 1]), torch.arange(-40.0 if noise else -10.0, 20, 3)
+    ).to(field)
     start = min(grid, key=lambda x: float(cost(x)))
     exponent, variances, _ = model(lbfgs(cost, start, tolerance=1e-9, max_iterations=60).value)
     amplitude, level = variances.sqrt().tolist()

@@ -29,8 +29,9 @@ def shrink(values: Tensor, strength: Tensor | float, p: float) -> Tensor:
 class BesovPrior(Loss):
     """kappa / p · Σ 2^(j p (s + 1 - 2/p)) |w|^p, over the wavelet coefficients of (B, C, H, W).
 
-    The field is taken to cover the unit square, and j = 0 is its coarsest scale, so the value
-    does not depend on the resolution. Each factor of 2 that both sides share gives one scale.
+    The field is taken to cover the unit square, and j = 0 is its coarsest scale, so doubling
+    the resolution keeps the value. Each factor of 2 that both sides share gives one scale; what is
+    left over counts as the coarsest details do, so prefer powers of two.
     `p=2` is a Gaussian prior of smoothness `s`, and `p=1` makes MAP estimates sparse. The
     wavelets are periodic; Haar's alone never cross a border.
     """

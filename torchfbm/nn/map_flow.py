@@ -69,8 +69,6 @@ class MAPFlow(Layer):
         check_frames(frame0, frame1, frame0.ndim - 2)
         if mask is not None:
             mask = as_pixel_weights(mask, frame0)
-            if not ((mask >= 0) & mask.isfinite()).all():
-                raise ValueError("mask must be finite and not negative; pass it through softplus")
         fixed = fixed_parameters(
             frame0,
             self.hurst if hurst is None else hurst,

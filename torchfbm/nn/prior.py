@@ -54,7 +54,15 @@ class ScalarFBMPrior(Loss):
         for name in self.learn:
             check_choice(name, LEARNABLE, "learn")
         self.periodic, self.scales = periodic, scales
-        self._hurst, self._amplitude = hurst, amplitude
+        self._hurst: float | Tensor
+        self._amplitude: float | Tensor
+        for name, value in zip(LEARNABLE, (hurst, amplitude), strict=True):
+            if name in self.learn:
+                continue
+            if isinstance(value, Tensor) and not value.requires_grad:
+                self.register_buffer(f"_{name}", value)
+            else:
+                setattr(self, f"_{name}", value)
         if "hurst" in self.learn:
             share = torch.as_tensor(hurst / MAX_HURST).detach()
             self.hurst_logit = nn.Parameter(share.logit(eps=0.005))
@@ -106,9 +114,10 @@ class ScalarFBMPrior(Loss):
 class FBMPrior(ScalarFBMPrior):
     """½ mean |(-Δ)^((2H+d)/4) u|² / amplitude², for a flow (B, d, *size).
 
-    The divergent part costs `divergence_weight` times as much as the rest, at least 1. The
-    likelihood is that of a divergence-free field, with d - 1 degrees of freedom a pixel. The other
-    arguments are those of `ScalarFBMPrior`.
+    The divergent part costs `divergence_weight` times as much as the rest, at least 1. Unless
+    `periodic`, that extra charge uses central differences, and fades for wavelengths under 4 px.
+    The likelihood is that of a divergence-free field, with d - 1 degrees of freedom a pixel. The
+    other arguments are those of `ScalarFBMPrior`.
     """
 
     def __init__(

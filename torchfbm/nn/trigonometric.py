@@ -1,4 +1,4 @@
-"""The Gaussian prior N(0, beta (-Δ)^-alpha) as a truncated Fourier series."""
+"""The Gaussian prior N(0, beta (-Δ / 4π²)^-alpha) as a truncated Fourier series."""
 
 import math
 from collections.abc import Sequence

@@ -36,13 +36,14 @@ class _QuadraticForm(torch.autograd.Function):
 class WaveletFBMPrior(Loss):
     """½ mean d · Σ⁻¹ d, where Σ⁻¹ = (-Δ)^(H+2) acts on a stream function's coefficients.
 
-    It is the energy of `FBMPrior` for the flow that `DivergenceFreeWaveletSynthesis` makes of
-    `d`, (B, 1, H, W). `operator` says how Σ⁻¹ is applied:
+    Off the Nyquist rows, where a grid has no curl, it is the energy of `FBMPrior` for the flow that
+    `DivergenceFreeWaveletSynthesis` makes of `d`, (B, 1, H, W). `operator` applies Σ⁻¹:
 
     - "fourier": exactly, by FFT.
     - "split": (-Δ)^H by FFT and Δ² by connection coefficients, for less regular wavelets.
     - "connection": by matrix products alone. For a non-integer H its symbol is 0.5 to 1 times
-      the true one, depending on the direction.
+      the true one, depending on the direction. Beyond half of Nyquist it also charges for the
+      continuous wavelets' higher harmonics, and exceeds the Fourier symbol.
     """
 
     def __init__(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..functional.runtime import refuse_second_derivative
 from .cg import Operator, conjugate_gradient, dot
 from .gauss_newton import Quadratic
 
@@ -34,13 +35,13 @@ class _FixedPoint(torch.autograd.Function):
         return point.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None, None]:
         """Solve λ = grad + (∂T/∂x)ᵀ λ.
 
         The Gauss-Newton Hessian only preconditions; the defect uses the exact Jacobian. Each
         sample keeps its best iterate, in case its forward solve stopped short of a stable point.
         """
+        refuse_second_derivative("the implicit solve")
         (mapped, point), (rounds, iterations, tolerance) = ctx.saved_tensors, ctx.effort
         zero = adjoint = best = torch.zeros_like(grad)
         defect = grad

@@ -6,9 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..functional.runtime import with_autograd
 from .solution import Solution
 
 
+@with_autograd
 def fista(
     smooth: Callable[[Tensor], Tensor],
     prox: Callable[[Tensor, float], Tensor],

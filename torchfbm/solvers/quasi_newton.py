@@ -1,15 +1,18 @@
 """L-BFGS with a strong Wolfe line search, over a growing set of scales."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ..functional.runtime import with_autograd
 from .solution import Solution
 
 ROUND = 10  # iterations between convergence tests
 
 
+@with_autograd
 @torch.enable_grad()
 def lbfgs(
     objective: Callable[[Tensor], Tensor],
@@ -31,7 +34,6 @@ def lbfgs(
     step = torch.zeros_like(origin[index], requires_grad=True)
     optimiser = torch.optim.LBFGS(
         [step],
-        max_iter=ROUND,
         max_eval=5 * ROUND,
         history_size=10,
         tolerance_grad=0,
@@ -43,20 +45,30 @@ def lbfgs(
     def point() -> Tensor:
         return origin.index_add(0, index, step * unit).view_as(start)
 
+    with torch.no_grad():
+        first = objective(point()).item()
+    if not math.isfinite(first):
+        raise FloatingPointError("the objective is not finite; check the data and the start")
+    gain = 1 / min(abs(first), 1) if first else 1.0  # torch's own thresholds are absolute
+
     def closure() -> Tensor:
-        value = objective(point())
+        value = gain * objective(point())
         (step.grad,) = torch.autograd.grad(value, step)
+        if not value.isfinite():  # the line search went too far
+            value, step.grad = (
+                value.new_tensor(gain * first + 1 + abs(first)),
+                torch.zeros_like(step),
+            )
         values.append(value.item())
         return value.detach()
 
     done, converged = 0, False
     while done < max_iterations and not converged:
         values.clear()
-        before = optimiser.step(closure)
-        if not before.isfinite():
-            raise FloatingPointError("the objective is not finite; check the data and the start")
-        converged = values[0] - min(values) <= tolerance * abs(values[0])
-        done += ROUND
+        optimiser.param_groups[0]["max_iter"] = length = min(ROUND, max_iterations - done)
+        optimiser.step(closure)
+        converged = values[0] - min(values) <= tolerance * abs(values[0]) * length / ROUND
+        done += length
     return Solution(point().detach(), torch.tensor(converged), done)
 
 

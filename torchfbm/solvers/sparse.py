@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..functional.runtime import refuse_second_derivative
+
 
 class _SparseSolve(torch.autograd.Function):
     """The backward pass solves the adjoint system with the forward pass's factors."""
@@ -22,8 +24,8 @@ class _SparseSolve(torch.autograd.Function):
         return solution
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, Tensor]:
+        refuse_second_derivative("the sparse solve")
         (rows, columns), solution = ctx.saved_tensors
         adjoint = torch.from_numpy(ctx.factors.solve(grad.double().cpu().numpy())).to(grad)
         return None, -adjoint[rows] * solution[columns], adjoint
