@@ -3,6 +3,7 @@
 import argparse
 import statistics
 import warnings
+from collections.abc import Callable
 
 from torch import Tensor
 
@@ -24,7 +25,10 @@ def main() -> None:
     parser.add_argument("checkpoint")
     parser.add_argument("--truth", required=True, help="a folder of pairs with their true flows")
     args = parser.parse_args()
-    methods = {"estimate": solver, "network": load_network(args.checkpoint)}
+    methods: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+        "estimate": solver,
+        "network": load_network(args.checkpoint),
+    }
     rows = []
     for noise in (0.0, 0.05):
         batches = list(FlowData(test=args.truth, eval_noise=noise).test_dataloader())

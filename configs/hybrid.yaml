@@ -10,5 +10,6 @@ data:
 trainer:
   max_steps: 700
   val_check_interval: 350
+  check_val_every_n_epoch: null
   gradient_clip_val: 0.1
   default_root_dir: runs/hybrid

@@ -11,6 +11,7 @@ data:
 trainer:
   max_steps: 600
   val_check_interval: 600
+  check_val_every_n_epoch: null
   gradient_clip_val: 1.0
   num_sanity_val_steps: 0
   default_root_dir: runs/prior_study

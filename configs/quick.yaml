@@ -10,5 +10,6 @@ data:
 trainer:
   max_steps: 400
   val_check_interval: 10
+  check_val_every_n_epoch: null
   gradient_clip_val: 1.0
   default_root_dir: runs/quick

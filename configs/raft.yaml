@@ -19,5 +19,6 @@ data:
 trainer:
   max_steps: 20000
   val_check_interval: 500
+  check_val_every_n_epoch: null
   gradient_clip_val: 1.0
   default_root_dir: runs/raft

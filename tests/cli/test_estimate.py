@@ -135,7 +135,7 @@ def test_flags_override_a_config(frames, tmp_path):
     ("words", "message"),
     [
         ("estimate a.png missing.png -o o.flo", "missing.png: cannot read it: No such file"),
-        ("estimate a.png small.png -o o.flo", "small.png: is 20 x 20 pixels, but the first"),
+        ("estimate a.png small.png -o o.flo", "small.png: is 20 x 20 pixels, but its partners"),
         ("estimate a.png b.png -o o.flo --mask small.png", "small.png: the mask is 20 x 20"),
         ("estimate a.png b.png -o nowhere/o.flo", "there is no folder nowhere"),
         ("estimate a.png b.png -o bad.flo", "bad.flo: exists already; pass --overwrite"),

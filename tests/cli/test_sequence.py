@@ -94,8 +94,11 @@ def test_nothing_is_mixed_or_overwritten_unasked(recording, capsys):
     assert sequence("--hurst", "1") == 2
     assert "holds results for hurst = None, not 1.0" in capsys.readouterr().err
     (recording / "in" / "run 0_a.tif").write_bytes((recording / "in" / "run 1_a.tif").read_bytes())
+    (recording / "out" / ".sums-0.npz").unlink()
     assert sequence() == 2
     assert "run 0 is from other frames" in capsys.readouterr().err
+    assert sequence("--overwrite", "--background", "min", source="in/run 0_*") == 2
+    assert len(list(recording.glob("out/run*.nc"))) == PAIRS
     assert sequence("--format", "flo", "--overwrite") == 0
     assert not list(recording.glob("out/run*.nc"))
     assert (recording / "out" / "notes.txt").read_text() == "mine"

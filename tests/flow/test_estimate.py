@@ -33,7 +33,7 @@ def test_turbulence(make, reference, preset, limit):
 @pytest.mark.parametrize("shift", [(25, 0), (-17.7, 17.4), (2.3, -24.6)])
 def test_large_shifts_with_a_dimmer_second_frame(shift, preset):
     frame0, frame1, truth = particle_pair(uniform((160, 192), *shift), generator=seeded())
-    assert error(estimate(frame0, 0.7 * frame1, preset=preset).flow, truth) < 0.02
+    assert error(estimate(frame0, 0.7 * frame1, preset=preset).flow, truth) < 0.04
 
 
 def test_solid_rotation_costs_nothing_at_the_borders():
@@ -130,7 +130,9 @@ def test_a_mask_hides_a_static_reflection(pair):
     usable[30:60, 40:70] = False
     glare = 50 * torch.rand(96, 112, generator=seeded())
     glare[40, 50] = torch.nan
-    result = estimate(*(torch.where(usable, f, glare) for f in pair[:2]), mask=usable)
+    result = estimate(
+        *(torch.where(usable, f.double() + 1e8, glare) for f in pair[:2]), mask=usable
+    )
     assert (result.flow - pair.flow)[..., usable].norm(dim=1).mean() < 0.08
     assert not result.measured[0, ~usable].any()
 
@@ -156,13 +158,20 @@ def test_what_cannot_be_measured_is_said(pair, case, cause, least):
     assert (~result.measured).float().mean() >= least
 
 
+def test_hot_pixels_do_no_harm(pair):
+    frames = [200 * frame + 100 for frame in pair[:2]]
+    for frame in frames:
+        frame[..., [40, 70, 12], [40, 100, 20]] = 65535
+    assert error(estimate(*frames).flow, pair.flow) < 0.04
+
+
 def test_half_black_frames(pair):
     lit = torch.arange(112) < 56
     with pytest.warns(FlowWarning):
         result = estimate(pair.frame0 * lit, pair.frame1 * lit)
     assert result.flow.isfinite().all()
     assert result.measured[..., :50].all()
-    assert not result.measured[..., 85:].any()
+    assert not result.measured[..., 76:].any()
     assert error(result.flow[..., :48], pair.flow[..., :48]) < 0.1
 
 

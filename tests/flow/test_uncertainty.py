@@ -49,3 +49,12 @@ def test_samples_restore_the_spectrum():
     result = estimate(frame0, frame1, reference="first", periodic=True, samples=2)
     assert result.samples.shape == (1, 2, 2, 128, 128)
     assert sae(result.samples[:, 0], truth, True) < sae(result.flow, truth, True) / 3
+
+
+@pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
+def test_intervals_cover_the_guess_in_a_wide_gap():
+    truth = turbulent_flow((160, 160), 1.0, generator=seeded())
+    frames = [f * (torch.arange(160) >= 80) for f in particle_pair(truth, generator=seeded())[:2]]
+    result = estimate(*frames, uncertainty=True)
+    assert ((result.flow - truth).abs() < 1.96 * result.std)[..., :64].float().mean() > 0.7
+    assert estimate(0 * frames[0], 0 * frames[1], uncertainty=True).std.min() > 10

@@ -30,6 +30,8 @@ def pair_up(folder, names, pairing=None, pages=1):
             ("ab", "frameA_1>frameB_1 frameA_2>frameB_2"),
         ),
         ("a_img1.tif|a_img2.tif|a_flow.flo", None, ("ab", "a_img1>a_img2")),
+        ("framea_1.tif|frameb_1.tif", None, ("ab", "framea_1>frameb_1")),
+        ("1_a_cam_A.tif|1_b_cam_A.tif", None, ("ab", "1_a_cam_A>1_b_cam_A")),
         ("after.tif|before.tif", None, ("pairs", "after>before")),
         ("B1.tif|B2.tif|B3.tif", "consecutive", ("consecutive", "B1>B2 B2>B3")),
     ],

@@ -129,3 +129,17 @@ def test_networks_take_any_size(network, pair):
 
 def test_the_untrained_hybrid_is_the_solver(pair):
     assert error(HybridFlowNet()(*pair[:2]), estimate(*pair[:2]).flow) < 0.003
+
+
+@pytest.mark.parametrize(
+    ("command", "option", "message"),
+    [
+        ("predict", "--data.predict=pairs", "predict needs --ckpt_path"),
+        ("fit", "--config=utf16.yaml", "nowhere: no such file or folder"),
+        ("fit", "--ckpt_path=pairs/one_flow.flo", "--ckpt_path is damaged"),
+    ],
+)
+def test_mistakes_end_in_one_line(folder, capsys, command, option, message):
+    (folder / "utf16.yaml").write_text("data:\r\n  train: nowhere\r\n  eval_noise: 1e-3", "utf-16")
+    assert main(words(command, SHIFT, option, "--trainer.max_epochs=1")) == 2
+    assert message in capsys.readouterr().err.splitlines()[-1]

@@ -39,6 +39,7 @@ def test_penalties_masks_and_reductions():
     frame0, flow = torch.zeros(2, 3, 8, 8), torch.zeros(2, 2, 8, 8)
     frame1 = frame0 + torch.tensor([3.0, 4.0]).reshape(2, 1, 1, 1)
     frame1[..., 4:] = 100
+    frame1[..., 6] = torch.nan
     mask = (torch.arange(8) < 4).expand(8, 8)
     losses = nn.DFDLoss(reduction="none")(frame0, frame1, flow, mask)
     torch.testing.assert_close(losses, torch.tensor([4.5, 8.0]), atol=1e-3, rtol=0)

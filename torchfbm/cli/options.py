@@ -1,5 +1,6 @@
 """From the options that `estimate` and `sequence` share to the library's arguments."""
 
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -17,6 +18,8 @@ def calibration(args: Namespace, kind: str) -> Calibration:
         raise ValueError("a .flo file is in pixels with y down; for units write .nc, .mat or .txt")
     if kind != "txt" and (args.step > 1 or args.mask_column):
         raise ValueError("--step and --mask-column apply to .txt files only")
+    if (args.length_unit != "m" and not args.pixel_size) or (args.time_unit != "s" and not args.dt):
+        raise ValueError("--length-unit needs --pixel-size, and --time-unit needs --dt")
     return Calibration(
         pixel_size=args.pixel_size,
         time_step=args.dt,
@@ -34,6 +37,8 @@ def estimate_options(args: Namespace) -> dict[str, Any]:
 def read_mask(args: Namespace, size: tuple[int, ...]) -> np.ndarray | None:
     """True on the pixels to use."""
     if args.mask is None:
+        if args.invert_mask:
+            raise ValueError("--invert-mask needs --mask")
         return None
     image = read_image(args.mask, max_megapixels=args.max_megapixels)
     if image.shape != size:
@@ -48,4 +53,6 @@ def read_mask(args: Namespace, size: tuple[int, ...]) -> np.ndarray | None:
     usable = (image > threshold) != args.invert_mask
     if not usable.any():
         raise FileError(f"{args.mask}: the mask excludes every pixel; see --invert-mask")
+    if usable.all():
+        warnings.warn(f"{args.mask}: the mask excludes nothing; paint with black (0)", stacklevel=2)
     return usable

@@ -101,6 +101,7 @@ def _parsers() -> tuple[Parser, dict[str, Parser]]:
 def _config_flags(path: Path, parser: Parser) -> list[str]:
     """A config's settings as flags, so that they are checked like any others."""
     from ..io.config import check_keys, read_config
+    from ..io.files import naming
 
     actions = {a.dest: a for a in parser._actions if a.option_strings}
     del actions["help"], actions["config"]
@@ -109,6 +110,9 @@ def _config_flags(path: Path, parser: Parser) -> list[str]:
     flags = []
     for key, value in settings.items():
         action = actions[key]
+        if action.type is float and value is not None:
+            with naming(f"{path} ({key})"):
+                float(str(value))
         if action.nargs != 0:
             if action.type is Path and value is not None:
                 value = path.parent / str(value)

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from ..flow.inputs import check_frames, fixed_parameters
 from ..io.images import FrameReader
 from ..io.pairing import PAIRINGS, find_pairs, list_files
-from ..sequence.recording import Recording, first_size
+from ..sequence.recording import Recording, common_size
 from ..sequence.run import STATISTICS, Job, Run
 from .main import say
 from .options import calibration, estimate_options, read_mask
@@ -57,7 +57,7 @@ def run(args: Namespace) -> int:
     files = list_files(args.source, exclude=[args.mask.resolve()] if args.mask else [])
     pairing, pairs = find_pairs(files, "stacked" if args.stacked else args.pairing)
     with FrameReader(args.max_megapixels) as reader:
-        size = first_size(pairs, reader)
+        size = common_size(pairs, reader)
         mask = read_mask(args, size)
         options = estimate_options(args)
         # Bad values are refused before the folder remembers them.
@@ -80,7 +80,8 @@ def run(args: Namespace) -> int:
         if not _execute(job, pairing, args.processes, args.nodes):
             return 0
     done = job.finish()
-    print(f"{done} results ({units.speed}, y {units.y_axis}) and {STATISTICS} in {args.output}")
+    if done:
+        print(f"{done} results ({units.speed}, y {units.y_axis}) and {STATISTICS} in {args.output}")
     if done < len(pairs):
         say(f"{len(pairs) - done} of {len(pairs)} pairs were skipped")
     return int(done < len(pairs))

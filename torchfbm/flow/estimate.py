@@ -17,7 +17,7 @@ from .inputs import check_frames, fixed_parameters
 from .quality import describe, directional_fields, measured_pixels
 from .result import FlowEstimate, FlowWarning
 from .solver import PRESETS, Optimum, Preset, solve
-from .uncertainty import deviations, standard_deviation
+from .uncertainty import deviations, gap_error, standard_deviation
 
 
 def _preset(name: str, max_steps: int | None) -> Preset:
@@ -39,6 +39,14 @@ def _usable(mask: Any, like: Tensor) -> Tensor:
     return usable.float()
 
 
+def _fill_masked(frame: Tensor, usable: Tensor) -> Tensor:
+    """The frame with its darkest usable value on the masked pixels, whatever they held."""
+    darkest = torch.where(usable & frame.isfinite(), frame, torch.inf).amin(
+        tuple(range(1, frame.ndim)), keepdim=True
+    )
+    return torch.where(usable, frame, darkest)
+
+
 def _starting_flow(initial: Any, like: Tensor) -> Tensor:
     flow = as_tensor(initial, "initial").to(like.device, torch.float32)
     shape = (len(like), like.ndim - 2, *like.shape[2:])
@@ -52,12 +60,19 @@ def _starting_flow(initial: Any, like: Tensor) -> Tensor:
 
 
 def _posterior(
-    optimum: Optimum, flow: Tensor, std: bool, samples: int, generator: torch.Generator | None
+    optimum: Optimum,
+    flow: Tensor,
+    measured: Tensor,
+    std: bool,
+    samples: int,
+    generator: torch.Generator | None,
 ) -> dict[str, Tensor]:
     generator = generator or torch.Generator(flow.device).manual_seed(0)
     fields = {}
     if std:
-        fields["std"] = standard_deviation(optimum, generator)
+        fields["std"] = standard_deviation(optimum, generator).hypot(
+            gap_error(flow, measured, optimum.level.periodic)
+        )
     if samples:
         draws = deviations(optimum, generator)
         fields["samples"] = torch.stack([flow + next(draws) for _ in range(samples)], 1)
@@ -108,8 +123,8 @@ def estimate(
             are the same on every call.
         progress: called with the rough share of the work that is done.
     """
-    if samples < 0:
-        raise ValueError(f"samples must be 0 or more, got {samples}")
+    if not isinstance(samples, int) or samples < 0:
+        raise ValueError(f"samples must be a whole number, 0 or more, got {samples}")
     if directionality and volume:
         raise ValueError("directionality is defined for 2D frames; drop it or volume")
     ndim, settings = 3 if volume else 2, _preset(preset, max_steps)
@@ -120,7 +135,7 @@ def estimate(
     frame0, frame1 = frame0.reshape(shape), frame1.reshape(shape)
     usable = None if mask is None else _usable(mask, frame0)
     if usable is not None:
-        frame0, frame1 = (torch.where(usable > 0, frame, 0) for frame in (frame0, frame1))
+        frame0, frame1 = (_fill_masked(frame, usable > 0) for frame in (frame0, frame1))
     check_frames(frame0, frame1, ndim)
     # Scaling comes before the cast, or a large offset would swallow the texture.
     frame0, frame1 = (
@@ -136,7 +151,9 @@ def estimate(
         flow = resample(optimum.flow, optimum.level.grid, frames.torus, frames.size)
         check_finite(flow, "the solver's flow", "leave hurst and weight unset, or raise the weight")
         measured = measured_pixels(optimum)
-        extras = _posterior(optimum, flow, uncertainty, samples, generator)
+        if usable is not None:
+            measured &= usable > 0
+        extras = _posterior(optimum, flow, measured, uncertainty, samples, generator)
         if directionality:
             extras |= directional_fields(optimum, flow)
     report(1.0)
@@ -148,7 +165,7 @@ def estimate(
         warnings.warn(note, FlowWarning, stacklevel=3)
     fields: dict[str, Any] = {
         "flow": flow,
-        "measured": (measured & (wanted > 0))[:, 0],
+        "measured": measured[:, 0],
         **extras,
         "converged": optimum.converged,
         **{name: value.flatten() for name, value in optimum.prior._asdict().items()},

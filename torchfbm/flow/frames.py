@@ -26,10 +26,20 @@ def padded(n: int, ndim: int) -> int:
     return fast_length(n + gap, 32 if n >= 256 else 8)
 
 
+def _cap(frames: Tensor) -> Tensor:
+    """Limit hot pixels and glints to twice the peak that a tenth of the rows or columns reach."""
+    peaks = []
+    for axis in axes_of(frames):
+        lines = frames.detach().amax([a for a in range(1 - frames.ndim, 0) if a != axis])
+        peaks.append(lines.kthvalue(lines.shape[1] * 9 // 10).values)
+    limit = 2 * torch.stack(peaks).amax(0).reshape(-1, *[1] * (frames.ndim - 1))
+    return torch.minimum(frames, torch.where(limit > 0, limit, 2))
+
+
 def even_out(frames: Tensor, mask: Tensor | None, periodic: bool) -> tuple[Tensor, Tensor]:
     """The frames' detail and their smooth background, both in units of the local contrast."""
     weights = torch.ones_like(frames[:1, :1]) if mask is None else mask
-    frames = unit_range(frames if mask is None else frames * mask)
+    frames = _cap(unit_range(frames))
     axes = axes_of(frames)
     covered = weights.mean(axes, keepdim=True).clamp_min(1e-12)
     frames = frames - (frames * weights).mean(axes, keepdim=True) / covered

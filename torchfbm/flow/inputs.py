@@ -1,6 +1,5 @@
 """Users' frames and options, checked and brought to the solver's form."""
 
-import torch
 from torch import Tensor
 
 from ..functional.checks import (
@@ -41,16 +40,15 @@ def fixed_parameters(
     divergent_share: float | Tensor | None,
 ) -> Fixed:
     """The parameters that are not None, checked and shaped for the batch `like`."""
-    if hurst is not None:
-        check_hurst(hurst)
-    if weight is not None:
-        check_positive(weight, "weight")
-    if divergent_share is not None:
-        share = torch.as_tensor(divergent_share)
-        if not ((share >= 0) & (share < 1)).all():
-            raise ValueError(
-                f"divergent_share must be at least 0 and below 1, got {divergent_share}; "
-                "use 0 for an incompressible plane flow, and about 0.3 for a light sheet"
-            )
     given = zip(Fixed._fields, (hurst, weight, divergent_share), strict=True)
-    return Fixed(*(None if v is None else per_sample(v, like, name) for name, v in given))
+    fixed = Fixed(*(None if v is None else per_sample(v, like, name) for name, v in given))
+    if fixed.hurst is not None:
+        check_hurst(fixed.hurst.squeeze())
+    if fixed.weight is not None:
+        check_positive(fixed.weight.squeeze(), "weight")
+    if (share := fixed.divergent_share) is not None and not ((share >= 0) & (share < 1)).all():
+        raise ValueError(
+            f"divergent_share must be at least 0 and below 1, got {divergent_share}; "
+            "use 0 for an incompressible plane flow, and about 0.3 for a light sheet"
+        )
+    return fixed

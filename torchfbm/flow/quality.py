@@ -15,13 +15,25 @@ MIN_CONTRAST = 0.02  # of the mean over the frame
 NOTEWORTHY = 0.1  # the unmeasured share of a frame that earns a note
 
 
-def _agreement(frames: Tensor, valid: Tensor, correlation: float, periodic: bool) -> Tensor:
-    """Positive, on blocks of 4 cells, where the frames have texture and pass this correlation."""
+def _moments(frames: Tensor, valid: Tensor) -> Tensor:
+    """The two frames' product and their squares, summed over blocks of 4 cells."""
     first, second = frames.chunk(2)
-    moments = torch.stack([first * second, first * first, second * second], 1).sum(2) * valid
-    common, power0, power1 = gaussian_blur(block_sum(moments, 4), WINDOW / 8, periodic).split(1, 1)
-    power = (power0 * power1).clamp_min(0).sqrt()
-    return common - correlation * power - MIN_CONTRAST * sample_mean(power) - 1e-9
+    products = torch.stack([first * second, first * first, second * second], 1).sum(2)
+    return block_sum(products * valid, 4)
+
+
+def _agreement(moments: Tensor, correlation: float, periodic: bool) -> Tensor:
+    """Positive where the frames pass this correlation."""
+    common, power0, power1 = gaussian_blur(moments, WINDOW / 8, periodic).split(1, 1)
+    return common / ((power0 * power1).clamp_min(0).sqrt() + 1e-9) - correlation
+
+
+def _texture(moments: Tensor, periodic: bool) -> Tensor:
+    """Positive where both frames have detail close by."""
+    power = gaussian_blur(moments[:, 1:], WINDOW / 16, periodic)
+    return (power / (MIN_CONTRAST * sample_mean(power) + 1e-9)).amin(1, keepdim=True).clamp_max(
+        2
+    ) - 1
 
 
 def measured_pixels(optimum: Optimum) -> Tensor:
@@ -36,10 +48,11 @@ def measured_pixels(optimum: Optimum) -> Tensor:
     frames = torch.cat([frame0, frame1])
     around = surround(frames, level.periodic)
     sides = [shifted(around, (axis, side)) for axis in axes_of(frames) for side in (-1, 1)]
-    fine = _agreement(frames - sum(sides) / len(sides), valid, 0.4, level.periodic)
-    smooth = _agreement(frames, valid, 0.75, level.periodic)
-    trusted = optimum.expected_error < 0.7
-    return enlarge(torch.where(trusted, torch.maximum(fine, smooth), fine), 8, level.size) > 0
+    detail = _moments(frames - sum(sides) / len(sides), valid)
+    fine = _agreement(detail, 0.4, level.periodic)
+    smooth = _agreement(_moments(frames, valid), 0.75, level.periodic)
+    match = torch.where(optimum.expected_error < 0.7, torch.maximum(fine, smooth), fine)
+    return enlarge(torch.minimum(match, _texture(detail, level.periodic)), 8, level.size) > 0
 
 
 def directional_fields(optimum: Optimum, flow: Tensor) -> dict[str, Tensor]:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..functional.filters import gaussian_blur
-from ..functional.grids import corner
+from ..functional.filters import gaussian_blur, local_mean, sample_mean
+from ..functional.grids import corner, size_of
 from ..functional.spectral import fractional_laplacian
 from ..functional.torus import Torus, beyond, resample
 from ..solvers.cg import conjugate_gradient
@@ -70,3 +70,19 @@ def standard_deviation(optimum: Optimum, generator: torch.Generator) -> Tensor:
         FEATURE_AREA * fractional_laplacian(bend, 1, True)[corner(optimum.level.size)]
     ) ** 2
     return torch.maximum(gaussian_blur(variance, BLUR, periodic), variance / 4).sqrt()
+
+
+def gap_error(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:
+    """The error of a guess across a wide gap, which is more than the draws converge to.
+
+    At a distance from the measured pixels, the flow may differ from the guess by as much as the
+    measured flow varies over that distance. With nothing measured, it is the search's reach.
+    """
+    size, known = size_of(flow), measured.to(flow.dtype)
+    variance, width = torch.zeros_like(known), 4.0
+    while width < max(size) and not measured.all():
+        varies = (flow - local_mean(flow, known, 2 * width, periodic)).square() * known
+        typical = sample_mean(varies) / sample_mean(known).clamp_min(1e-9)
+        unseen = (1 - 2 * local_mean(known, torch.ones_like(known), width, periodic)).clamp(0, 1)
+        variance, width = torch.maximum(variance, 4 * typical * unseen**2), 2 * width
+    return torch.where(sample_mean(known) > 0, variance.sqrt(), min(size) / 4)

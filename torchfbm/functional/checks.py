@@ -48,6 +48,10 @@ def check_finite(values: Tensor, name: str, remedy: str) -> None:
         raise ValueError(f"{name} has {count} NaN or infinite values; {remedy}")
 
 
+def _plain(value: float | Tensor) -> object:
+    return value.tolist() if isinstance(value, Tensor) else value
+
+
 def check_hurst(hurst: float | Tensor) -> None:
     if isinstance(hurst, Tensor):
         valid = bool(torch.all((hurst >= 0) & (hurst <= MAX_HURST)))
@@ -55,7 +59,7 @@ def check_hurst(hurst: float | Tensor) -> None:
         valid = 0 <= hurst <= MAX_HURST
     if not valid:
         raise ValueError(
-            f"hurst must be between 0 and {MAX_HURST:g}, got {hurst}; "
+            f"hurst must be between 0 and {MAX_HURST:g}, got {_plain(hurst)}; "
             "use 1/3 for 3D turbulence, 1 for 2D turbulence, and more for smoother flows"
         )
 
@@ -66,7 +70,7 @@ def check_positive(value: float | Tensor, name: str) -> None:
     else:
         valid = 0 < value < math.inf
     if not valid:
-        raise ValueError(f"{name} must be a finite number above 0, got {value}")
+        raise ValueError(f"{name} must be a finite number above 0, got {_plain(value)}")
 
 
 def check_real(value: float, name: str) -> None:

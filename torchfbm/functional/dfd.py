@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .checks import check_choice
-from .runtime import full_precision
+from .checks import as_pixel_weights, check_choice
+from .runtime import full_precision, widen
 from .spline import inside, positions, warp
 
 
@@ -27,3 +27,10 @@ def displaced_difference(
         if share and not periodic:
             counted = counted & inside(positions(share * flow.detach()), frame)
     return moved[1] - moved[0], counted
+
+
+def hide_gaps(frame: Tensor, mask: Tensor | None) -> Tensor:
+    """Zero for the NaN and infinite pixels that `mask` excludes; a spline would spread them."""
+    if mask is None:
+        return frame
+    return torch.where(frame.isfinite() | (as_pixel_weights(mask, widen(frame)) > 0), frame, 0)

@@ -106,7 +106,7 @@ def check_pixels(
     """Refuse a frame of another size, or one with gaps that `mask` does not exclude."""
     if image.shape != size:
         raise FileError(
-            f"{frame}: is {describe_size(image.shape)} pixels, but the first frame is "
+            f"{frame}: is {describe_size(image.shape)} pixels, but its partners are "
             f"{describe_size(size)}; crop them to a common region"
         )
     if not np.isfinite(image if mask is None else image[mask]).all():

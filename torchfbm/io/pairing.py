@@ -24,6 +24,7 @@ PAIRINGS = {
 
 # The last A or B that stands alone (001a, x_B_7, frameA), or the 1 or 2 of a closing _img1.
 MARKER = re.compile(r"(.*)((?<![^\W\d_])[abAB]|(?<=[a-zL])[AB]|(?<=_img)[12]$)(?![^\W\d_])(.*)")
+OTHER = {"a": "b", "b": "a", "A": "B", "B": "A"}
 
 
 class FramePair(NamedTuple):
@@ -62,19 +63,27 @@ def list_files(sources: Sequence[PathLike], exclude: Collection[Path] = ()) -> l
     return natsorted(kept, key=lambda path: path.with_suffix(""), alg=ns.PATH | ns.IGNORECASE)
 
 
-def _marker(path: Path) -> tuple[str, int] | None:
+def _marker(path: Path, stems: Collection[str]) -> tuple[str, int] | None:
     """The name without its A or B, and 0 for A or 1 for B."""
-    if not (match := MARKER.match(path.stem)):
-        return None
-    before, mark, after = match.groups()
+    stem = path.stem
+    # A letter that tells this file from another is surer than one that only stands alone.
+    for at in reversed(range(len(stem))):
+        if stem[at] in OTHER and stem[:at] + OTHER[stem[at]] + stem[at + 1 :] in stems:
+            before, mark, after = stem[:at], stem[at], stem[at + 1 :]
+            break
+    else:
+        if not (match := MARKER.match(stem)):
+            return None
+        before, mark, after = match.groups()
     name = before.removesuffix("_img") if mark in "12" else before.rstrip("_-. ") + after
     return name.strip("_-. ") or "pair", int(mark in "bB2")
 
 
 def _by_names(files: list[Path]) -> list[FramePair]:
     groups: dict[tuple[Path, str], dict[int, Path]] = {}
+    stems = {path.stem for path in files}
     for path in files:
-        if (marker := _marker(path)) is None:
+        if (marker := _marker(path, stems)) is None:
             raise FileError(f"{path}: has no A or B (or _img1, _img2) in its name to pair it by")
         if groups.setdefault((path.parent, marker[0]), {}).setdefault(marker[1], path) != path:
             raise FileError(f"{path}: another file is the same frame; give a narrower pattern")
@@ -131,7 +140,8 @@ def find_pairs(files: list[Path], pairing: str | None = None) -> tuple[str, list
     """The pairing that was given or can be inferred, and the pairs."""
     if not files:
         raise FileError("no frames are left once the mask is set aside")
-    sides = {marker[1] for marker in map(_marker, files) if marker}
+    stems = {path.stem for path in files}
+    sides = {marker[1] for path in files if (marker := _marker(path, stems))}
     if pairing == "ab" or (pairing is None and len(sides) == 2):
         pairing, pairs = "ab", _by_names(files)
     else:

@@ -38,6 +38,8 @@ def claim(folder: Path, settings: dict[str, Any], outputs: Iterable[str], overwr
     settings, outputs = json.loads(json.dumps(settings)), list(outputs)
     earlier = read_manifest(folder) or {"settings": settings, "outputs": []}
     known = set(earlier["outputs"])
+    if not any((folder / name).exists() for name in known):  # a run that never got going
+        earlier["settings"] = settings
     remedy = "choose another folder, or pass --overwrite to start again"
     if overwrite:
         for name in known.union(outputs):

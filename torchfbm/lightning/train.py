@@ -1,12 +1,17 @@
 """The program behind training/train.py."""
 
+import json
+import pickle
 import sys
+import warnings
 from collections.abc import Sequence
 
 import yaml
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from ..io.config import read_config
 from .data import FlowData
 from .module import FlowModule
 
@@ -22,6 +27,8 @@ class _Program(LightningCLI):
     def before_instantiate_classes(self) -> None:
         config = self.config[self.subcommand]
         config["weights_only"] = True
+        if self.subcommand in ("test", "predict") and not config.get("ckpt_path"):
+            raise ValueError(f"{self.subcommand} needs --ckpt_path, or the network is untrained")
         if self.subcommand == "predict":
             config["return_predictions"] = False
 
@@ -32,18 +39,36 @@ class _Program(LightningCLI):
         self.model.network_spec = saved["model"]["network"]
 
 
+def _readable(argv: Sequence[str]) -> list[str]:
+    """The arguments with each config file read by our rules, and handed on as JSON."""
+    words = [
+        part
+        for word in argv
+        for part in (word.split("=", 1) if word.startswith("--config=") else [word])
+    ]
+    for index, word in enumerate(words[:-1]):
+        if word in ("--config", "-c"):
+            words[index + 1] = json.dumps(read_config(words[index + 1]), default=str)
+    return words
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run fit, validate, test or predict. Bad input and a non-finite loss end in one line."""
     try:
+        words = _readable(sys.argv[1:] if argv is None else argv)
+        warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         _Program(
             FlowModule,
             FlowData,
-            args=None if argv is None else list(argv),
+            args=words,
             auto_configure_optimizers=False,
             seed_everything_default=0,
             trainer_defaults={"default_root_dir": "runs"},
         )
-    except (ValueError, FloatingPointError) as error:
+    except (ValueError, OSError, FloatingPointError, MisconfigurationException) as error:
         print(f"error: {error}", file=sys.stderr)
+        return 2
+    except pickle.UnpicklingError:
+        print("error: --ckpt_path is damaged, or holds more than weights", file=sys.stderr)
         return 2
     return 0

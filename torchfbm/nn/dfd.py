@@ -10,7 +10,7 @@ from ..functional.checks import (
     check_positive,
     check_same_shape,
 )
-from ..functional.dfd import displaced_difference, share_before
+from ..functional.dfd import displaced_difference, hide_gaps, share_before
 from ..functional.spline import warp
 from .base import Layer, Loss
 
@@ -74,6 +74,7 @@ class DFDLoss(Loss):
     ) -> Tensor:
         _check_match(frame0, flow, "frame0")
         check_same_shape(frame0, frame1, "frame0 and frame1")
+        frame0, frame1 = hide_gaps(frame0, mask), hide_gaps(frame1, mask)
         difference, counted = displaced_difference(
             frame0, frame1, flow, self.reference, self.mode, self.periodic
         )

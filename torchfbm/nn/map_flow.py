@@ -18,7 +18,7 @@ Value = float | Tensor | None
 
 LAYER_PRESETS = PRESETS | {
     "converged": dataclasses.replace(
-        PRESETS["accurate"], max_steps=20, iterations=64, tolerance=1e-4
+        PRESETS["accurate"], max_steps=20, iterations=128, tolerance=1e-4
     )
 }
 

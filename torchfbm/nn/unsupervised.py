@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..functional.checks import check_field, check_same_shape
+from ..functional.dfd import hide_gaps
 from ..functional.filters import gaussian_blur, standardise
 from .base import Layer
 from .dfd import DFDLoss
@@ -69,7 +70,8 @@ class UnsupervisedFlowLoss(Layer):
     ) -> Tensor:
         check_field(frame0, "frame0")
         check_same_shape(frame0, frame1, "frame0 and frame1")
-        features, flows = (self._features(frame0), self._features(frame1)), as_flows(flow)
+        features = [self._features(hide_gaps(frame, mask)) for frame in (frame0, frame1)]
+        flows = as_flows(flow)
         total = features[0].new_zeros(())
         for share, each in zip(sequence_weights(len(flows), self.decay), flows, strict=True):
             loss = self.data(*features, each, mask)

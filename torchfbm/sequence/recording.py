@@ -1,8 +1,11 @@
 """A recording's frames, and what is learnt from all of them before any pair is solved."""
 
 import math
+import statistics
 import warnings
+import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,18 +20,44 @@ from ..io.pairing import FramePair
 
 PRIOR = ("hurst", "weight", "divergent_share")
 PRIOR_PAIRS = 5
+SAMPLE = 1 << 14  # bytes
 FEWEST_FOR_BACKGROUND = 3
 
 
-def first_size(pairs: list[FramePair], reader: FrameReader) -> tuple[int, ...]:
-    """The size of the first frame that can be read."""
-    errors = []
-    for pair in pairs:
+def signature(pair: FramePair) -> int:
+    """A checksum of parts of the pair's files: enough to tell recordings apart, and quick."""
+    checksum = 0
+    for frame in (pair.first, pair.second):
+        with suppress(OSError), frame.path.open("rb") as file:
+            size = file.seek(0, 2)
+            checksum = zlib.crc32(f"{size} {frame.page} {frame.half}".encode(), checksum)
+            for start in (0, size // 2, max(size - SAMPLE, 0)):
+                file.seek(start)
+                checksum = zlib.crc32(file.read(SAMPLE), checksum)
+    return checksum
+
+
+def common_size(pairs: list[FramePair], reader: FrameReader) -> tuple[int, ...]:
+    """The size of most of the first three frames that can be read."""
+    sizes, errors = [], []
+    for frame in dict.fromkeys(frame for pair in pairs for frame in (pair.first, pair.second)):
         try:
-            return reader.read(pair.first).shape
+            sizes.append(reader.read(frame).shape)
         except FileError as error:
             errors.append(error)
-    raise errors[0]
+        if len(sizes) == 3:
+            break
+    if not sizes:
+        raise errors[0]
+    return statistics.mode(sizes)
+
+
+def check_enough_for_background(count: int) -> None:
+    if count < FEWEST_FOR_BACKGROUND:
+        raise ValueError(
+            f"--background needs {FEWEST_FOR_BACKGROUND} or more frames of each exposure, "
+            f"got {count}; with fewer it would remove the particles"
+        )
 
 
 @dataclass
@@ -67,11 +96,7 @@ class Recording:
         for image in self._readable(frames):
             total = (np.minimum if kind == "min" else np.add)(total, image, dtype=np.float64)
             count += 1
-        if count < FEWEST_FOR_BACKGROUND:
-            raise ValueError(
-                f"--background needs {FEWEST_FOR_BACKGROUND} or more frames of each exposure, "
-                f"got {count}; with fewer it would remove the particles"
-            )
+        check_enough_for_background(count)
         return total if kind == "min" else total / count
 
     def find_background(self, kind: str) -> np.ndarray:

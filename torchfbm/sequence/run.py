@@ -14,11 +14,12 @@ from ..io import Calibration, FileError, write_field
 from ..io.files import naming, whole_file
 from ..io.pairing import FramePair
 from ..io.runs import claim, write_json
-from .recording import Recording
-from .sums import PATTERN, Sums, merge, signature, sum_files, write_statistics
+from .recording import Recording, check_enough_for_background, signature
+from .sums import PATTERN, Sums, merge, sum_files, write_statistics
 
 CHAIN = 8  # pairs in a chain of warm starts; fixed, so that the processes' number changes nothing
 BACKGROUND, PRIOR, STATISTICS = "background.npy", "prior.json", "statistics.nc"
+FRAMES = "frames.json"
 
 Job = list[tuple[int, bool]]  # the index of each pair, and whether it is counted already
 
@@ -72,20 +73,33 @@ class Run:
         if self.share_prior and not (self.folder / PRIOR).exists():
             write_json(self.folder / PRIOR, self.recording.find_prior())
 
-    def plan(self) -> list[Job]:
-        pairs = self.recording.pairs
-        outputs = [self._path(pair).name for pair in pairs] + [STATISTICS]
-        outputs += [BACKGROUND] * bool(self.background) + [PRIOR] * self.share_prior
-        for path in sum_files(self.folder) if self.overwrite else ():
-            path.unlink()
-        claim(self.folder, self.settings, outputs, self.overwrite)
-        counted, by_name = merge(self.folder)[1], {pair.name: pair for pair in pairs}
-        for name, checksum in counted.items():
-            if name not in by_name or signature(by_name[name]) != checksum:
+    def _check_frames(self, counted: set[str]) -> None:
+        """Refuse results that came from other frames, and note this run's."""
+        current = {pair.name: signature(pair) for pair in self.recording.pairs}
+        with naming(path := self.folder / FRAMES):
+            earlier = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+        for name, checksum in earlier.items():
+            used = name in counted or (self.folder / f"{name}.{self.kind}").exists()
+            if used and current.get(name) != checksum:
                 raise FileError(
                     f"{self.folder}: its result {name} is from other frames; "
                     "choose another folder, or pass --overwrite to start again"
                 )
+        write_json(path, current)
+
+    def plan(self) -> list[Job]:
+        pairs = self.recording.pairs
+        if self.background:
+            check_enough_for_background(len(pairs))
+        if self.text_options["step"] > min(self.recording.size):
+            raise ValueError(f"--step must be at most {min(self.recording.size)} for these frames")
+        outputs = [self._path(pair).name for pair in pairs] + [STATISTICS, FRAMES]
+        outputs += [BACKGROUND] * bool(self.background) + [PRIOR] * self.share_prior
+        for path in sum_files(self.folder) if self.overwrite else ():
+            path.unlink()
+        claim(self.folder, self.settings, outputs, self.overwrite)
+        counted = merge(self.folder)[1]
+        self._check_frames(counted)
         self._prepare_shared()
         status = [(index, pair.name in counted) for index, pair in enumerate(pairs)]
         length = CHAIN if self.warm_start else 1
@@ -117,7 +131,7 @@ class Run:
                 for note in result.notes:
                     tqdm.write(f"torchfbm: warning: {pair.name}: {note}", sys.stderr)
             if not counted:
-                self._sums.add(pair, field)
+                self._sums.add(pair.name, field)
 
     def finish(self) -> int:
         """Write the statistics, and return how many pairs are done."""

@@ -5,7 +5,6 @@ a run may be killed at any moment and no pair is ever counted twice or lost.
 """
 
 import json
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -13,42 +12,27 @@ import numpy as np
 
 from ..io import Calibration, FileError, FlowField
 from ..io.files import naming, whole_file
-from ..io.pairing import FramePair
 from ..io.results import write_netcdf
 
 PATTERN = ".sums-{}.npz"
-SAMPLE = 1 << 14  # bytes
-
-
-def signature(pair: FramePair) -> int:
-    """A checksum of parts of the pair's files: enough to tell recordings apart, and quick."""
-    checksum = 0
-    for frame in (pair.first, pair.second):
-        with naming(frame.path), frame.path.open("rb") as file:
-            size = file.seek(0, 2)
-            checksum = zlib.crc32(f"{size} {frame.page} {frame.half}".encode(), checksum)
-            for start in (0, size // 2, max(size - SAMPLE, 0)):
-                file.seek(start)
-                checksum = zlib.crc32(file.read(SAMPLE), checksum)
-    return checksum
 
 
 class Sums:
-    """The count, u, v, uu, vv and uv of the measured vectors, and each pair's signature."""
+    """The count, u, v, uu, vv and uv of the measured vectors, and the pairs' names."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.moments: Any = 0.0
-        self.pairs: dict[str, int] = {}
+        self.pairs: list[str] = []
         if path.exists():
             with naming(path), np.load(path, allow_pickle=False) as stored:
                 self.moments, self.pairs = stored["moments"], json.loads(stored["pairs"].tobytes())
 
-    def add(self, pair: FramePair, field: FlowField) -> None:
+    def add(self, name: str, field: FlowField) -> None:
         counted = field.measured & ~field.masked
         u, v = np.where(counted, field.flow, 0).astype(np.float64)
         self.moments += np.stack([counted, u, v, u * u, v * v, u * v])
-        self.pairs[pair.name] = signature(pair)
+        self.pairs.append(name)
         names = np.frombuffer(json.dumps(self.pairs).encode(), np.uint8)
         with whole_file(self.path) as partial:
             np.savez(partial, moments=self.moments, pairs=names)
@@ -58,14 +42,14 @@ def sum_files(folder: Path) -> list[Path]:
     return sorted(folder.glob(PATTERN.format("*")))
 
 
-def merge(folder: Path) -> tuple[Any, dict[str, int]]:
+def merge(folder: Path) -> tuple[Any, set[str]]:
     """The moments and pairs of all processes."""
     moments: Any = 0.0
-    pairs: dict[str, int] = {}
+    pairs: set[str] = set()
     for part in map(Sums, sum_files(folder)):
-        if pairs.keys() & part.pairs.keys():
+        if pairs.intersection(part.pairs):
             raise FileError(f"{folder}: two runs wrote here at once; start again with --overwrite")
-        moments, pairs = moments + part.moments, pairs | part.pairs
+        moments, pairs = moments + part.moments, pairs.union(part.pairs)
     return moments, pairs
 
 
