@@ -31,9 +31,8 @@ def _agreement(moments: Tensor, correlation: float, periodic: bool) -> Tensor:
 def _texture(moments: Tensor, periodic: bool) -> Tensor:
     """Positive where both frames have detail close by."""
     power = gaussian_blur(moments[:, 1:], WINDOW / 16, periodic)
-    return (power / (MIN_CONTRAST * sample_mean(power) + 1e-9)).amin(1, keepdim=True).clamp_max(
-        2
-    ) - 1
+    contrast = power.amin(1, keepdim=True) / (sample_mean(power) + 1e-9)
+    return (contrast / MIN_CONTRAST - 1).clamp_max(1)
 
 
 def measured_pixels(optimum: Optimum) -> Tensor:

@@ -127,9 +127,8 @@ def _search(
     """A flow within reach of the true one, and the grid that it is on."""
     grid = levels[0].grid
     # A level smaller than a window reaches no further than the next one.
-    matched = [level for level in levels if min(level.cover) >= WINDOW[len(level.size)]] or levels[
-        -1:
-    ]
+    window = WINDOW[len(grid.shape)]
+    matched = [level for level in levels if min(level.cover) >= window] or levels[-1:]
     for level in matched:
         if level.spacing >= min(preset.finest_match, matched[0].spacing):
             flow, grid = match_blocks(level, resample(flow, grid, level.grid)), level.grid
