@@ -213,3 +213,13 @@ def test_volumes():
     result = estimate(frame0[0, 0], frame1[0, 0], volume=True)
     assert result.flow.shape == (3, 32, 40, 36)
     assert error(result.flow, truth) < 0.08
+
+
+@pytest.mark.parametrize("blur", [2, 4])
+def test_very_smooth_dye_is_not_taken_for_a_rough_divergent_flow(blur):
+    frame0, frame1, truth = scalar_pair(
+        turbulence((160, 160), inner=20), blur=blur, generator=seeded()
+    )
+    result = estimate(frame0, frame1)
+    assert result.divergent_share < 0.05
+    assert error(result.flow, truth) < 0.08

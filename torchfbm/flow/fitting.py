@@ -20,6 +20,7 @@ from ..functional.torus import Torus, modes
 
 RINGS_PER_OCTAVE = 4
 TOP_WAVENUMBER = 1.2  # beyond it the noise is no longer flat
+BAND = 0.75  # nor is it beyond this multiple of the images' bandwidth
 SHARE_EVIDENCE = 6.0  # the log-likelihood that a divergent part must gain to be believed
 INDEPENDENT = 0.6  # the share of modes that the window leaves independent
 SHARES = (0.0, 0.003, 0.02, 0.08, 0.2, 0.35, 0.5)
@@ -63,10 +64,9 @@ def _rings(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Rings:
 
 class _Table(NamedTuple):
     candidates: Tensor  # (n, 3): H, log cutoff and divergent share
-    inverse: Tensor  # (2 · rings, n): 1 / (spectrum · modes), to give each candidate's noise
-    log_determinant: Tensor
+    inverse: Tensor  # (2 · rings, n): 1 / spectrum
+    log_determinant: Tensor  # (rings, n)
     belief: Tensor
-    modes: float
 
 
 @cached
@@ -80,11 +80,10 @@ def _table(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Table:
     hursts, cutoffs, shares = candidates.T
     signal = ((2 * hursts + ndim) * (cutoffs - rings.log_k[:, None])).clamp(-40, 40).exp()
     spectrum = 1 + torch.cat([signal, signal * (ndim - 1) * shares / (1 - shares)])
-    counts = torch.cat([rings.sizes * (ndim - 1), rings.sizes])
-    total = float(counts.sum())
-    belief = -SHARE_EVIDENCE * (shares > 0).to(dtype)
+    across, along = spectrum.log().chunk(2)
+    log_determinant = rings.sizes[:, None] * ((ndim - 1) * across + along)
     return _Table(
-        candidates, 1 / (spectrum * total), counts @ spectrum.log() / total, belief, total
+        candidates, 1 / spectrum, log_determinant, -SHARE_EVIDENCE * (shares > 0).to(dtype)
     )
 
 
@@ -111,14 +110,23 @@ def _ring_power(flow: Tensor, torus: Torus, size: Size) -> Tensor:
     return torch.cat([sums[:, :-1].sum(1), sums[:, -1]], 1) * (math.prod(torus.spacing) / energy)
 
 
-def fit_spectrum(observation: Tensor, torus: Torus, size: Size) -> Fit:
-    """Fit the part of `observation`, (B, d, *torus.shape), that covers `size` pixels."""
-    table = _table(torus, observation.dtype, observation.device)
-    power = _ring_power(observation, torus, size)
-    unit = power[:, -1:] + 1e-20
-    log_noise = ((power / unit + 1e-10) @ table.inverse).log()
-    independent = table.modes * INDEPENDENT * math.prod(size) / math.prod(torus.period)
-    score = torch.add(table.belief, log_noise + table.log_determinant, alpha=-independent / 2)
+def fit_spectrum(observation: Tensor, torus: Torus, size: Size, bandwidth: Tensor) -> Fit:
+    """Fit the part of `observation`, (B, d, *torus.shape), that covers `size` pixels.
+
+    Smooth images carry neither signal nor noise far above their gradient's `bandwidth`, (B, 1).
+    Those rings are left out, or the fall of the noise would be taken for signal.
+    """
+    like = (observation.dtype, observation.device)
+    table, rings = _table(torus, *like), _rings(torus, *like)
+    edge = (BAND * bandwidth).log().clamp_min(rings.log_k[0] + 2)
+    band = torch.sigmoid((8 * (edge - rings.log_k)).clamp_min(-20))
+    count = len(size) * band @ rings.sizes[:, None]
+    power = _ring_power(observation, torus, size) * band.repeat(1, 2)
+    unit = power.amax(1, keepdim=True) + 1e-20
+    log_noise = ((power / unit + 1e-25) / count @ table.inverse).log()
+    independent = INDEPENDENT * math.prod(size) / math.prod(torus.period)
+    cost = torch.addcmul(band @ table.log_determinant, count, log_noise)
+    score = torch.add(table.belief, cost, alpha=-independent / 2)
     # The floor keeps the weights of hopeless candidates from turning subnormal, which is slow.
     posterior = (score - score.amax(1, keepdim=True)).clamp_min(-30).softmax(1)
     log_noise = (posterior * log_noise).sum(1, keepdim=True) + unit.log()

@@ -15,7 +15,7 @@ from ..functional.spline import extent
 from ..functional.torus import Torus, modes, pool, resample, restrict, synthesise
 
 BACKGROUND_WIDTH = 10.0  # the Gaussian windows, in pixels, of the local mean and contrast
-CONTRAST_WIDTH = 24.0
+CONTRAST_WIDTH = 48.0
 BLUR = 0.35  # the Gaussian that every level is smoothed by, in its cells
 ALIASED = 2.7  # wavenumbers from here on carry more of a small particle's aliasing than motion
 

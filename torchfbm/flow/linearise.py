@@ -2,6 +2,7 @@
 
 import math
 from itertools import combinations
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,12 +31,28 @@ def _gradient_modes(
     return ring, 1j * k2.sqrt() * kept * direction
 
 
+@cached
+def _ring_moments(torus: Torus, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Each ring's k² and k⁴."""
+    k = torch.arange(RINGS + 1, dtype=dtype, device=device) * (math.pi / RINGS / min(torus.spacing))
+    return torch.stack([k**2, k**4], 1)
+
+
+class Texture(NamedTuple):
+    """How strongly the frames answer to motion, and up to which wavenumber."""
+
+    curvature: Tensor
+    bandwidth: Tensor
+
+
 def _channel_mean(x: Tensor) -> Tensor:
     return x[:, 0] if x.shape[1] == 1 else x.mean(1)
 
 
-def scene_gradient(scene: Tensor, difference: Tensor, valid: Tensor, torus: Torus) -> Tensor:
-    """The gradient of what both frames show, (B, C, d, ...), from their mean and difference.
+def scene_gradient(
+    scene: Tensor, difference: Tensor, valid: Tensor, torus: Torus
+) -> tuple[Tensor, Tensor]:
+    """The gradient of what both frames show, (B, C, d, ...), and its RMS wavenumber, (B, 1).
 
     The difference holds as much noise as the mean and none of the scene, which gives the Wiener
     filter. Noise left in the gradient would pass for texture, and the flow would be under-smoothed.
@@ -51,10 +68,12 @@ def scene_gradient(scene: Tensor, difference: Tensor, valid: Tensor, torus: Toru
     spectrum = to_fourier(fade_out(scene, torus.shape))
     noise = ring_power(torch.fft.rfftn(difference * valid, torus.shape, axes))
     noise = noise / (4 * sample_mean(valid).reshape(-1, 1) + TINY)
-    gain = (1 - noise / (ring_power(spectrum) + TINY)).clamp_min(0.02)
+    power = ring_power(spectrum) + TINY
+    gain = (1 - noise / power).clamp_min(0.02)
+    moments = (power * gain * gain).detach() @ _ring_moments(torus, scene.dtype, scene.device)
     spectrum = spectrum * gain.index_select(1, ring.flatten()).reshape(-1, 1, *ring.shape)
     gradient = torch.fft.irfftn(spectrum[:, :, None] * derivative, torus.shape, axes)
-    return gradient[corner(size_of(scene))]
+    return gradient[corner(size_of(scene))], (moments[:, 1:] / moments[:, :1]).sqrt()
 
 
 def strain_response(scene: Tensor, flow: Tensor, periodic: bool) -> Tensor:
@@ -98,8 +117,8 @@ def _photometric(level: Level, scene: Tensor, aligned: Aligned) -> Tensor:
 
 def linearise(
     level: Level, flow: Tensor, typical: Tensor | None = None
-) -> tuple[Quadratic, Tensor]:
-    """The data term near `flow`, and its true mean curvature.
+) -> tuple[Quadratic, Texture]:
+    """The data term near `flow`, and its true mean curvature and bandwidth.
 
     The penalty's slope is r (1 + r²/ε²)^(-3/4), with ε set by the differences r themselves.
     The model reweights a square, so its curvature is above the true one and its steps are safe.
@@ -108,7 +127,7 @@ def linearise(
     aligned = level.align(flow)
     scene, valid = torch.lerp(aligned.frame0, aligned.frame1, 0.5), aligned.valid
     difference = _photometric(level, scene, aligned)
-    gradient = scene_gradient(scene, difference, valid, level.pixels)
+    gradient, bandwidth = scene_gradient(scene, difference, valid, level.pixels)
     del aligned, scene
     area = sample_mean(valid) * flow.shape[1] + TINY
     if level.weights is not None:
@@ -141,4 +160,6 @@ def linearise(
             result.addcmul_(columns[j], parts[j])
         return result
 
-    return Quadratic(flow, force, typical, excess), torch.maximum(true, 0.3 * mean)
+    return Quadratic(flow, force, typical, excess), Texture(
+        torch.maximum(true, 0.3 * mean), bandwidth
+    )

@@ -16,7 +16,7 @@ from ..solvers.gauss_newton import Quadratic, gauss_newton_step
 from ..solvers.implicit import Effort, differentiable_optimum
 from .fitting import TOP_WAVENUMBER, Fit, fit_spectrum
 from .frames import Frames, Level
-from .linearise import linearise
+from .linearise import Texture, linearise
 from .matching import WINDOW, match_blocks
 from .trend import free_trends
 
@@ -89,14 +89,15 @@ def _resolvent(prior: TorusPrior, model: Quadratic, level: Level, preset: Preset
 
 
 def _fit_prior(
-    model: Quadratic, curvature: Tensor, level: Level, fixed: Fixed
+    model: Quadratic, texture: Texture, level: Level, fixed: Fixed
 ) -> tuple[TorusPrior, Fit]:
     def choose(given: Tensor | None, fitted: Tensor) -> Tensor:
         return fitted if given is None else given.expand_as(fitted)
 
+    curvature, bandwidth = texture
     # Where the data term alone would lead: the flow, plus noise that is close to white.
     observation = torch.addcdiv(model.point, model.gradient, curvature, value=-1)
-    fit = fit_spectrum(observation, level.grid, level.size)
+    fit = fit_spectrum(observation, level.grid, level.size, bandwidth)
     hurst, cutoff = choose(fixed.hurst, fit.hurst), fit.cutoff.clamp_max(TOP_WAVENUMBER)
     weight = choose(fixed.weight, STIFFENING * curvature / cutoff ** (2 * hurst + len(level.size)))
     return TorusPrior(hurst, weight, choose(fixed.divergent_share, fit.divergent_share)), fit
@@ -135,8 +136,8 @@ def _search(
     for level in levels:
         flow, grid = resample(flow, grid, level.grid), level.grid
         for _ in range(preset.coarse_steps):
-            model, curvature = linearise(level, flow)
-            prior, _ = _fit_prior(model, curvature, level, Fixed())
+            model, texture = linearise(level, flow)
+            prior, _ = _fit_prior(model, texture, level, Fixed())
             resolvent = _resolvent(prior, model, level, preset)
             flow = gauss_newton_step(model, resolvent, preset.coarse_iterations).value
         report(0.4 / level.spacing)
@@ -163,9 +164,9 @@ def solve(
     typical, stride = None, torch.ones_like(sample_mean(flow))
     moved = stride * torch.inf
     for step in range(preset.max_steps):
-        model, curvature = linearise(level, flow, typical)
+        model, texture = linearise(level, flow, typical)
         if step < preset.fitting_steps:
-            prior, fit = _fit_prior(model, curvature, level, fixed)
+            prior, fit = _fit_prior(model, texture, level, fixed)
             resolvent, noise = _resolvent(prior, model, level, preset), fit.noise * model.level
         change = gauss_newton_step(model, resolvent, preset.iterations).value - flow
         previous, moved = moved, sample_mean(change[within].square().sum(1, keepdim=True).sqrt())
