@@ -93,7 +93,9 @@ class Directionality(Experiment):
         write_tables(out, fields + waves, text)
         figure, ((left, right),) = panels(1, 2, 4.6, 3.4)
         for kind in KINDS:
-            left.hist(results[kind,]["measure"].numpy(), 100, (0, 1), density=True, label=kind)
+            left.hist(
+                results[kind,]["measure"].numpy(), 100, range=(0, 1), density=True, label=kind
+            )
         left.set(xlabel="measure", ylabel="density")
         grid = torch.linspace(0.04, 0.45, 100).tolist()
         right.plot(
