@@ -74,7 +74,7 @@ def _table(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Table:
     rings, ndim = _rings(torus, dtype, device), len(torus.shape)
     candidates = torch.cartesian_prod(
         torch.linspace(0, MAX_HURST, 13),
-        torch.arange(float(rings.log_k[0]) - 1.5, float(rings.log_k[-1]) + 0.3, 0.07),
+        torch.arange(float(rings.log_k[0]) - 1.5, float(rings.log_k[-1]) + 0.3, 0.1),
         torch.tensor(SHARES),
     ).to(rings.log_k)
     hursts, cutoffs, shares = candidates.T

@@ -38,14 +38,14 @@ def _cap(frames: Tensor) -> Tensor:
 
 def even_out(frames: Tensor, mask: Tensor | None, periodic: bool) -> tuple[Tensor, Tensor]:
     """The frames' detail and their smooth background, both in units of the local contrast."""
-    weights = torch.ones_like(frames[:1, :1]) if mask is None else mask
-    frames = _cap(unit_range(frames))
-    axes = axes_of(frames)
-    covered = weights.mean(axes, keepdim=True).clamp_min(1e-12)
-    frames = frames - (frames * weights).mean(axes, keepdim=True) / covered
-    background = local_mean(frames, weights, BACKGROUND_WIDTH, periodic)
-    detail = (frames - background) * weights
-    variance = local_mean(detail.square().mean(1, keepdim=True), weights, CONTRAST_WIDTH, periodic)
+    frames, axes = _cap(unit_range(frames)), axes_of(frames)
+    if mask is None:
+        frames = frames - frames.mean(axes, keepdim=True)
+    else:
+        frames = frames - (frames * mask).sum(axes, keepdim=True) / mask.sum(axes, keepdim=True)
+    background = local_mean(frames, mask, BACKGROUND_WIDTH, periodic)
+    detail = frames - background if mask is None else (frames - background) * mask
+    variance = local_mean(detail.square().mean(1, keepdim=True), mask, CONTRAST_WIDTH, periodic)
     # The floor keeps blank regions blank.
     gain = (variance.abs() + (0.01 * sample_mean(variance) + 1e-12)).rsqrt()
     return detail * gain, background * gain

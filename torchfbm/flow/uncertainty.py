@@ -83,6 +83,6 @@ def gap_error(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:
     while width < max(size) and not measured.all():
         varies = (flow - local_mean(flow, known, 2 * width, periodic)).square() * known
         typical = sample_mean(varies) / sample_mean(known).clamp_min(1e-9)
-        unseen = (1 - 2 * local_mean(known, torch.ones_like(known), width, periodic)).clamp(0, 1)
+        unseen = (1 - 2 * local_mean(known, None, width, periodic)).clamp(0, 1)
         variance, width = torch.maximum(variance, 4 * typical * unseen**2), 2 * width
     return torch.where(sample_mean(known) > 0, variance.sqrt(), min(size) / 4)

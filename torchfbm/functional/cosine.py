@@ -1,6 +1,7 @@
 """The orthonormal cosine transform (DCT-II): the Fourier transform of a mirrored field."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -42,15 +43,34 @@ def mirrored_matrix(symbol: Tensor, dtype: torch.dtype, device: torch.device) ->
     return torch.where(matrix.abs() > 1e-16, matrix, 0).to(device, dtype)
 
 
-def dct(field: Tensor) -> Tensor:
-    """Transform every spatial axis of a (B, C, ...) tensor."""
-    for axis in axes_of(field):
+def _dct_last(x: Tensor, differences: int, trim: int) -> Tensor:
+    """Difference the last axis, restore its length with edge values, trim it, and transform it."""
+    if differences:
+        x, before = x.diff(differences), differences // 2
+        x = torch.cat([*[x[..., :1]] * before, x, *[x[..., -1:]] * (differences - before)], -1)
+    n = x.shape[-1] - 2 * trim
+    spectrum = torch.fft.rfft(x.narrow(-1, trim, n), 2 * n)[..., :n]
+    return (spectrum * _twiddle(n, x.dtype, x.device)).real
+
+
+@cached
+def _dense(n: int, differences: int, trim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    matrix = _dct_last(torch.eye(n, dtype=torch.float64), differences, trim).T
+    return matrix.contiguous().to(device, dtype)
+
+
+def dct(field: Tensor, differences: Sequence[int] = (0, 0, 0), trim: int = 0) -> Tensor:
+    """Transform every spatial axis of a (B, C, ...) tensor.
+
+    Each axis is first differenced as often as `differences` says, keeping its length, and loses
+    `trim` pixels at both ends.
+    """
+    for axis, count in zip(axes_of(field), differences, strict=False):
         n = field.shape[axis]
         if n <= DENSE_LENGTH:
-            field = multiply_along(_matrix(n, field.dtype, field.device), field, axis)
+            field = multiply_along(_dense(n, count, trim, field.dtype, field.device), field, axis)
         else:
-            spectrum = torch.fft.rfft(field.movedim(axis, -1), 2 * n)[..., :n]
-            field = (spectrum * _twiddle(n, field.dtype, field.device)).real.movedim(-1, axis)
+            field = _dct_last(field.movedim(axis, -1), count, trim).movedim(-1, axis)
     return field
 
 

@@ -6,7 +6,6 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .checks import check_hurst, per_sample
@@ -91,23 +90,18 @@ def difference_order(hurst: float, ndim: int) -> int:
     return int(hurst + ndim / 2)
 
 
-def _differences(field: Tensor, order: int) -> Tensor:
-    """All partial differences of `order`, along the channels. Edge values fill up their size.
+def _difference_power(field: Tensor, order: int, trim: int) -> Tensor:
+    """The power of all partial differences of `order` in each cosine mode, summed over channels.
 
-    They are weighted so that their squares sum to the symbol (Σ 4 sin²(kᵢ/2))^order.
+    They are weighted so that the sum has the symbol (Σ 4 sin²(kᵢ/2))^order.
     """
-    axes = axes_of(field)
-    parts = []
+    axes, total = axes_of(field), field.new_zeros(())
     for choice in combinations_with_replacement(axes, order):
-        part, ways, margins = field, math.factorial(order), []
-        for axis in reversed(axes):
-            count = choice.count(axis)
-            ways //= math.factorial(count)
-            part = part.diff(count, axis) if count else part
-            margins += [count // 2, count - count // 2]
-        part = F.pad(part, margins, "replicate")
-        parts.append(part if ways == 1 else part * math.sqrt(ways))
-    return torch.cat(parts, 1)
+        counts = [choice.count(axis) for axis in axes]
+        ways = math.factorial(order) / math.prod(math.factorial(count) for count in counts)
+        modes = dct(field, counts, trim)
+        total = torch.addcmul(total, modes, modes, value=ways)
+    return total.sum(1)
 
 
 @cached
@@ -139,10 +133,11 @@ def periodogram(
             f"a field of size {size} is too small for this hurst; "
             f"it needs more than {order} pixels along each axis"
         )
-    differences = _differences(field, order)
-    modes = dct(shifted(differences, margin=(order + 1) // 2) if trim else differences)
-    k2, symbol = _difference_modes(size_of(modes), field.dtype, field.device)
-    return modes.square().sum(1) / symbol**order, k2, torch.full_like(k2, 1 / k2.numel())
+    # Without its mean, the field loses fewer digits to the differences.
+    centred = field - field.detach().mean(axes_of(field), keepdim=True)
+    spectrum = _difference_power(centred, order, (order + 1) // 2 if trim else 0)
+    k2, symbol = _difference_modes(tuple(spectrum.shape[1:]), field.dtype, field.device)
+    return spectrum / symbol**order, k2, torch.full_like(k2, 1 / k2.numel())
 
 
 def check_scales(scales: Scales | None) -> None:

@@ -36,7 +36,8 @@ def block_sum(field: Tensor, factor: int) -> Tensor:
     field = pad_to(field, tuple(-(-n // factor) * factor for n in size_of(field)))
     for axis in axes_of(field):
         # Adding strided views is several times faster than a sum over a short axis.
-        field = reduce(torch.add, field.unflatten(axis, (-1, factor)).unbind(axis))
+        blocks = field.unflatten(axis, (-1, factor))
+        field = reduce(torch.add, blocks.unbind(axis)) if factor <= 4 else blocks.sum(axis)
     return field
 
 
@@ -71,11 +72,22 @@ def gaussian_blur(field: Tensor, sigma: float, periodic: bool = False) -> Tensor
     return field
 
 
-def local_mean(field: Tensor, weights: Tensor, sigma: float, periodic: bool = False) -> Tensor:
+@cached
+def _block_sizes(size: Size, factor: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return block_sum(torch.ones(1, 1, *size, dtype=dtype, device=device), factor)
+
+
+def local_mean(
+    field: Tensor, weights: Tensor | None, sigma: float, periodic: bool = False
+) -> Tensor:
     """The weighted mean over a Gaussian window, computed on blocks of about `sigma` / 2."""
     factor = 2 ** max(int(math.log2(sigma / 2)), 0)
-    total = block_sum(field * weights, factor)
-    count = block_sum(weights, factor).expand(len(total), 1, *size_of(total))
+    if weights is None:
+        total = block_sum(field, factor)
+        count = _block_sizes(size_of(field), factor, field.dtype, field.device)
+    else:
+        total, count = block_sum(field * weights, factor), block_sum(weights, factor)
+    count = count.expand(len(total), 1, *size_of(total))
     blurred = gaussian_blur(torch.cat([total, count], 1), sigma / factor, periodic)
     floor = 1e-3 * factor ** (field.ndim - 2)
     return enlarge(blurred[:, :-1] / blurred[:, -1:].clamp_min(floor), factor, size_of(field))
