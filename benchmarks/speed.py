@@ -126,17 +126,13 @@ def _python(*words: str) -> str:
 
 
 def start_up() -> Iterator[Row]:
-    calls = {
-        "torch": partial(_python, "-c", "import torch"),
-        "ours": partial(_python, "-c", "import torchfbm; torchfbm.nn, torchfbm.estimate"),
-        "help": partial(_python, "-m", "torchfbm", "--help"),
-    }
-    seconds = median_seconds(calls, 5)
-    yield [
-        "import and first use, over `import torch` (s)",
-        f"{seconds['ours'] - seconds['torch']:.2f}",
-        0.3,
-    ]
+    code = (
+        "import time, torch; start = time.perf_counter(); "
+        "import torchfbm; torchfbm.nn, torchfbm.estimate; print(time.perf_counter() - start)"
+    )
+    extra = np.median([float(_python("-c", code)) for _ in range(3)])
+    yield ["import and first use, after `import torch` (s)", f"{extra:.2f}", 0.3]
+    seconds = median_seconds({"help": partial(_python, "-m", "torchfbm", "--help")}, 5)
     yield ["`torchfbm --help` (s)", f"{seconds['help']:.2f}", 0.5]
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..functional.arrays import as_tensor
 from ..functional.checks import as_pixel_weights, check_choice, check_finite
 from ..functional.filters import sample_mean, unit_range
+from ..functional.runtime import keep_small_blocks
 from ..functional.torus import resample
 from .frames import Frames
 from .inputs import check_frames, fixed_parameters
@@ -144,6 +145,7 @@ def estimate(
     fixed = fixed_parameters(frame0, hurst, weight, divergent_share)
     start = None if initial is None else _starting_flow(initial, frame0)
     report = progress or (lambda done: None)
+    keep_small_blocks()
 
     with torch.inference_mode(), torch.autocast(frame0.device.type, enabled=False):
         frames = Frames(frame0, frame1, reference=reference, periodic=periodic, mask=usable)
