@@ -19,26 +19,16 @@ def multiply_along(matrix: Tensor, x: Tensor, axis: int) -> Tensor:
     return (matrix @ x.movedim(axis, -2)).movedim(-2, axis)
 
 
-def _norms(n: int) -> Tensor:
-    return ((2.0 - (torch.arange(n) == 0).double()) / n).sqrt()
-
-
-@cached
-def _matrix(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    index = torch.arange(n, dtype=torch.float64)
-    waves = torch.cos(math.pi / n * index[:, None] * (index + 0.5))
-    return (_norms(n)[:, None] * waves).to(device, dtype)
-
-
 @cached
 def _twiddle(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    angle = -math.pi / (2 * n) * torch.arange(n, dtype=torch.float64)
-    return torch.polar(_norms(n).to(device, dtype), angle.to(device, dtype))
+    index = torch.arange(n, dtype=torch.float64)
+    norms, angle = ((2.0 - (index == 0).double()) / n).sqrt(), -math.pi / (2 * n) * index
+    return torch.polar(norms.to(device, dtype), angle.to(device, dtype))
 
 
 def mirrored_matrix(symbol: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """The filter with this symbol along one mirrored axis: half the work of `dct` and `idct`."""
-    waves = _matrix(len(symbol), torch.float64, CPU)
+    waves = _dense(len(symbol), 0, 0, torch.float64, CPU)
     matrix = (waves.T * symbol) @ waves
     return torch.where(matrix.abs() > 1e-16, matrix, 0).to(device, dtype)
 
@@ -79,7 +69,7 @@ def idct(field: Tensor) -> Tensor:
     for axis in axes_of(field):
         n = field.shape[axis]
         if n <= DENSE_LENGTH:
-            field = multiply_along(_matrix(n, field.dtype, field.device).mT, field, axis)
+            field = multiply_along(_dense(n, 0, 0, field.dtype, field.device).mT, field, axis)
         else:
             spectrum = field.movedim(axis, -1) * _twiddle(n, field.dtype, field.device)
             field = torch.fft.fft(spectrum, 2 * n)[..., :n].real.movedim(-1, axis)
