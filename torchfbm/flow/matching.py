@@ -6,9 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..functional.cosine import multiply_along
 from ..functional.grids import axes_of, size_of
 from ..functional.runtime import cached
+from ..functional.separable import multiply_along
 from ..functional.spectral import squared_magnitude
 from .frames import Level
 

@@ -1,22 +1,14 @@
 """The orthonormal cosine transform (DCT-II): the Fourier transform of a mirrored field."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from .grids import CPU, axes_of
+from .grids import axes_of
 from .runtime import cached
-
-DENSE_LENGTH = 512  # up to here a matrix product beats an FFT of twice the length
-
-
-def multiply_along(matrix: Tensor, x: Tensor, axis: int) -> Tensor:
-    """Apply `matrix` to one (negative) axis of `x`."""
-    if axis == -1:
-        return x @ matrix.mT
-    return (matrix @ x.movedim(axis, -2)).movedim(-2, axis)
+from .separable import DENSE_LENGTH, map_along
 
 
 @cached
@@ -26,14 +18,7 @@ def _twiddle(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.polar(norms.to(device, dtype), angle.to(device, dtype))
 
 
-def mirrored_matrix(symbol: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """The filter with this symbol along one mirrored axis: half the work of `dct` and `idct`."""
-    waves = _dense(len(symbol), 0, 0, torch.float64, CPU)
-    matrix = (waves.T * symbol) @ waves
-    return torch.where(matrix.abs() > 1e-16, matrix, 0).to(device, dtype)
-
-
-def _dct_last(x: Tensor, differences: int, trim: int) -> Tensor:
+def _dct_last(x: Tensor, differences: int = 0, trim: int = 0) -> Tensor:
     """Difference the last axis, restore its length with edge values, trim it, and transform it."""
     if differences:
         x, before = x.diff(differences), differences // 2
@@ -43,10 +28,9 @@ def _dct_last(x: Tensor, differences: int, trim: int) -> Tensor:
     return (spectrum * _twiddle(n, x.dtype, x.device)).real
 
 
-@cached
-def _dense(n: int, differences: int, trim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    matrix = _dct_last(torch.eye(n, dtype=torch.float64), differences, trim).T
-    return matrix.contiguous().to(device, dtype)
+def _idct_last(x: Tensor) -> Tensor:
+    n = x.shape[-1]
+    return torch.fft.fft(x * _twiddle(n, x.dtype, x.device), 2 * n)[..., :n].real
 
 
 def dct(field: Tensor, differences: Sequence[int] = (0, 0, 0), trim: int = 0) -> Tensor:
@@ -56,21 +40,32 @@ def dct(field: Tensor, differences: Sequence[int] = (0, 0, 0), trim: int = 0) ->
     `trim` pixels at both ends.
     """
     for axis, count in zip(axes_of(field), differences, strict=False):
-        n = field.shape[axis]
-        if n <= DENSE_LENGTH:
-            field = multiply_along(_dense(n, count, trim, field.dtype, field.device), field, axis)
-        else:
-            field = _dct_last(field.movedim(axis, -1), count, trim).movedim(-1, axis)
+        field = map_along(_dct_last, field, axis, count, trim)
     return field
 
 
 def idct(field: Tensor) -> Tensor:
     """The inverse, and transpose, of `dct`."""
     for axis in axes_of(field):
-        n = field.shape[axis]
-        if n <= DENSE_LENGTH:
-            field = multiply_along(_dense(n, 0, 0, field.dtype, field.device).mT, field, axis)
-        else:
-            spectrum = field.movedim(axis, -1) * _twiddle(n, field.dtype, field.device)
-            field = torch.fft.fft(spectrum, 2 * n)[..., :n].real.movedim(-1, axis)
+        field = map_along(_idct_last, field, axis)
+    return field
+
+
+def _filter_last(
+    x: Tensor, periodic: bool, symbol: Callable[..., Tensor], *options: float
+) -> Tensor:
+    n = x.shape[-1]
+    k = torch.arange(n, dtype=x.dtype, device=x.device) * (math.pi / n)
+    if periodic:
+        return torch.fft.irfft(torch.fft.rfft(x) * symbol(2 * k[: n // 2 + 1], *options), n)
+    return _idct_last(_dct_last(x) * symbol(k, *options))
+
+
+def separable_filter(
+    field: Tensor, periodic: bool, symbol: Callable[..., Tensor], *options: float
+) -> Tensor:
+    """Filter each axis by `symbol(k, *options)`. Unless `periodic`, the borders are mirrors."""
+    longest = DENSE_LENGTH // 4 if periodic else DENSE_LENGTH
+    for axis in axes_of(field):
+        field = map_along(_filter_last, field, axis, periodic, symbol, *options, longest=longest)
     return field

@@ -7,18 +7,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .cosine import DENSE_LENGTH, mirrored_matrix, multiply_along
-from .grids import (
-    CPU,
-    Size,
-    axes_of,
-    corner,
-    cosine_squared_wavenumber,
-    size_of,
-    squared_wavenumber,
-)
+from .cosine import separable_filter
+from .grids import Size, axes_of, corner, size_of
 from .runtime import cached, full_precision
-from .spectral import filter_field
+
+FADE = 8  # cells over which an image fades out beyond its border
 
 
 def pad_to(field: Tensor, size: Size, mode: str = "constant") -> Tensor:
@@ -49,27 +42,13 @@ def enlarge(field: Tensor, factor: int, size: Size) -> Tensor:
     return field[corner(size)]
 
 
-@cached
-def _gaussian(
-    size: Size, sigma: float, periodic: bool, dtype: torch.dtype, device: torch.device
-) -> Tensor:
-    k2 = (squared_wavenumber if periodic else cosine_squared_wavenumber)(size, dtype, device)
-    return torch.exp((-(sigma**2) / 2 * k2).clamp_min(-40))
-
-
-@cached
-def _mirrored_gaussian(n: int, sigma: float, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return mirrored_matrix(_gaussian((1, n), sigma, False, torch.float64, CPU)[0], dtype, device)
+def _gaussian(k: Tensor, sigma: float) -> Tensor:
+    return torch.exp((-(sigma**2) / 2 * k.square()).clamp_min(-30))
 
 
 @full_precision
 def gaussian_blur(field: Tensor, sigma: float, periodic: bool = False) -> Tensor:
-    like = (field.dtype, field.device)
-    if periodic or max(size_of(field)) > DENSE_LENGTH:
-        return filter_field(field, _gaussian(size_of(field), sigma, periodic, *like), periodic)
-    for axis in axes_of(field):
-        field = multiply_along(_mirrored_gaussian(field.shape[axis], sigma, *like), field, axis)
-    return field
+    return separable_filter(field, periodic, _gaussian, sigma)
 
 
 @cached
@@ -122,7 +101,7 @@ def _fade(reach: int, axis: int, dtype: torch.dtype, device: torch.device) -> Te
     return torch.cos(math.pi / 2 * ramp).square().reshape(-1, *[1] * (-1 - axis))
 
 
-def fade_out(field: Tensor, size: Size, width: int = 8) -> Tensor:
+def fade_out(field: Tensor, size: Size, width: int = FADE) -> Tensor:
     """Extend `field` to a torus of `size`: mirrored at each border, and fading to zero."""
     if size_of(field) == size:
         return field
@@ -140,6 +119,11 @@ def fade_out(field: Tensor, size: Size, width: int = 8) -> Tensor:
 def sample_mean(field: Tensor) -> Tensor:
     """The mean of each sample, shaped to broadcast against `field`."""
     return field.mean(tuple(range(1, field.ndim)), keepdim=True)
+
+
+def channel_mean(field: Tensor) -> Tensor:
+    """The mean over axis 1, which is dropped. A single channel costs nothing."""
+    return field[:, 0] if field.shape[1] == 1 else field.mean(1)
 
 
 def unit_range(frames: Tensor) -> Tensor:

@@ -1,44 +1,27 @@
 """Resampling of images at displaced positions."""
 
-import math
 from itertools import product
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .cosine import DENSE_LENGTH, mirrored_matrix, multiply_along
+from .cosine import separable_filter
 from .filters import surround
-from .grids import CPU, Size, axes_of, pixel_grid, size_of, vector_grid
-from .runtime import cached, full_precision
-from .spectral import filter_field
+from .grids import pixel_grid, size_of
+from .runtime import full_precision
 
 MARGIN = 2  # a cubic spline reaches this far past the last pixel
 
 
-@cached
-def _prefilter(size: Size, periodic: bool, dtype: torch.dtype, device: torch.device) -> Tensor:
-    turn = 2 * math.pi if periodic else math.pi
-    k = vector_grid([torch.arange(n, dtype=dtype, device=device) * (turn / n) for n in size])
-    symbol = (3 / (2 + k.cos())).prod(0)
-    return symbol[..., : size[-1] // 2 + 1] if periodic else symbol
-
-
-@cached
-def _inverse_sampling(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return mirrored_matrix(_prefilter((1, n), False, torch.float64, CPU)[0], dtype, device)
+def _prefilter(k: Tensor) -> Tensor:
+    return 3 / (2 + k.cos())
 
 
 @full_precision
 def spline_coefficients(image: Tensor, periodic: bool = False) -> Tensor:
     """The weights of the cubic B-splines that pass through the pixels."""
-    if not periodic and max(size_of(image)) <= DENSE_LENGTH:
-        for axis in axes_of(image):
-            matrix = _inverse_sampling(image.shape[axis], image.dtype, image.device)
-            image = multiply_along(matrix, image, axis)
-        return image
-    symbol = _prefilter(size_of(image), periodic, image.dtype, image.device)
-    return filter_field(image, symbol, periodic)
+    return separable_filter(image, periodic, _prefilter)
 
 
 def extent(field: Tensor) -> Tensor:

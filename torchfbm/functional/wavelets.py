@@ -7,9 +7,9 @@ mean, then 1, 2, 4, ... details from the coarsest scale to the finest.
 import torch
 from torch import Tensor
 
-from .cosine import multiply_along
 from .grids import Size, axes_of, size_of
 from .runtime import cached, full_precision
+from .separable import multiply_along
 
 Filters = tuple[tuple[float, ...], tuple[float, ...]]
 
