@@ -6,6 +6,8 @@ averaged, so the fit has no iterations to diverge.
 """
 
 import math
+from functools import reduce
+from itertools import combinations
 from typing import NamedTuple
 
 import torch
@@ -13,10 +15,10 @@ from torch import Tensor
 
 from ..functional.checks import MAX_HURST
 from ..functional.filters import taper
-from ..functional.grids import Size, axes_of, corner, mode_count
+from ..functional.grids import Size, axes_of, mode_count
 from ..functional.runtime import cached
-from ..functional.spectral import cross, from_fourier, longitudinal, squared_magnitude, to_fourier
-from ..functional.torus import Torus, modes
+from ..functional.spectral import squared_magnitude
+from ..functional.torus import Torus, modes, slope
 
 RINGS_PER_OCTAVE = 4
 TOP_WAVENUMBER = 1.2  # beyond it the noise is no longer flat
@@ -87,27 +89,37 @@ def _table(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Table:
     )
 
 
-_window = cached(taper)
+class _Window(NamedTuple):
+    density: Tensor  # scaled so that squared FFTs are spectral densities
+    mean: Tensor  # scaled to a sum of 1
+
+
+@cached
+def _window(torus: Torus, size: Size, dtype: torch.dtype, device: torch.device) -> _Window:
+    if size == torus.period:
+        window = torch.ones(torus.shape, dtype=dtype, device=device)
+    else:
+        window = taper(torus.cover(size), 0.25, dtype, device)
+    density = (math.prod(torus.spacing) / window.square().sum()).sqrt()
+    return _Window(window * density, window / window.sum())
 
 
 def _ring_power(flow: Tensor, torus: Torus, size: Size) -> Tensor:
     """The power across and along k, summed over each ring: (B, 2 · rings)."""
-    k2, direction, _ = modes(torus, flow.dtype, flow.device)
-    spectrum = to_fourier(flow) * (1j * k2.sqrt())
-    parts = torch.cat([cross(direction, spectrum), longitudinal(spectrum, direction.unbind())], 1)
-    energy: Tensor | int = math.prod(torus.shape)
-    if size != torus.period:
-        # Windowing the flow itself would turn some of its curl into divergence.
-        cover = torus.cover(size)
-        window = _window(cover, 0.25, flow.dtype, flow.device)
-        parts = from_fourier(parts, torus.shape)[corner(cover)] * window
-        # Uniform rotation and shear are free of the prior.
-        parts[:, :-1] -= window * (parts[:, :-1].sum(axes_of(flow), keepdim=True) / window.sum())
-        parts, energy = torch.fft.rfftn(parts, torus.shape, axes_of(flow)), window.square().sum()
-    rings = _rings(torus, flow.dtype, flow.device)
-    power = squared_magnitude(parts.flatten(2).index_select(2, rings.used)) * rings.scale
+    axes, cover, like = axes_of(flow), torus.cover(size), (flow.dtype, flow.device)
+    window, rings = _window(torus, size, *like), _rings(torus, *like)
+    # Windowing the flow itself would turn some of its curl into divergence.
+    du = [slope(flow, axis, torus, cover).unbind(1) for axis in reversed(axes)]  # [i][j]: ∂ᵢuⱼ
+    divergence = reduce(torch.add, (row[i] for i, row in enumerate(du)))
+    curls = [du[i][j] - du[j][i] for i, j in combinations(range(len(du)), 2)]
+    # Uniform rotation and shear are free of the prior.
+    curls = [curl - (curl * window.mean).sum(axes, keepdim=True) for curl in curls]
+    parts = torch.stack([*curls, divergence], 1) * window.density
+    spectrum = torch.fft.rfftn(parts, torus.shape).flatten(2)
+    spectrum = spectrum.gather(2, rings.used.expand(*parts.shape[:2], -1))
+    power = squared_magnitude(spectrum) * rings.scale
     sums = power.new_zeros(*power.shape[:2], len(rings.sizes)).index_add_(2, rings.ring, power)
-    return torch.cat([sums[:, :-1].sum(1), sums[:, -1]], 1) * (math.prod(torus.spacing) / energy)
+    return torch.cat([sums[:, :-1].sum(1), sums[:, -1]], 1)
 
 
 def fit_spectrum(observation: Tensor, torus: Torus, size: Size, bandwidth: Tensor) -> Fit:
@@ -121,7 +133,7 @@ def fit_spectrum(observation: Tensor, torus: Torus, size: Size, bandwidth: Tenso
     edge = (BAND * bandwidth).log().clamp_min(rings.log_k[0] + 2)
     band = torch.sigmoid((8 * (edge - rings.log_k)).clamp_min(-20))
     count = len(size) * band @ rings.sizes[:, None]
-    power = _ring_power(observation, torus, size) * band.repeat(1, 2)
+    power = _ring_power(observation, torus, size) * torch.cat([band, band], 1)
     unit = power.amax(1, keepdim=True) + 1e-20
     log_noise = ((power / unit + 1e-25) / count @ table.inverse).log()
     independent = INDEPENDENT * math.prod(size) / math.prod(torus.period)

@@ -1,5 +1,7 @@
 """Where a flow was measured, and what to tell the user when it was not."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -16,10 +18,10 @@ NOTEWORTHY = 0.1  # the unmeasured share of a frame that earns a note
 
 
 def _moments(frames: Tensor, valid: Tensor) -> Tensor:
-    """The two frames' product and their squares, summed over blocks of 4 cells."""
+    """The two frames' product and their squares, summed over channels and blocks of 4 cells."""
     first, second = frames.chunk(2)
-    products = torch.stack([first * second, first * first, second * second], 1).sum(2)
-    return block_sum(products * valid, 4)
+    products = torch.cat([first * second, first * first, second * second], 1).mul_(valid)
+    return block_sum(products, 4).unflatten(1, (3, -1)).sum(2)
 
 
 def _agreement(moments: Tensor, correlation: float, periodic: bool) -> Tensor:
@@ -47,7 +49,7 @@ def measured_pixels(optimum: Optimum) -> Tensor:
     frames = torch.cat([frame0, frame1])
     around = surround(frames, level.periodic)
     sides = [shifted(around, (axis, side)) for axis in axes_of(frames) for side in (-1, 1)]
-    detail = _moments(frames - sum(sides) / len(sides), valid)
+    detail = _moments(frames.sub(reduce(torch.add, sides), alpha=1 / len(sides)), valid)
     fine = _agreement(detail, 0.4, level.periodic)
     smooth = _agreement(_moments(frames, valid), 0.75, level.periodic)
     match = torch.where(optimum.expected_error < 0.7, torch.maximum(fine, smooth), fine)

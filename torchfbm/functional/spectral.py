@@ -16,7 +16,7 @@ from .grids import (
     unit_wavevector,
     wavevector,
 )
-from .runtime import cached, full_precision
+from .runtime import cached, full_precision, widen
 
 
 def to_fourier(field: Tensor) -> Tensor:
@@ -78,13 +78,13 @@ def fractional_laplacian(field: Tensor, order: float | Tensor, periodic: bool = 
     return filter_field(field, symbol, periodic)
 
 
-def longitudinal(spectrum: Tensor, direction: Sequence[Tensor]) -> Tensor:
-    """The component of a flow's spectrum along `direction`, (B, 1, ...)."""
-    parts = spectrum.split_with_sizes([1] * len(direction), 1)
-    along = parts[0] * direction[0]
-    for axis in range(1, len(direction)):
-        along.addcmul_(parts[axis], direction[axis])
-    return along
+def combine(field: Tensor, factors: Sequence[Tensor]) -> Tensor:
+    """Σᵢ fieldᵢ · factorsᵢ over the components: a dot product, or a matrix given by its columns."""
+    parts = field.split_with_sizes([1] * len(factors), 1)
+    total = parts[0] * factors[0]
+    for index in range(1, len(factors)):
+        total.addcmul_(parts[index], factors[index])
+    return total
 
 
 def mirror_flow(flow: Tensor) -> Tensor:
@@ -102,29 +102,44 @@ def mirror_flow(flow: Tensor) -> Tensor:
 @cached
 def _gradient_direction(
     size: Size, periodic: bool, dtype: torch.dtype, device: torch.device
-) -> tuple[Tensor, ...]:
+) -> Tensor:
     direction = unit_wavevector(size, dtype, device).clone()
     # The odd reflections put a little of any smooth flow on the Nyquist planes: leave it there.
     for axis, n in enumerate(() if periodic else size):
         direction.select(axis + 1, n // 2).zero_()
-    return direction.unbind()
+    return direction
 
 
-@full_precision
+@cached
+def _plane_projector(size: Size, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """The columns of I - k kᵀ / |k|², with the inverse FFT's scale, stored with ky innermost."""
+    direction = unit_wavevector(size, dtype, device)
+    identity = torch.eye(2, dtype=dtype, device=device)[:, :, None, None]
+    matrix = (identity - direction[:, None] * direction) / (size[0] * size[1])
+    return matrix.mT.contiguous().mT.unbind()
+
+
+def _project_plane(flow: Tensor) -> Tensor:
+    """The periodic projector in 2D, in two passes over the spectrum.
+
+    One FFT per axis leaves ky innermost in memory, as the inverse wants it; that saves a copy.
+    """
+    size = size_of(flow)
+    spectrum = torch.fft.fft(torch.fft.rfft(flow), dim=-2)
+    projected = combine(spectrum, _plane_projector(size, flow.dtype, flow.device))
+    return torch.fft.irfft2(projected, size, norm="forward")
+
+
 def leray_project(flow: Tensor, periodic: bool = False) -> Tensor:
     """u - ∇φ, where Δφ = div u and, unless periodic, φ = 0 on the border."""
+    flow = widen(flow)
+    if periodic and flow.ndim == 4:
+        return _project_plane(flow)
     whole = flow if periodic else mirror_flow(flow)
     size, spectrum = size_of(whole), to_fourier(whole)
-    # Component by component and in place: at small sizes every call counts.
     direction = _gradient_direction(size, periodic, flow.dtype, flow.device)
-    parts = [spectrum.select(1, axis) for axis in range(len(size))]
-    along = parts[0] * direction[0]
-    for axis in range(1, len(size)):
-        along.addcmul_(parts[axis], direction[axis])
-    for part, component in zip(parts, direction, strict=True):
-        part.addcmul_(along, component, value=-1)
-    projected = from_fourier(spectrum, size)
-    return projected if periodic else projected[corner(size_of(flow))].contiguous()
+    spectrum.addcmul_(combine(spectrum, direction.unbind()), direction, value=-1)
+    return from_fourier(spectrum, size)[corner(size_of(flow))].contiguous()
 
 
 def gradient(field: Tensor) -> Tensor:

@@ -8,8 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .filters import block_sum, pad_to
-from .grids import Size, axes_of, size_of, vector_grid
+from .grids import Size, axes_of, corner, vector_grid
 from .runtime import cached
+from .separable import map_along
+
+FEW_CELLS = 160  # a side, of the coarser grid: up to here matrix products resample faster
 
 
 class Torus(NamedTuple):
@@ -28,7 +31,7 @@ class Torus(NamedTuple):
 
     def cover(self, size: Size) -> Size:
         """How many cells it takes to cover the first `size` pixels."""
-        return tuple(math.ceil(n / h - 1e-9) for n, h in zip(size, self.spacing, strict=True))
+        return tuple(-(-n * c // p) for n, c, p in zip(size, self.shape, self.period, strict=True))
 
 
 class Modes(NamedTuple):
@@ -122,15 +125,42 @@ def synthesise(spectrum: Tensor, source: Torus, target: Torus, cover: Size | Non
     return torch.fft.irfft(spectrum, target.shape[-1])[..., : cover[-1]]
 
 
+def _resample_last(x: Tensor, period: int, cells: int, new_cells: int, cover: int) -> Tensor:
+    source, target = Torus((period,), (cells,)), Torus((period,), (new_cells,))
+    spectrum = torch.fft.rfft(x, cells)[..., : min(cells, new_cells) // 2 + 1]
+    spectrum = spectrum * _transfer(source, target, x.dtype, x.device)
+    return torch.fft.irfft(spectrum, new_cells)[..., :cover]
+
+
 def resample(field: Tensor, source: Torus, target: Torus, cover: Size | None = None) -> Tensor:
     """Fourier interpolation, or its transpose (a local mean) when `target` is the coarser.
 
     A `field` that covers part of `source` counts as zero on the rest.
     """
-    if source == target and size_of(field) == (cover or target.shape):
-        return field
-    spectrum = torch.fft.rfftn(field, source.shape, dim=axes_of(field))
-    return synthesise(spectrum, source, target, cover)
+    cover = cover or target.shape
+    if source == target:
+        return pad_to(field, source.shape)[corner(cover)]
+    if max(map(min, source.shape, target.shape)) > FEW_CELLS:
+        spectrum = torch.fft.rfftn(field, source.shape, dim=axes_of(field))
+        return synthesise(spectrum, source, target, cover)
+    for axis in axes_of(field):
+        lengths = source.period[axis], source.shape[axis], target.shape[axis], cover[axis]
+        field = map_along(_resample_last, field, axis, *lengths)
+    return field
+
+
+def _slope_last(x: Tensor, period: int, cover: int) -> Tensor:
+    cells = x.shape[-1]
+    k2, _, kept = modes(Torus((period,), (cells,)), x.dtype, x.device)
+    return torch.fft.irfft(torch.fft.rfft(x) * (1j * k2.sqrt() * kept), cells)[..., :cover]
+
+
+def slope(field: Tensor, axis: int, torus: Torus, cover: Size) -> Tensor:
+    """The spectral derivative along an axis, per pixel, on the first `cover` cells."""
+    lines = list(cover)
+    lines[axis] = torus.shape[axis]
+    options = torus.period[axis], cover[axis]
+    return map_along(_slope_last, field[corner(lines)], axis, *options, longest=FEW_CELLS)
 
 
 def pool(field: Tensor, source: Torus, target: Torus) -> Tensor:

@@ -7,8 +7,14 @@ import torch
 from torch import Tensor
 
 from .grids import unit_wavevector
-from .spectral import from_fourier, longitudinal, to_fourier
+from .runtime import cached
+from .spectral import combine, from_fourier, to_fourier
 from .torus import Torus, modes
+
+
+@cached
+def _log_k2(torus: Torus, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return modes(torus, dtype, device).k2.clamp_min(1e-30).log()
 
 
 class TorusPrior(NamedTuple):
@@ -23,9 +29,9 @@ class TorusPrior(NamedTuple):
     divergent_share: Tensor | None = None
 
     def precision(self, torus: Torus) -> Tensor:
-        k2 = modes(torus, self.weight.dtype, self.weight.device).k2
-        exponent = (self.hurst + k2.ndim / 2) * k2.clamp_min(1e-30).log()
-        return (self.weight.log() + exponent).clamp(-60, 60).exp()
+        log_k2 = _log_k2(torus, self.weight.dtype, self.weight.device)
+        exponent = torch.addcmul(self.weight.log(), self.hurst + log_k2.ndim / 2, log_k2)
+        return exponent.clamp(-60, 60).exp()
 
     def filter(
         self, gain: Callable[[Tensor, Tensor | float], Tensor], torus: Torus
@@ -49,7 +55,7 @@ class TorusPrior(NamedTuple):
 
         def apply(flow: Tensor) -> Tensor:
             spectrum = to_fourier(flow)
-            along = longitudinal(spectrum, components)
+            along = combine(spectrum, components)
             return from_fourier((spectrum * across).addcmul_(along, change), torus.shape)
 
         return apply
