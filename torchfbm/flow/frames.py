@@ -115,7 +115,7 @@ def _geometry(
 
 
 class Level:
-    """The frames on cells of `spacing` pixels, for flows on cells twice that size.
+    """The frames on cells of `spacing` pixels, for flows on cells of `cell` pixels.
 
     They are stored `oversampling` times finer, by Fourier interpolation. A linear lookup in
     them is then about as exact as a cubic spline, at a fraction of the cost. A `photometric` level
@@ -123,12 +123,12 @@ class Level:
     """
 
     def __init__(
-        self, frames: Frames, spacing: int, oversampling: int, photometric: bool = False
+        self, frames: Frames, spacing: int, cell: int, oversampling: int, photometric: bool = False
     ) -> None:
         self.size, self.periodic, self.spacing = frames.size, frames.periodic, spacing
         self.photometric = photometric
         self.pixels = Torus.with_spacing(frames.period, spacing)
-        self.grid = Torus.with_spacing(frames.period, 2 * spacing)
+        self.grid = Torus.with_spacing(frames.period, cell)
         self.cover = self.pixels.cover(self.size)
         fine = Torus(frames.period, tuple(n * oversampling for n in self.pixels.shape))
         cover = tuple(n * oversampling for n in self.cover)

@@ -22,6 +22,7 @@ from .trend import free_trends
 
 MIN_SIZE = 16  # cells a side, of the coarsest level and so of the frames
 STIFFENING = 1.3  # over the fitted weight: patchy texture favours a little more smoothing
+LONE_STEPS = 3  # on the coarse level of frames so small that they have only one
 NEGLIGIBLE = 0.02  # pixels
 
 
@@ -30,6 +31,7 @@ class Preset:
     """How much work the solver does. The defaults are the accurate preset."""
 
     oversampling: int = 3  # of the frames at full resolution
+    cell: int = 2  # pixels between the flow's nodes there
     coarsest: int = MIN_SIZE  # the fewest cells a side, once they are wider than 8 pixels
     finest_match: int = 2  # the smallest cells, in pixels, that blocks are matched on
     coarse_steps: int = 2  # Gauss-Newton steps on each coarse level
@@ -46,6 +48,7 @@ PRESETS = {
     "accurate": Preset(),
     "fast": Preset(
         oversampling=2,
+        cell=4,
         coarsest=32,
         finest_match=8,
         coarse_steps=1,
@@ -107,12 +110,12 @@ def _coarse_levels(frames: Frames, preset: Preset) -> list[Level]:
     spacings = [2]
     while min(frames.size) >= 2 * spacings[0] * (MIN_SIZE if spacings[0] < 8 else preset.coarsest):
         spacings.insert(0, 2 * spacings[0])
-    return [Level(frames, spacing, 2) for spacing in spacings]
+    return [Level(frames, spacing, 2 * spacing, 2) for spacing in spacings]
 
 
 def _finest_level(frames: Frames, preset: Preset) -> Level:
     oversampling = preset.oversampling if len(frames.size) == 2 else 2
-    return Level(frames, 1, oversampling, preset.photometric)
+    return Level(frames, 1, preset.cell, oversampling, preset.photometric)
 
 
 def _start(frames: Frames, initial: Tensor | None, level: Level) -> Tensor:
@@ -135,7 +138,7 @@ def _search(
             flow, grid = match_blocks(level, resample(flow, grid, level.grid)), level.grid
     for level in levels:
         flow, grid = resample(flow, grid, level.grid), level.grid
-        for _ in range(preset.coarse_steps):
+        for _ in range(preset.coarse_steps if len(levels) > 1 else LONE_STEPS):
             model, texture = linearise(level, flow)
             prior, _ = _fit_prior(model, texture, level, Fixed())
             resolvent = _resolvent(prior, model, level, preset)
