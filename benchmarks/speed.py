@@ -20,7 +20,7 @@ from torchfbm.data import particle_pair, turbulent_flow
 from torchfbm.experiments.base import markdown, timed
 
 from . import accuracy
-from .timing import median_seconds
+from .timing import median_seconds, take_turns
 
 Row = list[Any]
 
@@ -42,18 +42,15 @@ def compare(
     rounds: int,
     calls: int = 1,
 ) -> Row:
-    mine, theirs = median_seconds({"ours": ours, "peer": peer}, rounds, calls).values()
-    return [
-        work,
-        f"{1e3 * mine:.4g}",
-        f"{1e3 * theirs:.4g}",
-        f"{mine / theirs:.3g}",
-        f"{target:.2f}",
-    ]
+    """Ratios are taken within a round, so that a change in the machine's load hits both sides."""
+    mine, theirs = take_turns({"ours": ours, "peer": peer}, rounds, calls).values()
+    low, ratio, high = np.percentile(np.divide(mine, theirs), [25, 50, 75])
+    times = (f"{1e3 * np.median(seconds):.4g}" for seconds in (mine, theirs))
+    return [work, *times, f"{ratio:.3g}", f"{low:.3g} to {high:.3g}", f"{target:.2f}"]
 
 
 def estimators() -> Iterator[Row]:
-    for n, rounds in ((256, 15), (1024, 3)):
+    for n, rounds in ((256, 25), (1024, 5)):
         frames = scene(n, n)[:2]
         for preset, name in (("accurate", "OpenPIV"), ("fast", "OpenCV DIS")):
             ours, peer = (
@@ -69,7 +66,7 @@ def estimators() -> Iterator[Row]:
     awkward, round_size = (
         partial(accuracy.ours, *scene(*size)[:2]) for size in ((1009, 1013), (1024, 1024))
     )
-    yield compare("1009 × 1013 / 1024²", awkward, round_size, 1.2, 3)
+    yield compare("1009 × 1013 / 1024²", awkward, round_size, 1.2, 7)
 
 
 def _backward(function: Callable[[Tensor], Tensor], x: Tensor) -> None:
@@ -96,12 +93,12 @@ def layers() -> Iterator[Row]:
             target,
             rounds,
         )
-    for n, calls in ((256, 30), (1024, 3)):
+    for n, calls in ((256, 10), (1024, 3)):
         x = torch.randn(1, 2, n, n)
         bare = partial(lambda x: torch.fft.irfft2(torch.fft.rfft2(x)), x)
         for layer in (nn.LerayProjector(True), nn.FractionalLaplacian(0.7, True)):
             yield compare(
-                f"{type(layer).__name__}, {n}² / FFT pair", partial(layer, x), bare, 1.3, 15, calls
+                f"{type(layer).__name__}, {n}² / FFT pair", partial(layer, x), bare, 1.3, 45, calls
             )
 
     frame0, frame1 = torch.rand(2, 4, 3, 128, 128)
@@ -116,7 +113,7 @@ def layers() -> Iterator[Row]:
     loss = partial(
         _backward, lambda u: data(frame0, frame1, u) + prior(u), torch.randn(4, 2, 128, 128)
     )
-    yield compare("DFDLoss + FBMPrior / raft_small step", loss, training_step, 0.05, 7)
+    yield compare("DFDLoss + FBMPrior / raft_small step", loss, training_step, 0.05, 15)
 
 
 def _python(*words: str) -> str:
@@ -188,7 +185,9 @@ def main() -> None:
             plot(table, args.plot)
     for name in (name for name in parts if name in args.only):
         rows = list(parts[name]())
-        middle = ["ours (ms)", "peer (ms)", "ratio"] if len(rows[0]) > 3 else ["measured"]
+        middle = (
+            ["ours (ms)", "peer (ms)", "ratio", "quartiles"] if len(rows[0]) > 3 else ["measured"]
+        )
         print(markdown([name, *middle, "at most"], rows), flush=True)
 
 
