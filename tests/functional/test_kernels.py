@@ -3,15 +3,16 @@
 import numpy as np
 import pytest
 import torch
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from tests.helpers import randn, relative
 from torchfbm import nn
 from torchfbm.flow.fitting import _ring_power, _rings
 from torchfbm.flow.gradient import scene_gradient
-from torchfbm.functional import separable
+from torchfbm.functional import cosine, separable
 from torchfbm.functional.filters import fade_out, gaussian_blur
 from torchfbm.functional.grids import corner
+from torchfbm.functional.periodogram import raw_power
 from torchfbm.functional.spline import spline_coefficients
 from torchfbm.functional.torus import Torus, pool, resample, slope
 
@@ -80,14 +81,28 @@ def test_separable_filters_against_scipy(size, periodic):
     np.testing.assert_allclose(spline_coefficients(field, periodic)[0, 0], spline, atol=1e-8)
 
 
+@pytest.mark.parametrize("size", [(3, 4), (21, 34), (9, 515), (7, 9, 8)])
+def test_second_differences_from_one_transform_against_scipy(size):
+    field, expected = randn(1, 1, *size), 0
+    for first, second in np.ndindex(len(size), len(size)):
+        rim = np.zeros((len(size), 2), int)
+        rim[first, 1] += 1
+        rim[second, int(first != second)] += 1
+        difference = np.diff(np.diff(field[0, 0], axis=first), axis=second)
+        expected += fft.dctn(np.pad(difference, rim, "edge"), norm="ortho") ** 2
+    np.testing.assert_allclose(raw_power(field, 2, False)[0], expected, atol=1e-10)
+
+
 def test_rounded_matrix_products_are_avoided(monkeypatch):
     field = randn(1, 2, 12, 10).float()
     coarse, fine = Torus((48, 40), (12, 10)), Torus((48, 40), (48, 40))
-    expected = resample(field, coarse, fine)
-    monkeypatch.setattr(separable, "multiply_along", lambda *_: pytest.fail("a product was used"))
+    expected, power = resample(field, coarse, fine), raw_power(field, 2, False)
+    for module in (separable, cosine):
+        monkeypatch.setattr(module, "multiply_along", lambda *_: pytest.fail("a product was used"))
     torch.set_float32_matmul_precision("medium")
     try:
         assert relative(resample(field, coarse, fine), expected) < 1e-6
+        assert relative(raw_power(field, 2, False), power) < 1e-5
     finally:
         torch.set_float32_matmul_precision("highest")
 

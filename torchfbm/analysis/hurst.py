@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 
 from ..functional.checks import MAX_HURST, check_field, check_finite, check_flow
-from ..functional.fbm import Scales, check_scales, difference_order, periodogram, within
+from ..functional.fbm import Scales, check_scales, difference_order, within
+from ..functional.periodogram import periodogram
 
 BISECTIONS = 20
 
 
 def _whittle(field: Tensor, order: int, periodic: bool, scales: Scales) -> float:
     """The H at which the whitened spectrum has no trend in log k: the likelihood's maximum."""
-    spectrum, k2, share = periodogram(field, order, periodic, trim=True)
+    spectrum, k2, share = periodogram(field, order, periodic)
     used = within(k2, scales) & (share > 0)
     log_k2, spectrum, share = k2[used].log(), spectrum[0][used], share.expand_as(k2)[used]
     if len(log_k2.unique()) < 3:

@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .grids import axes_of
 from .runtime import cached
-from .separable import DENSE_LENGTH, map_along
+from .separable import DENSE_LENGTH, map_along, multiply_along
 
 
 @cached
@@ -49,6 +50,28 @@ def idct(field: Tensor) -> Tensor:
     for axis in axes_of(field):
         field = map_along(_idct_last, field, axis)
     return field
+
+
+@cached
+def _second_difference_factors(
+    n: int, axis: int, dtype: torch.dtype, device: torch.device
+) -> list[Tensor]:
+    """The symbol between mirrors, what the two end pixels lack, and those pixels' modes."""
+    k = torch.arange(n, dtype=torch.float64) * (math.pi / n)
+    symbol = -(2 * torch.sin(k / 2)).square().reshape(-1, *[1] * (-1 - axis))
+    first = F.pad(k.new_tensor([[2, -3, 1], [1, 0, 0]]), (0, n - 3))
+    lack, ends = _dct_last(torch.stack([first, first.flip(1)], 1))
+    return [x.contiguous().to(device, dtype) for x in (symbol, lack, ends.T)]
+
+
+def second_difference(modes: Tensor, axis: int) -> Tensor:
+    """From `dct(field)`, the `dct` of the field's second difference along one (negative) axis.
+
+    Between mirrors that difference is diagonal, and ours departs from it in the end pixels alone.
+    """
+    n = modes.shape[axis]
+    symbol, lack, ends = _second_difference_factors(n, axis, modes.dtype, modes.device)
+    return multiply_along(ends, multiply_along(lack, modes, axis), axis).addcmul(modes, symbol)
 
 
 def _filter_last(

@@ -2,25 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from itertools import combinations_with_replacement
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .checks import check_hurst, per_sample
-from .cosine import dct
 from .filters import shifted
-from .grids import Size, axes_of, mode_count, size_of, vector_grid
+from .grids import Size, size_of
+from .periodogram import modes_of, raw_power
 from .runtime import cached, full_precision
-from .spectral import (
-    fractional_laplacian,
-    leray_project,
-    mode_wavenumbers,
-    power,
-    squared_magnitude,
-    to_fourier,
-)
+from .spectral import fractional_laplacian, leray_project
 
 Scales = tuple[float, float]
 
@@ -90,56 +82,6 @@ def difference_order(hurst: float, ndim: int) -> int:
     return int(hurst + ndim / 2)
 
 
-def _difference_power(field: Tensor, order: int, trim: int) -> Tensor:
-    """The power of all partial differences of `order` in each cosine mode, summed over channels.
-
-    They are weighted so that the sum has the symbol (Σ 4 sin²(kᵢ/2))^order.
-    """
-    axes, total = axes_of(field), field.new_zeros(())
-    for choice in combinations_with_replacement(axes, order):
-        counts = [choice.count(axis) for axis in axes]
-        ways = math.factorial(order) / math.prod(math.factorial(count) for count in counts)
-        modes = dct(field, counts, trim)
-        total = torch.addcmul(total, modes, modes, value=ways)
-    return total.sum(1)
-
-
-@cached
-def _difference_modes(size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """|k|² and the symbol of the squared first differences, on the cosine modes."""
-    k = vector_grid([torch.arange(n, dtype=dtype, device=device) * (math.pi / n) for n in size])
-    modes = torch.stack([k.square().sum(0), (2 * torch.sin(k / 2)).square().sum(0)])
-    # The mean of the differences is a slope or a curvature: the longest wave of all.
-    return modes.clamp_min((math.pi / (2 * max(size))) ** 2)
-
-
-def periodogram(
-    field: Tensor, order: int, periodic: bool, trim: bool = False
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each mode's power summed over channels (B, ...), its |k|², and its share of all modes.
-
-    A field that is not periodic is differenced `order` times first, and the differences' symbol
-    is divided out afterwards. Its borders then leak no power into the fine scales. `trim` drops
-    the rim that is filled with edge values: a few pixels go unseen, but the spectrum is unbiased.
-    """
-    size = size_of(field)
-    if periodic:
-        pixels = math.prod(size)
-        k2 = mode_wavenumbers(field, periodic)
-        share = mode_count(size, field.dtype, field.device) * (k2 > 0) / pixels
-        return squared_magnitude(to_fourier(field)).sum(1) / pixels, k2, share
-    if min(size) <= order:
-        raise ValueError(
-            f"a field of size {size} is too small for this hurst; "
-            f"it needs more than {order} pixels along each axis"
-        )
-    # Without its mean, the field loses fewer digits to the differences.
-    centred = field - field.detach().mean(axes_of(field), keepdim=True)
-    spectrum = _difference_power(centred, order, (order + 1) // 2 if trim else 0)
-    k2, symbol = _difference_modes(tuple(spectrum.shape[1:]), field.dtype, field.device)
-    return spectrum / symbol**order, k2, torch.full_like(k2, 1 / k2.numel())
-
-
 def check_scales(scales: Scales | None) -> None:
     if scales is not None and not (len(scales) == 2 and 0 <= scales[0] < scales[1]):
         raise ValueError(
@@ -154,6 +96,28 @@ def within(k2: Tensor, scales: Scales) -> Tensor:
     return (k2 * scales[0] ** 2 <= turn * (1 + 1e-6)) & (k2 >= turn / scales[1] ** 2 * (1 - 1e-6))
 
 
+def _weights(
+    size: Size,
+    exponent: float | Tensor,
+    order: int,
+    periodic: bool,
+    scales: Scales | None,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """What `fbm_terms` needs of the grid: each mode's cost, the log-determinant and the share."""
+    k2, share, gain = modes_of(size, order, periodic, dtype, device)
+    if scales is not None:
+        share = share * within(k2, scales)
+    log_k2 = torch.where(k2 > 0, k2, 1).log()  # k = 0 has no share
+    flat = exponent.flatten() if isinstance(exponent, Tensor) else exponent
+    weights = (exponent * log_k2).exp() * (share / (2 * gain))
+    return weights, flat * (share * log_k2).sum(), share.sum()
+
+
+_fixed_weights = cached(_weights)
+
+
 @full_precision
 def fbm_terms(
     field: Tensor, hurst: float | Tensor, periodic: bool = False, scales: Scales | None = None
@@ -163,16 +127,15 @@ def fbm_terms(
     They are the energy ½ Σ |k|^(2H+d) |û|², the log-determinant Σ log |k|^(2H+d) of one channel,
     and the share of modes that both sums run over.
     """
-    ndim = field.ndim - 2
+    ndim, band = field.ndim - 2, None if scales is None else (scales[0], scales[1])
 
     def terms(exponent: float | Tensor, order: int) -> tuple[Tensor, Tensor, Tensor]:
-        spectrum, k2, share = periodogram(field, order, periodic)
-        if scales is not None:
-            share = share * within(k2, scales)
-        energy = (spectrum * (share * power(k2, exponent))).flatten(1).sum(1) / 2
-        log_k2 = (share * torch.where(k2 > 0, k2, 1).log()).sum()
-        flat = exponent.flatten() if isinstance(exponent, Tensor) else exponent
-        return energy, flat * log_k2, share.sum()
+        power = raw_power(field, order, periodic)
+        weigh = _weights if isinstance(exponent, Tensor) else _fixed_weights
+        weights, log_determinant, share = weigh(
+            size_of(field), exponent, order, periodic, band, field.dtype, field.device
+        )
+        return (power * weights).flatten(1).sum(1), log_determinant, share
 
     if not isinstance(hurst, Tensor):
         return terms(hurst + ndim / 2, difference_order(hurst, ndim))

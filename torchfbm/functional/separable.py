@@ -34,7 +34,7 @@ def _matrix(
     return torch.where(matrix.abs() > 1e-16, matrix, 0).contiguous().to(device, dtype)
 
 
-def _products_are_exact() -> bool:
+def products_are_exact() -> bool:
     """False once the user has let torch round the factors of matrix products."""
     try:
         return torch.compiler.is_compiling() or torch.get_float32_matmul_precision() == "highest"
@@ -47,6 +47,6 @@ def map_along(
 ) -> Tensor:
     """`line(x, *options)` on one (negative) axis; as a matrix up to the length `longest`."""
     n = x.shape[axis]
-    if n <= longest and _products_are_exact():
+    if n <= longest and products_are_exact():
         return multiply_along(_matrix(line, n, options, x.dtype, x.device), x, axis)
     return line(x.movedim(axis, -1), *options).movedim(-1, axis)
