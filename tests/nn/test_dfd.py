@@ -27,6 +27,50 @@ def test_warp_has_the_right_slope_at_whole_pixels():
     )
 
 
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_closed_form_slope_of_a_fixed_image_against_autograd(periodic, channels):
+    image, weights = randn(2, 2, channels, 9, 14)
+    flow = (4 * randn(2, 2, 9, 14, seed=1)).requires_grad_()
+    quick, plain = (
+        torch.autograd.grad(nn.Warp(periodic=periodic)(x, flow).mul_(weights).sum(), flow)[0]
+        for x in (image, image.clone().requires_grad_())
+    )
+    torch.testing.assert_close(quick, plain, atol=1e-12, rtol=0)
+
+
+def test_a_fixed_image_allows_second_derivatives_and_function_transforms():
+    image, flows = randn(1, 2, 6, 7), randn(3, 1, 2, 6, 7, seed=1)
+    flow = flows[0].clone().requires_grad_()
+    assert torch.autograd.gradgradcheck(lambda u: nn.Warp()(image, u), flow, fast_mode=True)
+
+    def loss(u, image):
+        return nn.Warp()(image, u).square().sum()
+
+    slope = torch.func.grad(loss)
+    expected = torch.autograd.grad(loss(flow, image), flow)[0]
+    torch.testing.assert_close(torch.func.vmap(slope, (0, None))(flows, image)[0], expected)
+    mixed, step = torch.func.grad(lambda x: slope(flows[0], x).sum())(image), 1e-4 * flows[1]
+    change = (slope(flows[0], image + step) - slope(flows[0], image - step)).sum() / 2
+    assert (mixed * step).sum().item() == pytest.approx(change.item())
+
+
+def test_a_backward_pass_under_autocast_keeps_its_precision():
+    frames, flow = randn(2, 1, 3, 8, 9).float(), randn(1, 2, 8, 9).float().requires_grad_()
+    expected = torch.autograd.grad(nn.DFDLoss()(*frames, flow), flow)
+    with torch.autocast("cpu", torch.bfloat16):
+        torch.testing.assert_close(torch.autograd.grad(nn.DFDLoss()(*frames, flow), flow), expected)
+
+
+@pytest.mark.parametrize("wide", range(3))
+def test_mixed_types_take_the_widest(wide):
+    narrow = [x.float().requires_grad_() for x in randn(3, 1, 2, 8, 9)]
+    mixed = nn.DFDLoss()(*(x.double() if i == wide else x for i, x in enumerate(narrow)))
+    double = nn.DFDLoss()(*(x.double() for x in narrow))
+    torch.testing.assert_close(mixed, double, atol=1e-14, rtol=0)
+    torch.testing.assert_close(*(torch.autograd.grad(loss, narrow) for loss in (mixed, double)))
+
+
 @pytest.mark.parametrize("reference", ["first", "midpoint"])
 def test_pixels_that_leave_the_frame_do_not_count(reference):
     scene, loss = randn(1, 2, 20, 24).float(), nn.DFDLoss(reference=reference)
@@ -52,10 +96,13 @@ def test_integer_frames_do_not_wrap_round():
     assert nn.DFDLoss()(dark + 10, dark, torch.zeros(1, 2, 8, 8)).item() == pytest.approx(50)
 
 
-def test_a_nan_in_the_flow_reaches_the_loss():
-    flow = torch.zeros(1, 2, 8, 8)
-    flow[0, 0, 3, 3] = torch.nan
-    assert nn.DFDLoss()(torch.ones(1, 1, 8, 8), torch.ones(1, 1, 8, 8), flow).isnan()
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf, -torch.inf])
+@pytest.mark.parametrize("mode", ["cubic", "bilinear"])
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_flow_that_is_not_finite_reaches_the_loss(bad, mode, periodic):
+    frame, flow = torch.ones(1, 1, 8, 8), torch.zeros(1, 2, 8, 8)
+    flow[0, 0, 3, 3] = bad
+    assert nn.DFDLoss(mode=mode, periodic=periodic)(frame, frame, flow).isnan()
 
 
 def test_shapes_must_match():

@@ -1,11 +1,14 @@
 """The displaced frame difference."""
 
+from functools import reduce
+
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .checks import as_pixel_weights, check_choice
-from .runtime import full_precision, widen
-from .spline import inside, positions, warp
+from .runtime import as_common_float, full_precision, widen
+from .spline import inside, positions, sample
 
 
 def share_before(reference: str) -> float:
@@ -15,18 +18,22 @@ def share_before(reference: str) -> float:
 
 
 @full_precision
-def displaced_difference(
+def squared_difference(
     frame0: Tensor, frame1: Tensor, flow: Tensor, reference: str, mode: str, periodic: bool
 ) -> tuple[Tensor, Tensor]:
-    """frame1(x + (1 - a) u) - frame0(x - a u), and where both positions are inside the frame."""
+    """(frame1(x + (1 - a) u) - frame0(x - a u))², and where both positions are in the frame."""
     before = share_before(reference)
-    counted = torch.ones_like(flow[:, :1], dtype=torch.bool)
-    moved = []
+    frame0, frame1, flow = as_common_float(frame0, frame1, flow)
+    moved, counted = [], []
     for frame, share in ((frame0, -before), (frame1, 1 - before)):
-        moved.append(warp(frame, share * flow, mode, periodic) if share else frame)
-        if share and not periodic:
-            counted = counted & inside(positions(share * flow.detach()), frame)
-    return moved[1] - moved[0], counted
+        if share:
+            position = positions(flow, share)
+            frame = sample(frame, position, mode, periodic)
+            counted.append(
+                torch.ones_like(flow[:, :1]) if periodic else inside(position.detach(), frame)
+            )
+        moved.append(frame)
+    return F.mse_loss(moved[1], moved[0], reduction="none"), reduce(torch.mul, counted)
 
 
 def hide_gaps(frame: Tensor, mask: Tensor | None) -> Tensor:

@@ -52,6 +52,12 @@ def widen(x: Tensor) -> Tensor:
     return x.float()
 
 
+def as_common_float(*tensors: Tensor) -> list[Tensor]:
+    """The tensors in the widest of their types, which is float32 at least."""
+    dtype = functools.reduce(torch.promote_types, (x.dtype for x in tensors), torch.float32)
+    return [x.to(dtype) for x in tensors]
+
+
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     """Run outside autocast, on float32 at least: symbols span more digits than half floats hold."""
 

@@ -10,7 +10,7 @@ from ..functional.checks import (
     check_positive,
     check_same_shape,
 )
-from ..functional.dfd import displaced_difference, hide_gaps, share_before
+from ..functional.dfd import hide_gaps, share_before, squared_difference
 from ..functional.spline import warp
 from .base import Layer, Loss
 
@@ -75,15 +75,16 @@ class DFDLoss(Loss):
         _check_match(frame0, flow, "frame0")
         check_same_shape(frame0, frame1, "frame0 and frame1")
         frame0, frame1 = hide_gaps(frame0, mask), hide_gaps(frame1, mask)
-        difference, counted = displaced_difference(
+        cost, counted = squared_difference(
             frame0, frame1, flow, self.reference, self.mode, self.periodic
         )
+        scale = 1 / cost.shape[1]
         if self.penalty == "quadratic":
-            cost = difference.square() / 2
+            scale /= 2
         else:
-            cost = (difference.square() + self.epsilon**2).sqrt() - self.epsilon
+            cost = (cost + self.epsilon**2).sqrt() - self.epsilon
         weights = counted.to(cost.dtype)
         if mask is not None:
             weights = weights * as_pixel_weights(mask, cost)
-        total = (cost * weights).flatten(1).sum(1) / cost.shape[1]
+        total = scale * (cost.sum(1, keepdim=True) * weights).flatten(1).sum(1)
         return self.reduce(total / weights.flatten(1).sum(1).clamp_min(1e-12))
