@@ -73,9 +73,26 @@ def _backward(function: Callable[[Tensor], Tensor], x: Tensor) -> None:
     torch.autograd.grad(function(x.requires_grad_()), x)
 
 
+def loss_share(name: str, channels: int) -> Row:
+    """The loss on 4 pairs of 128², beside a step with 4 updates. RAFT always sees 3 channels."""
+    from torchvision.models.optical_flow import raft_small
+
+    frames = torch.rand(2, 4, channels, 128, 128)
+    inputs = frames.expand(-1, -1, 3, -1, -1).contiguous()
+    raft, data, prior = raft_small(), nn.DFDLoss(), nn.FBMPrior(1.0)
+    optimiser = torch.optim.AdamW(raft.parameters())
+
+    def training_step() -> None:
+        optimiser.zero_grad()
+        torch.stack(raft(*inputs, num_flow_updates=4)).abs().mean().backward()
+        optimiser.step()
+
+    loss = partial(_backward, lambda u: data(*frames, u) + prior(u), torch.randn(4, 2, 128, 128))
+    return compare(f"DFDLoss + FBMPrior, {name} / raft_small step", loss, training_step, 0.05, 25)
+
+
 def layers() -> Iterator[Row]:
     from pytorch_wavelets import DWTForward
-    from torchvision.models.optical_flow import raft_small
 
     transform, library = nn.WaveletTransform("coif5"), DWTForward(3, "coif5", "periodization")
 
@@ -100,20 +117,7 @@ def layers() -> Iterator[Row]:
             yield compare(
                 f"{type(layer).__name__}, {n}² / FFT pair", partial(layer, x), bare, 1.3, 45, calls
             )
-
-    frame0, frame1 = torch.rand(2, 4, 3, 128, 128)
-    raft, data, prior = raft_small(), nn.DFDLoss(), nn.FBMPrior(1.0)
-    optimiser = torch.optim.AdamW(raft.parameters())
-
-    def training_step() -> None:
-        optimiser.zero_grad()
-        torch.stack(raft(frame0, frame1, num_flow_updates=4)).abs().mean().backward()
-        optimiser.step()
-
-    loss = partial(
-        _backward, lambda u: data(frame0, frame1, u) + prior(u), torch.randn(4, 2, 128, 128)
-    )
-    yield compare("DFDLoss + FBMPrior / raft_small step", loss, training_step, 0.05, 15)
+    yield from (loss_share(name, channels) for name, channels in (("grey", 1), ("colour", 3)))
 
 
 def _python(*words: str) -> str:
