@@ -10,6 +10,7 @@ from torchfbm.data import particle_pair, scalar_pair, texture, turbulent_flow
 from torchfbm.functional.grids import pixel_grid
 
 pytestmark = pytest.mark.filterwarnings("error::torchfbm.FlowWarning")
+each_preset = pytest.mark.parametrize("preset", ["accurate", "fast"])
 
 
 def turbulence(size=(128, 128), seed=0, **options):
@@ -29,11 +30,18 @@ def test_turbulence(make, reference, preset, limit):
     assert result.std is None
 
 
-@pytest.mark.parametrize("preset", ["accurate", "fast"])
+@each_preset
 @pytest.mark.parametrize("shift", [(25, 0), (-17.7, 17.4), (2.3, -24.6)])
 def test_large_shifts_with_a_dimmer_second_frame(shift, preset):
     frame0, frame1, truth = particle_pair(uniform((160, 192), *shift), generator=seeded())
     assert error(estimate(frame0, 0.7 * frame1, preset=preset).flow, truth) < 0.04
+
+
+@each_preset
+@pytest.mark.parametrize("side", [32, 48])
+def test_frames_with_one_coarse_level(side, preset):
+    frame0, frame1, truth = particle_pair(uniform((side, side), 2.6, -1.7), generator=seeded())
+    assert error(estimate(frame0, frame1, preset=preset).flow, truth) < 0.04
 
 
 def test_solid_rotation_costs_nothing_at_the_borders():
@@ -49,12 +57,15 @@ def test_uneven_light(pair):
 
 
 @pytest.mark.parametrize("size", [(64, 64), (75, 90)])
-def test_periodic_frames(size):
+@pytest.mark.parametrize(("preset", "limit"), [("accurate", 0.03), ("fast", 0.06)])
+def test_periodic_frames(size, preset, limit):
     truth = sample_fbm(size, 2.0, generator=seeded())
     truth = truth * 2 / truth.abs().max() + 3
     image = texture(size, slope=1, generator=seeded(1))
-    result = estimate(nn.Warp(periodic=True)(image, truth), image, reference="first", periodic=True)
-    assert error(result.flow, truth) < 0.03
+    result = estimate(
+        nn.Warp(periodic=True)(image, truth), image, reference="first", periodic=True, preset=preset
+    )
+    assert error(result.flow, truth) < limit
 
 
 @pytest.mark.parametrize(("make", "noise"), [(particle_pair, 0.1), (scalar_pair, 0.04)])
@@ -89,14 +100,15 @@ def test_the_divergent_share_is_fitted_or_fixed():
     assert error(fitted.flow, mixed) < 0.4 * error(fixed.flow, mixed)
 
 
-def test_a_batch_gives_what_single_calls_do():
+@each_preset
+def test_a_batch_gives_what_single_calls_do(preset):
     pairs = [
         particle_pair(turbulence((64, 80), s, peak=s + 1), generator=seeded(s)) for s in range(3)
     ]
     frame0, frame1, _ = (torch.cat(parts) for parts in zip(*pairs, strict=True))
-    singles = torch.cat([estimate(*pair[:2]).flow for pair in pairs])
+    singles = torch.cat([estimate(*pair[:2], preset=preset).flow for pair in pairs])
     torch.testing.assert_close(
-        estimate(frame0[:, 0], frame1[:, 0]).flow, singles, atol=2e-3, rtol=0
+        estimate(frame0[:, 0], frame1[:, 0], preset=preset).flow, singles, atol=2e-3, rtol=0
     )
 
 
@@ -120,20 +132,24 @@ def test_any_type_and_scale(pair, convert):
 
 @pytest.mark.parametrize("reference", ["first", "midpoint"])
 @pytest.mark.parametrize("size", [(16, 16), (17, 90), (96, 112)])
-def test_identical_frames_give_zero(pair, size, reference):
+@each_preset
+def test_identical_frames_give_zero(pair, size, reference, preset):
     frame = pair.frame0[..., : size[0], : size[1]]
-    assert not estimate(frame, frame, reference=reference).flow.any()
+    assert not estimate(frame, frame, reference=reference, preset=preset).flow.any()
 
 
-def test_a_mask_hides_a_static_reflection(pair):
+@pytest.mark.parametrize(("preset", "limit"), [("accurate", 0.08), ("fast", 0.12)])
+def test_a_mask_hides_a_static_reflection(pair, preset, limit):
     usable = torch.ones(96, 112, dtype=torch.bool)
     usable[30:60, 40:70] = False
     glare = 50 * torch.rand(96, 112, generator=seeded())
     glare[40, 50] = torch.nan
     result = estimate(
-        *(torch.where(usable, f.double() + 1e8, glare) for f in pair[:2]), mask=usable
+        *(torch.where(usable, f.double() + 1e8, glare) for f in pair[:2]),
+        mask=usable,
+        preset=preset,
     )
-    assert (result.flow - pair.flow)[..., usable].norm(dim=1).mean() < 0.08
+    assert (result.flow - pair.flow)[..., usable].norm(dim=1).mean() < limit
     assert not result.measured[0, ~usable].any()
 
 
@@ -148,10 +164,11 @@ def test_a_warm_start_reaches_beyond_the_search():
     ("case", "cause", "least"),
     [("blank", "no texture in frame0", 1), ("unrelated", "unrelated", 0.8)],
 )
-def test_what_cannot_be_measured_is_said(pair, case, cause, least):
+@each_preset
+def test_what_cannot_be_measured_is_said(pair, case, cause, least, preset):
     other = torch.full_like(pair.frame0, 0.3) if case == "blank" else pair.frame1.flip(-1)
     with pytest.warns(FlowWarning) as caught:
-        result = estimate(other, pair.frame1)
+        result = estimate(other, pair.frame1, preset=preset)
     assert cause in str(caught[0].message)
     assert result.notes[0] == str(caught[0].message)
     assert result.flow.isfinite().all()
@@ -207,12 +224,13 @@ def test_bad_input(frames, options, message):
         estimate(*frames, **options)
 
 
-def test_volumes():
+@pytest.mark.parametrize(("preset", "limit"), [("accurate", 0.08), ("fast", 0.15)])
+def test_volumes(preset, limit):
     truth = turbulent_flow((32, 40, 36), 1.0, peak=2.5, inner=10, generator=seeded())
     frame0, frame1, _ = particle_pair(truth, density=0.02, diameter=3, generator=seeded())
-    result = estimate(frame0[0, 0], frame1[0, 0], volume=True)
+    result = estimate(frame0[0, 0], frame1[0, 0], volume=True, preset=preset)
     assert result.flow.shape == (3, 32, 40, 36)
-    assert error(result.flow, truth) < 0.08
+    assert error(result.flow, truth) < limit
 
 
 @pytest.mark.parametrize("blur", [2, 4])

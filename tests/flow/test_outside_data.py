@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.stats import gmean
 
 from benchmarks.accuracy import lab_difference
 from tests.helpers import error, seeded
@@ -10,6 +11,7 @@ from torchfbm.io import read_flo, read_image
 pytestmark = pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
 
 LIMITS = {"dns": 0.052, "jhtdb": 0.08, "sqg": 0.065, "backstep": 0.025, "uniform": 0.006}
+DIS_ERROR = 0.063  # its geometric mean, from benchmarks.accuracy
 
 
 def load(folder, name, noise=0.0):
@@ -24,6 +26,12 @@ def load(folder, name, noise=0.0):
 def test_accuracy(outside_data, name):
     frame0, frame1, truth = load(outside_data, name)
     assert error(estimate(frame0, frame1).flow, truth) < LIMITS[name]
+
+
+def test_the_fast_preset_has_at_most_six_tenths_of_the_error_of_dis(outside_data):
+    pairs = [load(outside_data, name) for name in LIMITS]
+    errors = [float(error(estimate(*pair[:2], preset="fast").flow, pair[2])) for pair in pairs]
+    assert gmean(np.maximum(errors, 0.001)) < 0.6 * DIS_ERROR
 
 
 @pytest.mark.parametrize("noise", [0, 0.05])
