@@ -11,7 +11,7 @@ from torch import Tensor
 from ..functional.arrays import as_tensor
 from ..functional.checks import as_pixel_weights, check_choice, check_finite
 from ..functional.filters import sample_mean, unit_range
-from ..functional.runtime import keep_small_blocks
+from ..functional.heap import recycling
 from ..functional.torus import resample
 from .frames import Frames
 from .inputs import check_frames, fixed_parameters
@@ -19,6 +19,8 @@ from .quality import describe, directional_fields, measured_pixels
 from .result import FlowEstimate, FlowWarning
 from .solver import PRESETS, Optimum, Preset, solve
 from .uncertainty import deviations, gap_error, standard_deviation
+
+RECYCLED_BYTES = 200  # a pixel; more would raise the peak
 
 
 def _preset(name: str, max_steps: int | None) -> Preset:
@@ -145,9 +147,9 @@ def estimate(
     fixed = fixed_parameters(frame0, hurst, weight, divergent_share)
     start = None if initial is None else _starting_flow(initial, frame0)
     report = progress or (lambda done: None)
-    keep_small_blocks()
+    heap = recycling(RECYCLED_BYTES * frame0.numel() if frame0.is_cpu else 0)
 
-    with torch.inference_mode(), torch.autocast(frame0.device.type, enabled=False):
+    with heap, torch.inference_mode(), torch.autocast(frame0.device.type, enabled=False):
         frames = Frames(frame0, frame1, reference=reference, periodic=periodic, mask=usable)
         optimum = solve(frames, settings, fixed, start, report)
         flow = resample(optimum.flow, optimum.level.grid, frames.torus, frames.size)
@@ -158,19 +160,21 @@ def estimate(
         extras = _posterior(optimum, flow, measured, uncertainty, samples, generator)
         if directionality:
             extras |= directional_fields(optimum, flow)
+        converged, prior = optimum.converged, optimum.prior
+        del frames, optimum  # so that their room is given back too
     report(1.0)
 
     wanted = torch.ones_like(flow[:1, :1]) if usable is None else usable
     missed = sample_mean(~measured * wanted) / sample_mean(wanted)
-    notes = describe((frame0, frame1), missed.flatten(), optimum.converged)
+    notes = describe((frame0, frame1), missed.flatten(), converged)
     for note in notes:
         warnings.warn(note, FlowWarning, stacklevel=3)
     fields: dict[str, Any] = {
         "flow": flow,
         "measured": measured[:, 0],
         **extras,
-        "converged": optimum.converged,
-        **{name: value.flatten() for name, value in optimum.prior._asdict().items()},
+        "converged": converged,
+        **{name: value.flatten() for name, value in prior._asdict().items()},
     }
     # Copies made out here are ordinary tensors, which autograd and in-place edits accept.
     fields = {name: v.clone(memory_format=torch.contiguous_format) for name, v in fields.items()}

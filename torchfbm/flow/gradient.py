@@ -10,7 +10,7 @@ from torch import Tensor
 from ..functional.filters import FADE, channel_mean, fade_out, pad_to, sample_mean
 from ..functional.grids import Size, corner, fast_length, size_of, squared_wavenumber, wavevector
 from ..functional.runtime import cached
-from ..functional.spectral import squared_magnitude, to_fourier
+from ..functional.spectral import from_fourier, squared_magnitude, to_fourier
 from ..functional.torus import Torus
 
 RINGS = 16  # between k = 0 and Nyquist, for the Wiener filter
@@ -65,5 +65,5 @@ def scene_gradient(
     second, fourth = ((power * gain * gain).detach() @ rings.moments).chunk(2, 1)
     gain = gain.gather(1, rings.ring.expand(len(gain), -1))
     spectrum = spectrum * gain.view(-1, 1, *size_of(spectrum))
-    gradient = torch.fft.irfftn(spectrum[:, :, None] * rings.derivative, rings.shape)
+    gradient = from_fourier(spectrum[:, :, None] * rings.derivative, rings.shape)
     return gradient[corner(size_of(scene))], (fourth / second).sqrt()

@@ -98,13 +98,3 @@ def refuse_second_derivative(name: str) -> None:
     """For a backward pass that builds no graph; `once_differentiable` can pass one silently."""
     if torch.is_grad_enabled():
         raise RuntimeError(f"{name} has first derivatives only; drop create_graph=True")
-
-
-@functools.cache
-def keep_small_blocks() -> None:
-    """Stop glibc from returning a solve's temporaries to the system, to fault them in again.
-
-    It keeps freed blocks up to the largest size that it has seen freed, so we show it one, once.
-    No page of that block is ever touched.
-    """
-    torch.empty(24 << 20, dtype=torch.uint8, device="cpu")

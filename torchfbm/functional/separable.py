@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .runtime import cached
+from .strips import in_strips
 
 LineMap = Callable[..., Tensor]
 
@@ -49,4 +50,4 @@ def map_along(
     n = x.shape[axis]
     if n <= longest and products_are_exact():
         return multiply_along(_matrix(line, n, options, x.dtype, x.device), x, axis)
-    return line(x.movedim(axis, -1), *options).movedim(-1, axis)
+    return in_strips(lambda part: line(part.movedim(axis, -1), *options).movedim(-1, axis), x, axis)

@@ -1,6 +1,7 @@
 """Operators that are diagonal in Fourier space."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from .grids import (
     wavevector,
 )
 from .runtime import cached, full_precision, widen
+from .strips import in_strips, is_large
 
 
 def to_fourier(field: Tensor) -> Tensor:
@@ -24,7 +26,14 @@ def to_fourier(field: Tensor) -> Tensor:
 
 
 def from_fourier(spectrum: Tensor, size: Size) -> Tensor:
-    return torch.fft.irfftn(spectrum, size, dim=axes_of(spectrum))
+    """The inverse of `to_fourier`, over the last len(size) axes."""
+    axes = range(-len(size), 0)
+    if not is_large(spectrum):
+        return torch.fft.irfftn(spectrum, size, dim=tuple(axes))
+    for axis in axes:
+        invert = torch.fft.irfft if axis == -1 else torch.fft.ifft
+        spectrum = in_strips(partial(invert, n=size[axis], dim=axis), spectrum, axis)
+    return spectrum
 
 
 def squared_magnitude(spectrum: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """A periodic domain, sampled more or less finely than the pixels."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from .filters import block_sum, pad_to
 from .grids import Size, axes_of, corner, vector_grid
 from .runtime import cached
 from .separable import map_along
+from .strips import in_strips, is_large
 
 FEW_CELLS = 160  # a side, of the coarser grid: up to here matrix products resample faster
 
@@ -119,10 +121,17 @@ def synthesise(spectrum: Tensor, source: Torus, target: Torus, cover: Size | Non
     cover = cover or target.shape
     if source != target:
         spectrum = restrict(spectrum, source, target)
-    for axis in axes_of(spectrum)[:-1]:
-        spectrum = torch.fft.ifft(_resize_axis(spectrum, axis, target.shape[axis]), dim=axis)
-        spectrum = spectrum.narrow(axis, 0, cover[axis])
-    return torch.fft.irfft(spectrum, target.shape[-1])[..., : cover[-1]]
+
+    def invert(axis: int, modes: Tensor) -> Tensor:
+        if axis == -1:
+            return torch.fft.irfft(modes, target.shape[-1])[..., : cover[-1]]
+        lines = torch.fft.ifft(_resize_axis(modes, axis, target.shape[axis]), dim=axis)
+        return lines.narrow(axis, 0, cover[axis])
+
+    for axis in axes_of(spectrum):
+        growth = target.shape[axis] / spectrum.shape[axis] / (2 if axis == -1 else 1)
+        spectrum = in_strips(partial(invert, axis), spectrum, axis, growth)
+    return spectrum
 
 
 def _resample_last(x: Tensor, period: int, cells: int, new_cells: int, cover: int) -> Tensor:
@@ -140,7 +149,7 @@ def resample(field: Tensor, source: Torus, target: Torus, cover: Size | None = N
     cover = cover or target.shape
     if source == target:
         return pad_to(field, source.shape)[corner(cover)]
-    if max(map(min, source.shape, target.shape)) > FEW_CELLS:
+    if max(map(min, source.shape, target.shape)) > FEW_CELLS and not is_large(field):
         spectrum = torch.fft.rfftn(field, source.shape, dim=axes_of(field))
         return synthesise(spectrum, source, target, cover)
     for axis in axes_of(field):

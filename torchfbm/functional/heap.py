@@ -1,0 +1,48 @@
+"""Reuse of a solve's temporaries.
+
+glibc hands large freed blocks back to the system, and faulting their pages in again takes half the
+time of a large solve. Nothing here changes a result, and other allocators are left as they are.
+"""
+
+import ctypes
+import functools
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+BLOCK = 16 << 20
+LEAST_RESERVE = 400 << 20  # a smaller solve has few temporaries too large for the heap
+
+
+@functools.cache
+def _glibc() -> ctypes.CDLL | None:
+    if platform.libc_ver()[0] != "glibc":
+        return None
+    libc = ctypes.CDLL(None)
+    libc.malloc.restype, libc.malloc.argtypes = ctypes.c_void_p, [ctypes.c_size_t]
+    libc.free.restype, libc.free.argtypes = None, [ctypes.c_void_p]
+    libc.malloc_trim.argtypes = [ctypes.c_size_t]
+    # Blocks come from the heap up to the largest size yet freed, if that is under 32 MB.
+    libc.free(libc.malloc(BLOCK * 3 // 2))
+    return libc
+
+
+@contextmanager
+def recycling(nbytes: int) -> Iterator[None]:
+    """Keep `nbytes` of free heap, from which blocks of any size are cut, and then give it back.
+
+    The heap only shrinks from its top, so holding its highest block keeps the room below. No page
+    takes up memory before it is used.
+    """
+    libc = _glibc()
+    if libc is None or nbytes < LEAST_RESERVE:
+        yield
+        return
+    *room, top = sorted(libc.malloc(BLOCK) or 0 for _ in range(nbytes // BLOCK))
+    for block in room:
+        libc.free(block)
+    try:
+        yield
+    finally:
+        libc.free(top)
+        libc.malloc_trim(0)
