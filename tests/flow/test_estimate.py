@@ -175,6 +175,14 @@ def test_what_cannot_be_measured_is_said(pair, case, cause, least, preset):
     assert (~result.measured).float().mean() >= least
 
 
+def test_the_fast_preset_names_itself_when_motion_is_beyond_it():
+    frame0, frame1, truth = particle_pair(turbulence((256, 256), peak=20), generator=seeded())
+    with pytest.warns(FlowWarning) as caught:
+        estimate(frame0, frame1, preset="fast")
+    assert "too far apart for the fast preset" in str(caught[0].message)
+    assert error(estimate(frame0, frame1).flow, truth) < 0.1
+
+
 def test_hot_pixels_do_no_harm(pair):
     frames = [200 * frame + 100 for frame in pair[:2]]
     for frame in frames:

@@ -166,7 +166,7 @@ def estimate(
 
     wanted = torch.ones_like(flow[:1, :1]) if usable is None else usable
     missed = sample_mean(~measured * wanted) / sample_mean(wanted)
-    notes = describe((frame0, frame1), missed.flatten(), converged)
+    notes = describe((frame0, frame1), missed.flatten(), converged, preset)
     for note in notes:
         warnings.warn(note, FlowWarning, stacklevel=3)
     fields: dict[str, Any] = {

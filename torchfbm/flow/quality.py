@@ -72,9 +72,11 @@ def directional_fields(optimum: Optimum, flow: Tensor) -> dict[str, Tensor]:
     }
 
 
-def describe(frames: tuple[Tensor, Tensor], missed: Tensor, converged: Tensor) -> tuple[str, ...]:
+def describe(
+    frames: tuple[Tensor, Tensor], missed: Tensor, converged: Tensor, preset: str
+) -> tuple[str, ...]:
     """Notes on a batch, given each pair's unmeasured share."""
-    notes = []
+    notes, reach = [], " for the fast preset" if preset == "fast" else ""
     for index, (share, done) in enumerate(zip(missed.tolist(), converged.tolist(), strict=True)):
         pair = f"pair {index}: " if len(missed) > 1 else ""
         if share > NOTEWORTHY:
@@ -82,7 +84,7 @@ def describe(frames: tuple[Tensor, Tensor], missed: Tensor, converged: Tensor) -
             cause = (
                 f"no texture in {' and '.join(blank)}"
                 if blank
-                else "the frames are blank there, unrelated, or too far apart"
+                else f"the frames are blank there, unrelated, or too far apart{reach}"
             )
             notes.append(
                 f"{pair}motion could not be measured on {share:.0%} of the frame ({cause}); "
