@@ -59,3 +59,9 @@ def test_folders(tmp_path):
     sample = PairFolder(tmp_path, crop=(8, 6))[0]
     assert sample["flow"].shape == (2, 8, 6)
     torch.testing.assert_close(sample["frame1"][0] * ramp.max(), sample["flow"][0])
+
+
+@pytest.mark.parametrize("draw", [particle_pair, scalar_pair])
+def test_a_batch_of_flows_is_refused(draw):
+    with pytest.raises(ValueError, match="flow must be one sample, got 3"):
+        draw(torch.zeros(3, 2, 20, 20))

@@ -47,6 +47,12 @@ def turbulent_flow(
     return flow * (peak / flow.square().sum(1).max().sqrt())
 
 
+def _check_single(flow: Tensor) -> None:
+    check_flow(flow)
+    if len(flow) != 1:
+        raise ValueError(f"flow must be one sample, got {len(flow)}; draw a pair for each in turn")
+
+
 def _at(flow: Tensor, points: Tensor) -> Tensor:
     """The flow at `points`, (d, n)."""
     position = points.reshape(1, len(points), *[1] * (len(points) - 1), -1)
@@ -88,7 +94,7 @@ def particle_pair(
     `dropout` of each frame's particles is missing from the other. Grey levels saturate at 1,
     and `noise` is the standard deviation added to them.
     """
-    check_flow(flow)
+    _check_single(flow)
     before, size = share_before(reference), size_of(flow)
     margin = float(flow.abs().max()) + diameter
     span = extent(flow).reshape(-1, 1) + 2 * margin
@@ -126,7 +132,7 @@ def scalar_pair(
     generator: torch.Generator | None = None,
 ) -> Pair:
     """A `texture`, like dye or cloud, carried by `flow`, (1, d, *size)."""
-    check_flow(flow)
+    _check_single(flow)
     before, size = share_before(reference), size_of(flow)
     margin = math.ceil(float(flow.abs().max())) + 2
     scene = texture(tuple(fast_length(n + 2 * margin) for n in size), slope, blur, generator)
