@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from tests.helpers import randn, seeded, uniform
+from tests.helpers import randn, relative, seeded, uniform
 from torchfbm import nn, sample_fbm
 from torchfbm.functional.grids import pixel_grid
 
@@ -114,3 +114,12 @@ def test_fixed_tensors_are_part_of_the_state():
     prior = nn.FBMPrior(torch.tensor([1.0, 2.0]))
     prior.load_state_dict(nn.FBMPrior(torch.tensor([0.5, 0.25])).state_dict())
     assert prior.hurst.tolist() == [0.5, 0.25]
+
+
+def test_a_long_field_keeps_its_digits_in_float32():
+    flow = sample_fbm(1024, 1.9, generator=seeded(), dtype=torch.float64)[..., :900, :900].float()
+    wide, narrow = (
+        torch.autograd.grad(nn.FBMPrior(1.9)(x.requires_grad_()), x)[0]
+        for x in (flow.double(), flow)
+    )
+    assert relative(narrow, wide) < 0.012

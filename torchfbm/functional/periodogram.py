@@ -15,7 +15,7 @@ from torch import Tensor
 from .cosine import dct, second_difference
 from .grids import Size, axes_of, mode_count, size_of, squared_wavenumber, vector_grid
 from .runtime import cached
-from .separable import products_are_exact
+from .separable import is_dense
 from .spectral import squared_magnitude, to_fourier
 
 
@@ -60,7 +60,8 @@ def raw_power(field: Tensor, order: int, periodic: bool, trim: int = 0) -> Tenso
     axes, terms = axes_of(field), []
     # Without its mean, the field loses fewer digits to the differences.
     field = field - field.detach().mean(axes, keepdim=True)
-    shared = dct(field) if order == 2 and not trim and products_are_exact() else None
+    # A long axis keeps more digits when it is differenced before it is transformed.
+    shared = dct(field) if order == 2 and not trim and is_dense(max(size_of(field))) else None
     for choice in combinations_with_replacement(axes, order):
         counts = [choice.count(axis) for axis in axes]
         ways = math.factorial(order) // math.prod(math.factorial(count) for count in counts)

@@ -35,7 +35,7 @@ def _matrix(
     return torch.where(matrix.abs() > 1e-16, matrix, 0).contiguous().to(device, dtype)
 
 
-def products_are_exact() -> bool:
+def _products_are_exact() -> bool:
     """False once the user has let torch round the factors of matrix products."""
     try:
         return torch.compiler.is_compiling() or torch.get_float32_matmul_precision() == "highest"
@@ -43,11 +43,16 @@ def products_are_exact() -> bool:
         return False
 
 
+def is_dense(n: int, longest: int = DENSE_LENGTH) -> bool:
+    """Whether maps of an axis of length `n` run as matrix products."""
+    return n <= longest and _products_are_exact()
+
+
 def map_along(
     line: LineMap, x: Tensor, axis: int, *options: Hashable, longest: int = DENSE_LENGTH
 ) -> Tensor:
     """`line(x, *options)` on one (negative) axis; as a matrix up to the length `longest`."""
     n = x.shape[axis]
-    if n <= longest and products_are_exact():
+    if is_dense(n, longest):
         return multiply_along(_matrix(line, n, options, x.dtype, x.device), x, axis)
     return in_strips(lambda part: line(part.movedim(axis, -1), *options).movedim(-1, axis), x, axis)
