@@ -68,6 +68,23 @@ def test_periodic_frames(size, preset, limit):
     assert error(result.flow, truth) < limit
 
 
+@each_preset
+@pytest.mark.parametrize("side", range(32, 41))
+def test_periodic_frames_of_any_side(side, preset):
+    image = texture((side, side + 16), slope=1, generator=seeded())
+    result = estimate(image, image.roll(1, -1), periodic=True, preset=preset, uncertainty=True)
+    assert error(result.flow, uniform((side, side + 16), 1, 0)) < 0.03
+    assert result.measured.shape[1:] == result.std.shape[2:] == (side, side + 16)
+
+
+def test_the_fast_preset_takes_finer_cells_on_the_smallest_frames():
+    flows = [turbulence((64, 64), s, peak=1.5)[..., :20, :20] for s in range(16)]
+    pairs = [particle_pair(flow, generator=seeded(s)) for s, flow in enumerate(flows)]
+    *frames, truth = (torch.cat(parts) for parts in zip(*pairs, strict=True))
+    with warnings.catch_warnings(action="ignore"):
+        assert error(estimate(*frames, preset="fast").flow, truth) < 0.18  # 0.21 on cells of 4
+
+
 @pytest.mark.parametrize(("make", "noise"), [(particle_pair, 0.1), (scalar_pair, 0.04)])
 def test_the_fit_is_close_to_the_best_fixed_prior_in_noise(make, noise):
     frame0, frame1, truth = make(turbulence(), noise=noise, generator=seeded())
@@ -107,9 +124,10 @@ def test_a_batch_gives_what_single_calls_do(preset):
     ]
     frame0, frame1, _ = (torch.cat(parts) for parts in zip(*pairs, strict=True))
     singles = torch.cat([estimate(*pair[:2], preset=preset).flow for pair in pairs])
-    torch.testing.assert_close(
-        estimate(frame0[:, 0], frame1[:, 0], preset=preset).flow, singles, atol=2e-3, rtol=0
-    )
+    batch = estimate(frame0[:, 0], frame1[:, 0], preset=preset).flow
+    # A change in the frames' last bit moves the third flow's worst pixel by 0.003.
+    torch.testing.assert_close(batch, singles, atol=1e-2, rtol=0)
+    assert error(batch, singles) < 3e-4
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import fft
 
-from tests.helpers import randn
+from tests.helpers import error, randn
 from torchfbm import estimate
 from torchfbm.functional import heap, strips
 from torchfbm.functional.cosine import dct
@@ -44,7 +44,7 @@ def test_a_solve_in_strips_on_a_reserved_heap(monkeypatch, pair):
     force_strips(monkeypatch)
     monkeypatch.setattr(heap, "LEAST_RESERVE", 0)
     monkeypatch.setattr(heap, "BLOCK", 1 << 16)
-    torch.testing.assert_close(estimate(*pair[:2]).flow, expected, atol=1e-3, rtol=0)
+    assert error(estimate(*pair[:2]).flow, expected) < 3e-4
 
 
 @pytest.mark.parametrize("addresses", [[30, 50, 10], [20, None, None]])

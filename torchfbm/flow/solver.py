@@ -31,7 +31,7 @@ class Preset:
     """How much work the solver does. The defaults are the accurate preset."""
 
     oversampling: int = 3  # of the frames at full resolution
-    cell: int = 2  # pixels between the flow's nodes there
+    cell: int = 2  # pixels between the flow's nodes there, if the frames hold 8 such cells a side
     coarsest: int = MIN_SIZE  # the fewest cells a side, once they are wider than 8 pixels
     finest_match: int = 2  # the smallest cells, in pixels, that blocks are matched on
     coarse_steps: int = 2  # Gauss-Newton steps on each coarse level
@@ -115,7 +115,8 @@ def _coarse_levels(frames: Frames, preset: Preset) -> list[Level]:
 
 def _finest_level(frames: Frames, preset: Preset) -> Level:
     oversampling = preset.oversampling if len(frames.size) == 2 else 2
-    return Level(frames, 1, preset.cell, oversampling, preset.photometric)
+    cell = preset.cell if min(frames.size) >= 8 * preset.cell else 2
+    return Level(frames, 1, cell, oversampling, preset.photometric)
 
 
 def _start(frames: Frames, initial: Tensor | None, level: Level) -> Tensor:

@@ -39,7 +39,8 @@ def enlarge(field: Tensor, factor: int, size: Size) -> Tensor:
     if factor > 1:
         mode = "bilinear" if len(size) == 2 else "trilinear"
         field = F.interpolate(field, scale_factor=factor, mode=mode)
-    return field[corner(size)]
+    # The blocks of a periodic field may end a pixel short of it.
+    return pad_to(field[corner(size)], size, "replicate")
 
 
 def _gaussian(k: Tensor, sigma: float) -> Tensor:
