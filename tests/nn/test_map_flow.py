@@ -94,3 +94,12 @@ def test_zero_weights_hide_pixels(pair):
     )
     with pytest.raises(ValueError, match="mask must be finite and not negative"):
         layer(pair.frame0, spoilt, -weights)
+
+
+def test_with_a_fitted_weight_the_scale_of_the_mask_does_not_matter(pair):
+    layer = nn.MAPFlow(None, None, None, reference="midpoint", preset="accurate")
+    mask = (0.5 + torch.rand(96, 112, generator=seeded())).requires_grad_()
+    flow = layer(*pair[:2], mask)
+    assert error(layer(*pair[:2], 1e-12 * mask.detach()), flow.detach()) < 3e-4
+    change = mask * torch.autograd.grad((flow - pair.flow).square().mean(), mask)[0]
+    assert change.sum().abs() < 1e-4 * change.abs().sum()

@@ -10,6 +10,7 @@ from ..flow.inputs import check_frames, fixed_parameters
 from ..flow.solver import PRESETS, differentiable_flow, solve
 from ..functional.checks import as_pixel_weights, check_choice, check_field, check_hurst
 from ..functional.dfd import share_before
+from ..functional.filters import sample_mean
 from ..functional.runtime import full_precision
 from ..functional.torus import resample
 from .base import Layer
@@ -75,6 +76,10 @@ class MAPFlow(Layer):
             self.weight if weight is None else weight,
             self.divergent_share,
         )
+        if mask is not None and fixed.weight is None:
+            # The fit undoes the mask's overall scale, so training must see no gain in changing it.
+            mean = sample_mean(mask)
+            mask = mask / torch.where(mean > 0, mean, 1)
         frames = Frames(
             frame0, frame1, reference=self.reference, periodic=self.periodic, weights=mask
         )
