@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable
 import torch
 from torch import Tensor
 
+from .grids import CPU
 from .runtime import cached
 from .strips import in_strips
 
@@ -30,7 +31,7 @@ def multiply_along(matrix: Tensor, x: Tensor, axis: int) -> Tensor:
 def _matrix(
     line: LineMap, n: int, options: tuple[Hashable, ...], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    matrix = line(torch.eye(n, dtype=torch.float64, device="cpu"), *options).T
+    matrix = line(torch.eye(n, dtype=torch.float64, device=CPU), *options).T
     # Products of tiny entries would turn subnormal, which is slow.
     return torch.where(matrix.abs() > 1e-16, matrix, 0).contiguous().to(device, dtype)
 

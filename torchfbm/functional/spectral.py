@@ -155,7 +155,7 @@ def gradient(field: Tensor) -> Tensor:
     """The spectral gradient of a periodic (B, C, ...) field, as (B, C, d, ...)."""
     size = size_of(field)
     k = wavevector(size, field.dtype, field.device)
-    return torch.fft.irfftn(1j * k * to_fourier(field)[:, :, None], size, dim=axes_of(field))
+    return from_fourier(1j * k * to_fourier(field)[:, :, None], size)
 
 
 @cached
