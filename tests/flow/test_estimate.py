@@ -125,6 +125,7 @@ def test_a_batch_gives_what_single_calls_do(preset):
     frame0, frame1, _ = (torch.cat(parts) for parts in zip(*pairs, strict=True))
     singles = torch.cat([estimate(*pair[:2], preset=preset).flow for pair in pairs])
     batch = estimate(frame0[:, 0], frame1[:, 0], preset=preset).flow
+    torch.testing.assert_close(batch[:2], singles[:2], atol=2e-3, rtol=0)
     # A change in the frames' last bit moves the third flow's worst pixel by 0.003.
     torch.testing.assert_close(batch, singles, atol=1e-2, rtol=0)
     assert error(batch, singles) < 3e-4
