@@ -139,7 +139,7 @@ def test_flags_override_a_config(frames, tmp_path):
         ("estimate a.png b.png -o o.flo --mask small.png", "small.png: the mask is 20 x 20"),
         ("estimate a.png b.png -o nowhere/o.flo", "there is no folder nowhere"),
         ("estimate a.png b.png -o bad.flo", "bad.flo: exists already; pass --overwrite"),
-        ("estimate a.png b.png -o o.flo --plot a.png", "a.png: exists already"),
+        ("estimate a.png b.png -o o.flo --plot a.png", "a.png: is an input"),
         ("estimate a.png b.png -o o.csv", "o.csv: the extension must be"),
         ("estimate a.png b.png -o o.flo --dt 2", ".flo file is in pixels"),
         ("estimate a.png b.png -o o.nc --dt 0", "time_step must be"),

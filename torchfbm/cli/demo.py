@@ -8,12 +8,14 @@ import torch
 from ..analysis import end_point_error, mbae, rmse
 from ..data import particle_pair, turbulent_flow
 from ..flow.estimate import estimate
+from ..io.outputs import picture_size
 from .figures import check_figure, draw_comparison, save
 
 
 def run(args: Namespace) -> int:
-    # The default name is the demo's own, so a second run may replace it.
-    check_figure(args.output, overwrite=args.overwrite or str(args.output) == "demo.png")
+    # A second run may replace the first one's figure, but no other image of that name.
+    own = str(args.output) == "demo.png" and not picture_size(args.output)
+    check_figure(args.output, overwrite=args.overwrite or own)
     generator = torch.Generator().manual_seed(args.seed)
     truth = turbulent_flow((256, 256), 1.0, peak=5, outer=200, inner=12, generator=generator)
     frame0, frame1, _ = particle_pair(truth, density=0.08, noise=0.01, generator=generator)

@@ -7,8 +7,8 @@ import numpy as np
 from tqdm import tqdm
 
 from ..io import Calibration, FileError, FlowField, write_field
-from ..io.files import check_writable
 from ..io.images import Frame, FrameReader, check_pixels
+from ..io.outputs import check_output
 from ..io.results import format_of
 from .options import calibration, estimate_options, read_mask
 
@@ -82,14 +82,15 @@ def _with_network(
 
 def run(args: Namespace) -> int:
     units = calibration(args, format_of(args.output))
-    check_writable(args.output, args.overwrite)
-    if args.plot:
-        from .figures import check_figure, draw_field, save
-
-        check_figure(args.plot, args.overwrite)
+    inputs = (args.frame0, args.frame1, args.mask, args.checkpoint, args.config)
+    check_output(args.output, args.overwrite, inputs)
     with FrameReader(args.max_megapixels) as reader:
         frames = _frames(args, reader)
         images = [reader.read(frame) for frame in frames]
+    if args.plot:
+        from .figures import check_figure, draw_field, save
+
+        check_figure(args.plot, args.overwrite, inputs, images[0].shape)
     mask = read_mask(args, images[0].shape)
     for frame, image in zip(frames, images, strict=True):
         check_pixels(frame, image, images[0].shape, mask)

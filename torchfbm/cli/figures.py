@@ -1,5 +1,6 @@
 """Figures. They are drawn without pyplot, so they need no display and change no global state."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +14,28 @@ from torch import Tensor
 from ..analysis import radial_spectrum, vorticity
 from ..analysis.errors import fit_line
 from ..io import FileError, FlowField
-from ..io.files import check_writable, whole_file
+from ..io.files import PathLike, whole_file
+from ..io.outputs import FIGURE_DPI, FIGURE_SOFTWARE, check_output
 
 ARROWS = 30  # along the longer side
 PANEL = 4.2  # inches
 
 
-def check_figure(path: Path, overwrite: bool) -> None:
+def check_figure(
+    path: Path,
+    overwrite: bool,
+    inputs: Iterable[PathLike | None] = (),
+    frame_size: tuple[int, ...] | None = None,
+) -> None:
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise FileError(f"{path}: a figure's extension must be .png, .pdf or .svg")
-    check_writable(path, overwrite)
+    check_output(path, overwrite, inputs, frame_size)
 
 
 def save(figure: Figure, path: Path) -> None:
+    tags = {"Software": FIGURE_SOFTWARE} if path.suffix.lower() == ".png" else None
     with whole_file(path) as partial:
-        figure.savefig(partial, dpi=150)
+        figure.savefig(partial, dpi=FIGURE_DPI, metadata=tags)
 
 
 def panels(

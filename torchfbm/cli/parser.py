@@ -92,7 +92,7 @@ def _parsers() -> tuple[Parser, dict[str, Parser]]:
     plot = command("plot", "draw a result: arrows, vorticity, uncertainty and spectrum")
     add = plot.add_argument
     add("result", type=Path, help="a .nc, .mat or .flo file")
-    add("-o", "--output", type=Path, help="a .png, .pdf or .svg file (the result's name, as .png)")
+    add("-o", "--output", type=Path, help="a .png, .pdf or .svg file (named after the result)")
     add("--image", type=Path, help="a frame to draw the arrows over")
     _add_common(plot)
     return main, commands.choices

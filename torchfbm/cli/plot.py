@@ -1,11 +1,13 @@
 """torchfbm plot: a result file as a figure."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
 from ..io import FileError, FlowField, read_field
 from ..io.images import FrameReader, describe_size
+from ..io.outputs import picture_size
 from .figures import check_figure, draw_field, save
 
 
@@ -24,10 +26,16 @@ def _backdrop(args: Namespace, field: FlowField) -> np.ndarray | None:
     return image[:height]
 
 
+def _default_name(result: Path) -> Path:
+    """NAME.png, unless that is someone else's image, such as the frame that gave the name."""
+    path = result.with_suffix(".png")
+    return path.with_stem(f"{path.stem}_plot") if picture_size(path) else path
+
+
 def run(args: Namespace) -> int:
-    output = args.output or args.result.with_suffix(".png")
-    check_figure(output, args.overwrite)
     field = read_field(args.result, max_megapixels=args.max_megapixels)
+    output = args.output or _default_name(args.result)
+    check_figure(output, args.overwrite, (args.result, args.image), field.flow.shape[1:])
     if min(field.flow.shape[1:]) < 16 or field.masked.all():
         raise FileError(f"{args.result}: has too few vectors to draw")
     save(draw_field(field, _backdrop(args, field)), output)

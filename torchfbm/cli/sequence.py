@@ -76,6 +76,7 @@ def run(args: Namespace) -> int:
             text_options={"step": args.step, "mask_column": args.mask_column},
             provenance={"pairing": pairing, "mask_checksum": checksum},
             overwrite=args.overwrite,
+            inputs=[*files, *filter(None, (args.mask, args.config))],
         )
         if not _execute(job, pairing, args.processes, args.nodes):
             return 0

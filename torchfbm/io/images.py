@@ -63,6 +63,11 @@ class FrameReader:
         count = len(self._decoder(path))
         return [Frame(path)] if count == 1 else [Frame(path, page) for page in range(count)]
 
+    def size(self, frame: Frame) -> tuple[int, ...]:
+        """The (H, W) of the frame's page, from the file's header."""
+        with naming(str(frame)):
+            return tuple(self._decoder(frame.path).size(frame.page or 0))
+
     def read(self, frame: Frame) -> np.ndarray:
         decoder, count = self._decoder(frame.path), len(self._decoder(frame.path))
         if frame.page is None and count > 1:

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from natsort import natsorted, ns
 from .decoders import IMAGE_SUFFIXES, VIDEO_SUFFIXES
 from .files import FileError, PathLike
 from .images import Frame, FrameReader
+from .outputs import is_figure
+from .runs import read_manifest
 
 PAIRINGS = {
     "consecutive": "consecutive frames (1-2, 2-3, ...)",
@@ -38,17 +41,26 @@ def _is_frame(path: Path) -> bool:
     return known and not path.name.startswith((".", "~")) and not path.is_dir()
 
 
+def _is_ours(path: Path) -> bool:
+    """Whether torchfbm wrote this image: a figure, or the background of a run."""
+    if path.suffix == ".npy" and not re.search(r"\d", path.stem):
+        with suppress(FileError):
+            return path.name in (read_manifest(path.parent) or {}).get("outputs", ())
+    return is_figure(path)
+
+
 def list_files(sources: Sequence[PathLike], exclude: Collection[Path] = ()) -> list[Path]:
-    """The image files of folders, patterns or names, with 2 before 10."""
+    """The image files of folders, patterns or names, with 2 before 10, less our own outputs."""
     files: list[Path] = []
     for source in map(Path, sources):
         if source.is_file():
-            files.append(source)
+            # Among several names, which a shell's pattern may have given, ours are left out too.
+            files += [] if len(sources) > 1 and _is_ours(source) else [source]
             continue
         if not source.is_dir() and not glob.has_magic(str(source)):
             raise FileError(f"{source}: no such file or folder")
         entries = source.iterdir() if source.is_dir() else map(Path, glob.glob(str(source)))  # noqa: PTH207
-        found = [path for path in entries if _is_frame(path)]
+        found = [path for path in entries if _is_frame(path) and not _is_ours(path)]
         if not found:
             raise FileError(f"{source}: holds no frames ({', '.join(IMAGE_SUFFIXES)} or video)")
         # Among numbered frames, an image with no number is a mask, a background or a figure.

@@ -12,8 +12,9 @@ from tqdm import tqdm
 from ..flow.record import to_field
 from ..io import Calibration, FileError, write_field
 from ..io.files import naming, whole_file
+from ..io.outputs import check_not_input
 from ..io.pairing import FramePair
-from ..io.runs import claim, write_json
+from ..io.runs import MANIFEST, claim, write_json
 from .recording import Recording, check_enough_for_background, signature
 from .sums import PATTERN, Sums, merge, sum_files, write_statistics
 
@@ -38,6 +39,7 @@ class Run:
     text_options: dict[str, Any]
     provenance: dict[str, Any]
     overwrite: bool
+    inputs: list[Path]  # the files that no output may replace
 
     def __post_init__(self) -> None:
         self.settings = {
@@ -95,6 +97,8 @@ class Run:
             raise ValueError(f"--step must be at most {min(self.recording.size)} for these frames")
         outputs = [self._path(pair).name for pair in pairs] + [STATISTICS, FRAMES]
         outputs += [BACKGROUND] * bool(self.background) + [PRIOR] * self.share_prior
+        for name in {FRAMES, BACKGROUND, PRIOR}.intersection(outputs) | {MANIFEST}:
+            check_not_input(self.folder / name, self.inputs)  # a mask or config could be so named
         for path in sum_files(self.folder) if self.overwrite else ():
             path.unlink()
         claim(self.folder, self.settings, outputs, self.overwrite)
