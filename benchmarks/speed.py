@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from torchfbm import nn
-from torchfbm.cli.figures import panels, save
 from torchfbm.data import particle_pair, turbulent_flow
 from torchfbm.experiments.base import markdown, timed
+from torchfbm.plot.canvas import panels, save
 
 from . import accuracy
 from .timing import median_seconds, take_turns

@@ -1,6 +1,6 @@
 import torch
 
-from torchfbm.functional.grids import pixel_grid
+from torchfbm.ops.grid import pixel_grid
 
 
 def seeded(seed=0):

@@ -9,9 +9,9 @@ if TYPE_CHECKING:
     from .analysis.hurst import fit_hurst
     from .flow.estimate import estimate
     from .flow.result import FlowEstimate, FlowWarning
-    from .flow.wavelet_map import wavelet_map
-    from .functional.fbm import sample_fbm, sample_scalar_fbm
     from .inverse.restoration import Restoration, restore
+    from .inverse.wavelet_map import wavelet_map
+    from .priors.sampling import sample_fbm, sample_scalar_fbm
 
 __version__ = "0.1.0"
 
@@ -43,10 +43,10 @@ _HOMES = {
     "estimate": ".flow.estimate",
     "fit_hurst": ".analysis.hurst",
     "restore": ".inverse.restoration",
-    "sample_fbm": ".functional.fbm",
-    "sample_scalar_fbm": ".functional.fbm",
+    "sample_fbm": ".priors.sampling",
+    "sample_scalar_fbm": ".priors.sampling",
     "unidirectionality": ".analysis.directionality",
-    "wavelet_map": ".flow.wavelet_map",
+    "wavelet_map": ".inverse.wavelet_map",
 }
 
 

@@ -9,7 +9,7 @@ from torchfbm.experiments.paper import Paper
 from torchfbm.flow.frames import Frames
 from torchfbm.flow.solver import PRESETS, Fixed, solve
 from torchfbm.flow.uncertainty import deviations
-from torchfbm.functional.torus import resample
+from torchfbm.ops.resample import resample
 
 
 @pytest.mark.parametrize("noise", [0, 0.08])

@@ -6,8 +6,8 @@ import torch
 from tests.helpers import randn, relative
 from torchfbm import nn
 from torchfbm.experiments.elliptic import SOLVER, ground_truth
-from torchfbm.functional.grids import pixel_grid
 from torchfbm.inverse import EllipticSolver, estimate_permeability, observe
+from torchfbm.ops.grid import pixel_grid
 from torchfbm.solvers import fista
 
 

@@ -7,8 +7,8 @@ import torch
 
 from tests.helpers import randn
 from torchfbm import nn
-from torchfbm.functional import grids
-from torchfbm.functional.runtime import CACHE_ENTRIES
+from torchfbm.core.cache import CACHE_ENTRIES
+from torchfbm.ops.grid import squared_wavenumber
 
 ODD, CUBE, DYADIC = (6, 7), (5, 4, 5), (4, 8)
 
@@ -105,7 +105,7 @@ def test_a_first_call_in_inference_mode_does_not_spoil_training(periodic):
 
 def test_caches_are_bounded():
     def grid(n):
-        return grids.squared_wavenumber((n, 3), torch.float32, torch.device("cpu"))
+        return squared_wavenumber((n, 3), torch.float32, torch.device("cpu"))
 
     first = grid(2)
     assert grid(2) is first

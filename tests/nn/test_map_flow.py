@@ -6,8 +6,8 @@ import torch
 from tests.helpers import error, randn, seeded
 from torchfbm import estimate, nn
 from torchfbm.data import particle_pair, scalar_pair, turbulent_flow
-from torchfbm.functional.filters import gaussian_blur
 from torchfbm.nn.map_flow import LAYER_PRESETS
+from torchfbm.ops.filters import gaussian_blur
 
 SIZE = (48, 56)
 

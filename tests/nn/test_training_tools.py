@@ -3,8 +3,8 @@ import torch
 
 from tests.helpers import error, randn, relative, seeded
 from torchfbm import nn, sample_fbm
-from torchfbm.functional.filters import gaussian_blur
-from torchfbm.functional.grids import pixel_grid
+from torchfbm.ops.filters import gaussian_blur
+from torchfbm.ops.grid import pixel_grid
 from torchfbm.solvers import lbfgs
 
 

@@ -6,7 +6,7 @@ import torch
 from tests.helpers import randn, relative, seeded
 from torchfbm import nn, sample_fbm
 from torchfbm.analysis import vorticity
-from torchfbm.functional.spectral import gradient
+from torchfbm.ops.fourier import gradient
 
 pytestmark = pytest.mark.filterwarnings("ignore:Level value")
 

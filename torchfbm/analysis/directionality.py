@@ -9,12 +9,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..functional.arrays import as_tensor
-from ..functional.checks import check_finite
-from ..functional.filters import sample_mean, taper, unit_range
-from ..functional.grids import mode_count, size_of
-from ..functional.spectral import riesz_transform, squared_magnitude, to_fourier
-from ..functional.torus import Torus, modes
+from ..core.arrays import as_tensor
+from ..core.checks import check_finite
+from ..core.shapes import sample_mean, size_of
+from ..ops.borders import taper
+from ..ops.fourier import riesz_transform, squared_magnitude, to_fourier
+from ..ops.grid import Torus, mode_count, modes
+from ..ops.intensity import unit_range
 
 HANN_CORRELATION = (35 / 18) ** 2  # how many neighbouring modes a 2D Hann window ties together
 

@@ -6,9 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..functional.checks import check_flow, check_same_shape
-from ..functional.grids import size_of
-from ..functional.runtime import widen
+from ..core.checks import check_flow, check_same_shape
+from ..core.precision import widen
+from ..core.shapes import size_of
 from .statistics import radial_spectrum
 
 SAE_FROM = 10  # cycles across the frame

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..functional.checks import MAX_HURST, check_field, check_finite, check_flow
-from ..functional.fbm import Scales, check_scales, difference_order, within
-from ..functional.periodogram import periodogram
+from ..core.checks import MAX_HURST, check_field, check_finite, check_flow
+from ..ops.periodogram import periodogram
+from ..priors.fbm import Scales, check_scales, difference_order, within
 
 BISECTIONS = 20
 

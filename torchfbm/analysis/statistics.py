@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..functional.checks import check_field, check_flow
-from ..functional.filters import taper
-from ..functional.grids import axes_of, mode_count, size_of, squared_wavenumber
-from ..functional.runtime import widen
-from ..functional.spectral import gradient, squared_magnitude, to_fourier
+from ..core.checks import check_field, check_flow
+from ..core.precision import widen
+from ..core.shapes import axes_of, size_of
+from ..ops.borders import taper
+from ..ops.fourier import gradient, squared_magnitude, to_fourier
+from ..ops.grid import mode_count, squared_wavenumber
 
 
 def _jacobian(flow: Tensor, periodic: bool) -> Tensor:

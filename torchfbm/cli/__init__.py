@@ -1,1 +1,1 @@
-"""The command line, and the figures that it draws."""
+"""The command line."""

@@ -9,7 +9,8 @@ from ..analysis import end_point_error, mbae, rmse
 from ..data import particle_pair, turbulent_flow
 from ..flow.estimate import estimate
 from ..io.outputs import picture_size
-from .figures import check_figure, draw_comparison, save
+from ..plot.canvas import check_figure, save
+from ..plot.comparison import draw_comparison
 
 
 def run(args: Namespace) -> int:

@@ -88,7 +88,8 @@ def run(args: Namespace) -> int:
         frames = _frames(args, reader)
         images = [reader.read(frame) for frame in frames]
     if args.plot:
-        from .figures import check_figure, draw_field, save
+        from ..plot.canvas import check_figure, save
+        from ..plot.field import draw_field
 
         check_figure(args.plot, args.overwrite, inputs, images[0].shape)
     mask = read_mask(args, images[0].shape)

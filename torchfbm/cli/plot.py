@@ -8,7 +8,8 @@ import numpy as np
 from ..io import FileError, FlowField, read_field
 from ..io.images import FrameReader, describe_size
 from ..io.outputs import picture_size
-from .figures import check_figure, draw_field, save
+from ..plot.canvas import check_figure, save
+from ..plot.field import draw_field
 
 
 def _backdrop(args: Namespace, field: FlowField) -> np.ndarray | None:

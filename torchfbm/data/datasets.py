@@ -10,12 +10,12 @@ import torch
 import torch.distributed as distributed
 from torch.utils.data import Dataset, IterableDataset, get_worker_info
 
-from ..functional.checks import check_choice
-from ..functional.filters import unit_range
+from ..core.checks import check_choice
 from ..io.files import FileError, PathLike
 from ..io.flo import read_flo
 from ..io.images import FrameReader, check_pixels, describe_size
 from ..io.pairing import PAIRINGS, find_pairs, list_files
+from ..ops.intensity import unit_range
 from .synthetic import random_pair
 
 Sample = dict[str, Any]

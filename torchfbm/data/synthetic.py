@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..functional.checks import check_flow
-from ..functional.dfd import share_before
-from ..functional.fbm import sample_fbm, white_noise
-from ..functional.grids import Size, corner, fast_length, pixel_grid, size_of, vector_grid
-from ..functional.spectral import isotropic_filter, power
-from ..functional.spline import extent, sample_linear, sample_spline, spline_coefficients
+from ..core.checks import check_flow
+from ..core.shapes import Size, corner, fast_length, size_of
+from ..ops.fourier import isotropic_filter, power
+from ..ops.grid import extent, pixel_grid, vector_grid
+from ..ops.spline import sample_linear, sample_spline, spline_coefficients
+from ..ops.warp import share_before
+from ..priors.sampling import sample_fbm, white_noise
 
 
 class Pair(NamedTuple):

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..analysis.directionality import expected_shortfall, is_unidirectional, unidirectionality
-from ..cli.figures import panels, save
-from ..functional.grids import vector_grid
+from ..ops.grid import vector_grid
+from ..plot.canvas import panels, save
 from .base import Experiment, Result, Results, markdown, write_tables
 
 KINDS = ("isotropic", "anisotropic", "unidirectional")

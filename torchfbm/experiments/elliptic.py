@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .. import nn
-from ..cli.figures import panels, save
-from ..functional.grids import pixel_grid
-from ..functional.wavelets import check_dyadic
 from ..inverse import EllipticSolver, estimate_permeability, observe
+from ..ops.grid import pixel_grid
+from ..ops.wavelets import check_dyadic
+from ..plot.canvas import panels, save
 from .base import Experiment, Result, Results, timed, write_tables
 
 PRIORS = ("gaussian-wavelet", "sparse-besov", "trigonometric")

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 
 from .. import nn
-from ..cli.figures import panels, save, show, symmetric_limit
-from ..functional.checks import check_positive
-from ..functional.wavelets import check_dyadic
+from ..core.checks import check_positive
 from ..inverse import linear_estimate
+from ..ops.wavelets import check_dyadic
+from ..plot.canvas import panels, save, show, symmetric_limit
 from .base import Experiment, Result, Results, write_tables
 
 CASES = ("exact", "noisy", "partial")

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .. import nn
 from ..analysis import mbae, rmse, sae
+from ..core.checks import check_choice, check_positive
 from ..data import Pair, texture
 from ..flow.estimate import estimate
 from ..flow.result import FlowWarning
-from ..flow.wavelet_map import data_curvature, parameterise, prior_hurst, wavelet_map
-from ..functional.checks import check_choice, check_positive
+from ..inverse.wavelet_map import data_curvature, parameterise, prior_hurst, wavelet_map
 from . import paper_report
 from .base import Experiment, Result, Results, bracket_minimum, timed
 

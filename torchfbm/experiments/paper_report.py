@@ -6,8 +6,8 @@ import torch
 from matplotlib.figure import Figure
 
 from ..analysis import radial_spectrum, vorticity
-from ..cli.figures import panels, save, show, symmetric_limit
 from ..data import Pair
+from ..plot.canvas import panels, save, show, symmetric_limit
 from .base import Results, markdown, write_tables
 
 FIGURES = ("fields.png", "spectra.png", "vorticity.png", "sensitivity.png")

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..analysis import radial_spectrum
-from ..cli.figures import panels, save, show
-from ..functional.fbm import sample_scalar_fbm
-from ..functional.spectral import isotropic_filter
 from ..inverse.restoration import restore
+from ..ops.fourier import isotropic_filter
+from ..plot.canvas import panels, save, show
+from ..priors.sampling import sample_scalar_fbm
 from .base import Experiment, Result, Results, bracket_minimum, need_scikit_image, write_tables
 
 METHODS = ("observed", "laplacian", "total-variation", "non-local-means", "restore", "wiener")

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..analysis import end_point_error, vorticity
-from ..cli.figures import panels, save, show, symmetric_limit
 from ..data import Pair, particle_pair, turbulent_flow
 from ..flow.estimate import estimate
+from ..plot.canvas import panels, save, show, symmetric_limit
 from .base import Experiment, Result, Results, need_scikit_image, timed, write_tables
 
 # Each peer runs with its defaults and with every one of these settings; the best one counts.

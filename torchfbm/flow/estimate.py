@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..functional.arrays import as_tensor
-from ..functional.checks import as_pixel_weights, check_choice, check_finite
-from ..functional.filters import sample_mean, unit_range
-from ..functional.heap import recycling
-from ..functional.torus import resample
+from ..core.arrays import as_tensor
+from ..core.checks import as_pixel_weights, check_choice, check_finite
+from ..core.heap import recycling
+from ..core.shapes import sample_mean
+from ..ops.intensity import unit_range
+from ..ops.resample import resample
 from .frames import Frames
 from .inputs import check_frames, fixed_parameters
 from .quality import describe, directional_fields, measured_pixels

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..functional.checks import MAX_HURST
-from ..functional.filters import taper
-from ..functional.grids import Size, axes_of, mode_count
-from ..functional.runtime import cached
-from ..functional.spectral import squared_magnitude
-from ..functional.torus import Torus, modes, slope
+from ..core.cache import cached
+from ..core.checks import MAX_HURST
+from ..core.shapes import Size, axes_of
+from ..ops.borders import taper
+from ..ops.fourier import squared_magnitude
+from ..ops.grid import Torus, mode_count, modes
+from ..ops.resample import slope
 
 RINGS_PER_OCTAVE = 4
 TOP_WAVENUMBER = 1.2  # beyond it the noise is no longer flat

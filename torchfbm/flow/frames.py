@@ -6,49 +6,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..functional.dfd import share_before
-from ..functional.filters import fade_out, local_mean, sample_mean, surround, unit_range
-from ..functional.grids import Size, axes_of, corner, fast_length, pixel_grid, size_of
-from ..functional.runtime import cached
-from ..functional.spectral import to_fourier
-from ..functional.spline import extent
-from ..functional.torus import Torus, modes, pool, resample, restrict, synthesise
+from ..core.cache import cached
+from ..core.shapes import Size, corner, size_of
+from ..ops.borders import fade_out, surround
+from ..ops.fourier import to_fourier
+from ..ops.grid import Torus, extent, modes, padded, pixel_grid
+from ..ops.intensity import even_out
+from ..ops.resample import pool, resample, restrict, synthesise
+from ..ops.warp import share_before
 
-BACKGROUND_WIDTH = 10.0  # the Gaussian windows, in pixels, of the local mean and contrast
-CONTRAST_WIDTH = 48.0
 BLUR = 0.35  # the Gaussian that every level is smoothed by, in its cells
 ALIASED = 2.7  # wavenumbers from here on carry more of a small particle's aliasing than motion
-
-
-def padded(n: int, ndim: int) -> int:
-    """The period for n pixels. The flow has to wrap round in the gap, where no data hold it."""
-    gap = max(min(n // 2, 64), n // 10) if ndim == 2 else n // 4
-    return fast_length(n + gap, 32 if n >= 256 else 8)
-
-
-def _cap(frames: Tensor) -> Tensor:
-    """Limit hot pixels and glints to twice the peak that a tenth of the rows or columns reach."""
-    peaks = []
-    for axis in axes_of(frames):
-        lines = frames.detach().amax([a for a in range(1 - frames.ndim, 0) if a != axis])
-        peaks.append(lines.kthvalue(lines.shape[1] * 9 // 10).values)
-    limit = 2 * torch.stack(peaks).amax(0).reshape(-1, *[1] * (frames.ndim - 1))
-    return torch.minimum(frames, torch.where(limit > 0, limit, 2))
-
-
-def even_out(frames: Tensor, mask: Tensor | None, periodic: bool) -> tuple[Tensor, Tensor]:
-    """The frames' detail and their smooth background, both in units of the local contrast."""
-    frames, axes = _cap(unit_range(frames)), axes_of(frames)
-    if mask is None:
-        frames = frames - frames.mean(axes, keepdim=True)
-    else:
-        frames = frames - (frames * mask).sum(axes, keepdim=True) / mask.sum(axes, keepdim=True)
-    background = local_mean(frames, mask, BACKGROUND_WIDTH, periodic)
-    detail = frames - background if mask is None else (frames - background) * mask
-    variance = local_mean(detail.square().mean(1, keepdim=True), mask, CONTRAST_WIDTH, periodic)
-    # The floor keeps blank regions blank.
-    gain = (variance.abs() + (0.01 * sample_mean(variance) + 1e-12)).rsqrt()
-    return detail * gain, background * gain
 
 
 @cached

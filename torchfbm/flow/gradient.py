@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..functional.filters import FADE, channel_mean, fade_out, pad_to, sample_mean
-from ..functional.grids import Size, corner, fast_length, size_of, squared_wavenumber, wavevector
-from ..functional.runtime import cached
-from ..functional.spectral import from_fourier, squared_magnitude, to_fourier
-from ..functional.torus import Torus
+from ..core.cache import cached
+from ..core.shapes import Size, channel_mean, corner, fast_length, sample_mean, size_of
+from ..ops.borders import FADE, fade_out, pad_to
+from ..ops.fourier import from_fourier, squared_magnitude, to_fourier
+from ..ops.grid import Torus, squared_wavenumber, wavevector
 
 RINGS = 16  # between k = 0 and Nyquist, for the Wiener filter
 SAMPLED_ROWS = 64  # of a spectrum; they are enough for the rings' means

@@ -2,13 +2,7 @@
 
 from torch import Tensor
 
-from ..functional.checks import (
-    check_finite,
-    check_hurst,
-    check_positive,
-    check_same_shape,
-    per_sample,
-)
+from ..core.checks import check_finite, check_hurst, check_positive, check_same_shape, per_sample
 from .solver import MIN_SIZE, Fixed
 
 

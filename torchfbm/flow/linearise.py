@@ -7,12 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..functional.filters import channel_mean, local_mean, sample_mean, shifted, surround
-from ..functional.grids import axes_of
-from ..functional.spectral import combine
-from ..functional.torus import pool, resample
+from ..core.shapes import axes_of, channel_mean, combine, sample_mean
+from ..ops.borders import shifted, surround
+from ..ops.filters import local_mean
+from ..ops.intensity import BACKGROUND_WIDTH
+from ..ops.resample import pool, resample
 from ..solvers.gauss_newton import Quadratic
-from .frames import BACKGROUND_WIDTH, Aligned, Level
+from .frames import Aligned, Level
 from .gradient import TINY, scene_gradient
 
 OUTLIER = 4.0  # squared differences count less from this multiple of the typical one on

@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..functional.grids import axes_of, size_of
-from ..functional.runtime import cached
-from ..functional.separable import multiply_along
-from ..functional.spectral import squared_magnitude
+from ..core.cache import cached
+from ..core.dense import multiply_along
+from ..core.shapes import axes_of, size_of
+from ..ops.fourier import squared_magnitude
 from .frames import Level
 
 WINDOW = {2: 32, 3: 16}  # cells a side

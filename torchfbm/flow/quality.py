@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ..analysis.directionality import sliding_window, whole_field
 from ..analysis.statistics import vorticity
-from ..functional.filters import block_sum, enlarge, gaussian_blur, sample_mean, shifted, surround
-from ..functional.grids import axes_of
-from ..functional.torus import resample
+from ..core.shapes import axes_of, sample_mean
+from ..ops.borders import shifted, surround
+from ..ops.filters import block_sum, enlarge, gaussian_blur
+from ..ops.resample import resample
 from .solver import Optimum
 
 WINDOW = 12.0  # pixels

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..functional.filters import fade_out, sample_mean
-from ..functional.grids import axes_of, corner
-from ..functional.torus import Torus, resample
-from ..functional.torus_prior import TorusPrior
+from ..core.shapes import axes_of, corner, sample_mean
+from ..ops.borders import fade_out
+from ..ops.grid import Torus
+from ..ops.resample import resample
+from ..priors.stationary import TorusPrior
 from ..solvers.cg import Operator
 from ..solvers.gauss_newton import Quadratic, gauss_newton_step
 from ..solvers.implicit import Effort, differentiable_optimum

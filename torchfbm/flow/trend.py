@@ -9,9 +9,9 @@ from itertools import permutations
 import torch
 from torch import Tensor
 
-from ..functional.grids import Size, vector_grid
-from ..functional.runtime import cached
-from ..functional.torus import Torus
+from ..core.cache import cached
+from ..core.shapes import Size
+from ..ops.grid import Torus, vector_grid
 from ..solvers.cg import Operator
 
 RIDGE = 3e-3  # the little precision that the trends keep, for frames with no texture

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..functional.filters import gaussian_blur, local_mean, sample_mean
-from ..functional.grids import corner, size_of
-from ..functional.spectral import fractional_laplacian
-from ..functional.torus import Torus, beyond, resample
+from ..core.shapes import corner, sample_mean, size_of
+from ..ops.filters import gaussian_blur, local_mean
+from ..ops.fourier import fractional_laplacian
+from ..ops.grid import Torus, beyond
+from ..ops.resample import resample
 from ..solvers.cg import conjugate_gradient
 from .solver import Optimum
 

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from ..functional.checks import check_choice, check_field, check_finite
-from ..functional.runtime import widen
-from ..functional.spline import extent, sample_linear
+from ..core.checks import check_choice, check_field, check_finite
+from ..core.precision import widen
 from ..nn.base import Layer
+from ..ops.grid import extent
+from ..ops.spline import sample_linear
 from ..solvers.sparse import sparse_solve
 
 # Each edge's axis and index. x runs along the columns and y along the rows, both from 0 to 1.

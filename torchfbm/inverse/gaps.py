@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..functional.checks import as_pixel_weights
-from ..functional.filters import sample_mean
+from ..core.checks import as_pixel_weights
+from ..core.shapes import sample_mean
 from ..solvers.cg import Operator
 from ..solvers.gauss_newton import Quadratic, gauss_newton_step
 from ..solvers.solution import Solution

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..functional.checks import check_field
-from ..functional.grids import axes_of, size_of
-from ..functional.spectral import filter_field, squared_magnitude, to_fourier
-from ..functional.wavelets import check_dyadic, scale_index
+from ..core.checks import check_field
+from ..core.shapes import axes_of, size_of
 from ..nn.potentials import RieszBesselPrior
 from ..nn.wavelets import WaveletTransform
+from ..ops.fourier import filter_field, squared_magnitude, to_fourier
+from ..ops.wavelets import check_dyadic, scale_index
 from ..solvers.cg import Operator
 from ..solvers.solution import Solution
 from .gaps import fill_gaps, known_pixels

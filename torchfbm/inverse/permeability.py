@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..functional.checks import check_finite, check_positive
-from ..functional.grids import size_of
-from ..functional.runtime import with_autograd
+from ..core.autograd import with_autograd
+from ..core.checks import check_finite, check_positive
+from ..core.shapes import size_of
 from ..nn.besov import BesovPrior, shrink
 from ..nn.trigonometric import TrigonometricPrior
 from ..solvers.levenberg import levenberg_marquardt

@@ -9,15 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..flow.frames import padded
+from ..core.arrays import as_tensor
+from ..core.autograd import with_autograd
+from ..core.checks import check_finite, check_flow, check_hurst, check_positive
+from ..core.shapes import Size, axes_of, corner, size_of
 from ..flow.solver import MIN_SIZE
-from ..functional.arrays import as_tensor
-from ..functional.checks import check_finite, check_flow, check_hurst, check_positive
-from ..functional.filters import pad_to
-from ..functional.grids import Size, axes_of, corner, size_of, squared_wavenumber
-from ..functional.runtime import with_autograd
-from ..functional.torus import Torus
-from ..functional.torus_prior import TorusPrior
+from ..ops.borders import pad_to
+from ..ops.grid import Torus, padded, squared_wavenumber
+from ..priors.stationary import TorusPrior
 from ..solvers.cg import Operator
 from .gaps import fill_gaps, known_pixels
 from .spectrum_fit import Spectrum, fit_field

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..functional.checks import MAX_HURST
-from ..functional.filters import taper
-from ..functional.grids import axes_of, mode_count, size_of, squared_wavenumber
-from ..functional.spectral import squared_magnitude, to_fourier
+from ..core.checks import MAX_HURST
+from ..core.shapes import axes_of, size_of
+from ..ops.borders import taper
+from ..ops.fourier import squared_magnitude, to_fourier
+from ..ops.grid import mode_count, squared_wavenumber
 from ..solvers import lbfgs
 
 MOST_MODES = 20_000

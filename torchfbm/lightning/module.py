@@ -10,12 +10,12 @@ from torchmetrics import MetricCollection
 
 from ..analysis.metrics import RMSE, EndPointError
 from ..data.datasets import Sample
-from ..functional.dfd import share_before
 from ..io.files import check_writable, whole_file
 from ..io.flo import write_flo
 from ..models.checkpoint import describe
 from ..nn.dfd import DFDLoss
 from ..nn.unsupervised import as_flows, sequence_weights
+from ..ops.warp import share_before
 
 WARM_UP = 0.05  # the share of the steps over which the learning rate rises
 

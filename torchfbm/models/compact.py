@@ -6,19 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..functional.dfd import share_before
-from ..functional.filters import (
-    block_sum,
-    enlarge,
-    gaussian_blur,
-    pad_to,
-    shifted,
-    standardise,
-    surround,
-)
-from ..functional.grids import size_of
-from ..functional.runtime import widen
-from ..functional.spline import inside, positions, warp
+from ..core.precision import widen
+from ..core.shapes import size_of
+from ..ops.borders import pad_to, shifted, surround
+from ..ops.filters import block_sum, enlarge, gaussian_blur
+from ..ops.intensity import standardise
+from ..ops.warp import inside, positions, share_before, warp
 
 
 def convolutions(*channels: int, dilations: tuple[int, ...]) -> nn.Sequential:

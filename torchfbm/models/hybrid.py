@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from ..flow.frames import even_out
-from ..functional.runtime import widen
+from ..core.precision import widen
 from ..nn.map_flow import MAPFlow
+from ..ops.intensity import even_out
 from .compact import convolutions
 
 

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from ..functional.checks import check_choice
-from ..functional.filters import pad_to, standardise
-from ..functional.grids import corner, size_of
-from ..functional.runtime import widen
+from ..core.checks import check_choice
+from ..core.precision import widen
+from ..core.shapes import corner, size_of
+from ..ops.borders import pad_to
+from ..ops.intensity import standardise
 
 SMALLEST = 128  # what RAFT's correlation pyramid needs
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from ..functional.checks import check_choice
+from ..core.checks import check_choice
 
 
 class Layer(nn.Module):

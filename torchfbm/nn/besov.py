@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..functional.checks import check_field, check_positive, check_real
-from ..functional.fbm import white_noise
-from ..functional.filters import pad_to
-from ..functional.grids import Size, size_of
-from ..functional.mallat import band_sides, inverse_mallat_transform, mallat_transform
-from ..functional.wavelets import orthogonal_filters
+from ..core.checks import check_field, check_positive, check_real
+from ..core.shapes import Size, size_of
+from ..ops.borders import pad_to
+from ..ops.mallat import band_sides, inverse_mallat_transform, mallat_transform
+from ..ops.wavelets import orthogonal_filters
+from ..priors.sampling import white_noise
 from .base import Loss
 
 

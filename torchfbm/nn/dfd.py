@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..functional.checks import (
+from ..core.checks import (
     as_pixel_weights,
     check_choice,
     check_field,
@@ -10,8 +10,8 @@ from ..functional.checks import (
     check_positive,
     check_same_shape,
 )
-from ..functional.dfd import hide_gaps, share_before, squared_difference
-from ..functional.spline import warp
+from ..ops.warp import share_before, warp
+from ..terms.dfd import hide_gaps, squared_difference
 from .base import Layer, Loss
 
 MODES = ("cubic", "bilinear")

@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..functional.checks import check_flow
-from ..functional.grids import axes_of, corner, size_of
-from ..functional.runtime import widen
-from ..functional.spectral import inverse_curl, mirror_flow
-from ..functional.wavelets import scale_index
+from ..core.checks import check_flow
+from ..core.precision import widen
+from ..core.shapes import axes_of, corner, size_of
+from ..ops.curl import inverse_curl
+from ..ops.helmholtz import mirror_flow
+from ..ops.wavelets import scale_index
 from .spectral import LerayProjector
 from .wavelets import DivergenceFreeWaveletSynthesis
 

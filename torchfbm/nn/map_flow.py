@@ -5,14 +5,14 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from ..core.checks import as_pixel_weights, check_choice, check_field, check_hurst
+from ..core.precision import full_precision
+from ..core.shapes import sample_mean
 from ..flow.frames import Frames
 from ..flow.inputs import check_frames, fixed_parameters
 from ..flow.solver import PRESETS, differentiable_flow, solve
-from ..functional.checks import as_pixel_weights, check_choice, check_field, check_hurst
-from ..functional.dfd import share_before
-from ..functional.filters import sample_mean
-from ..functional.runtime import full_precision
-from ..functional.torus import resample
+from ..ops.resample import resample
+from ..ops.warp import share_before
 from .base import Layer
 
 Value = float | Tensor | None

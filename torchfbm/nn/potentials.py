@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..functional.checks import check_field, check_positive, check_real
-from ..functional.fbm import white_noise
-from ..functional.spectral import bessel_potential, fractional_laplacian
+from ..core.checks import check_field, check_positive, check_real
+from ..ops.fourier import bessel_potential, fractional_laplacian
+from ..priors.sampling import white_noise
 from .base import Layer, Loss
 
 

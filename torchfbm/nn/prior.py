@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..functional.checks import (
+from ..core.checks import (
     MAX_HURST,
     check_choice,
     check_field,
@@ -14,7 +14,7 @@ from ..functional.checks import (
     check_positive,
     per_sample,
 )
-from ..functional.fbm import Scales, check_scales, divergent_energy, fbm_terms
+from ..priors.fbm import Scales, check_scales, divergent_energy, fbm_terms
 from .base import Loss
 
 LEARNABLE = ("hurst", "amplitude")

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..functional.checks import check_field, check_flow, check_real
-from ..functional.spectral import fractional_laplacian, leray_project, riesz_transform
+from ..core.checks import check_field, check_flow, check_real
+from ..ops.fourier import fractional_laplacian, riesz_transform
+from ..ops.helmholtz import leray_project
 from .base import Layer
 
 

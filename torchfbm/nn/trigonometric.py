@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..functional.checks import check_field, check_positive, check_real
-from ..functional.fbm import white_noise
-from ..functional.filters import pad_to
-from ..functional.grids import Size, corner, size_of, vector_grid
-from ..functional.runtime import full_precision
+from ..core.checks import check_field, check_positive, check_real
+from ..core.precision import full_precision
+from ..core.shapes import Size, corner, size_of
+from ..ops.borders import pad_to
+from ..ops.grid import vector_grid
+from ..priors.sampling import white_noise
 from .base import Loss
 
 

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..functional.checks import check_field, check_same_shape
-from ..functional.dfd import hide_gaps
-from ..functional.filters import gaussian_blur, standardise
+from ..core.checks import check_field, check_same_shape
+from ..ops.filters import gaussian_blur
+from ..ops.intensity import standardise
+from ..terms.dfd import hide_gaps
 from .base import Layer
 from .dfd import DFDLoss
 from .prior import FBMPrior

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..functional.checks import check_choice, check_field, check_hurst
-from ..functional.connection import check_regular, separable_power
-from ..functional.grids import size_of
-from ..functional.runtime import full_precision
-from ..functional.spectral import fractional_laplacian
-from ..functional.wavelets import check_dyadic, orthogonal_filters, wavelet_transform
+from ..core.checks import check_choice, check_field, check_hurst
+from ..core.precision import full_precision
+from ..core.shapes import size_of
+from ..ops.connection import check_regular, separable_power
+from ..ops.fourier import fractional_laplacian
+from ..ops.wavelets import check_dyadic, orthogonal_filters, wavelet_transform
 from .base import Loss
 
 

@@ -2,12 +2,13 @@
 
 from torch import Tensor
 
-from ..functional.checks import check_field, check_flow, check_hurst
-from ..functional.fbm import colour
-from ..functional.grids import size_of
-from ..functional.runtime import widen
-from ..functional.spectral import curl, inverse_curl, leray_project
-from ..functional.wavelets import check_dyadic, orthogonal_filters, wavelet_transform
+from ..core.checks import check_field, check_flow, check_hurst
+from ..core.precision import widen
+from ..core.shapes import size_of
+from ..ops.curl import curl, inverse_curl
+from ..ops.helmholtz import leray_project
+from ..ops.wavelets import check_dyadic, orthogonal_filters, wavelet_transform
+from ..priors.sampling import colour
 from .base import Layer
 
 

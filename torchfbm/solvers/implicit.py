@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..functional.runtime import refuse_second_derivative
+from ..core.autograd import refuse_second_derivative
 from .cg import Operator, conjugate_gradient, dot
 from .gauss_newton import Quadratic
 

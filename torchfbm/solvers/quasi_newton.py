@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..functional.runtime import with_autograd
+from ..core.autograd import with_autograd
 from .solution import Solution
 
 ROUND = 10  # iterations between convergence tests

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..functional.runtime import refuse_second_derivative
+from ..core.autograd import refuse_second_derivative
 
 
 class _SparseSolve(torch.autograd.Function):

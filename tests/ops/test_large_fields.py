@@ -1,0 +1,59 @@
+"""The paths that large fields take, forced on small ones."""
+
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+import torch
+from scipy import fft
+
+from tests.helpers import error, randn
+from torchfbm import estimate
+from torchfbm.core import heap, strips
+from torchfbm.ops.cosine import dct
+from torchfbm.ops.fourier import from_fourier
+from torchfbm.ops.grid import Torus
+from torchfbm.ops.resample import resample
+
+
+def force_strips(monkeypatch):
+    monkeypatch.setattr(strips, "LARGE_BYTES", 0)
+    monkeypatch.setattr(strips, "STRIP_BYTES", 1)
+
+
+@pytest.mark.parametrize("size", [(37, 50), (530, 21), (19, 515), (5, 18, 35)])
+def test_transforms_in_strips_against_scipy(monkeypatch, size):
+    force_strips(monkeypatch)
+    field, axes = randn(2, 3, *size), range(-len(size), 0)
+    spectrum = torch.from_numpy(fft.rfftn(field.numpy(), axes=axes))
+    np.testing.assert_allclose(from_fourier(spectrum, size), field, atol=1e-12)
+    expected = fft.dctn(field.numpy(), axes=axes, norm="ortho")
+    np.testing.assert_allclose(dct(field), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("shapes", [((270, 171), (540, 342)), ((540, 342), (270, 171))])
+def test_resampling_in_strips(monkeypatch, shapes):
+    source, target = (Torus((540, 342), shape) for shape in shapes)
+    field, cover = randn(1, 2, *(n - 7 for n in source.shape)), tuple(n - 3 for n in target.shape)
+    expected = resample(field, source, target, cover)
+    force_strips(monkeypatch)
+    torch.testing.assert_close(resample(field, source, target, cover), expected)
+
+
+def test_a_solve_in_strips_on_a_reserved_heap(monkeypatch, pair):
+    expected = estimate(*pair[:2]).flow
+    force_strips(monkeypatch)
+    monkeypatch.setattr(heap, "LEAST_RESERVE", 0)
+    monkeypatch.setattr(heap, "BLOCK", 1 << 16)
+    assert error(estimate(*pair[:2]).flow, expected) < 3e-4
+
+
+@pytest.mark.parametrize("addresses", [[30, 50, 10], [20, None, None]])
+def test_the_reserve_is_given_back_after_an_error(monkeypatch, addresses):
+    libc = Mock(malloc=Mock(side_effect=addresses))
+    monkeypatch.setattr(heap, "_glibc", lambda: libc)
+    monkeypatch.setattr(heap, "LEAST_RESERVE", 0)
+    with pytest.raises(KeyError), heap.recycling(3 * heap.BLOCK):
+        raise KeyError
+    assert [call.args[0] for call in libc.free.call_args_list] == sorted(a or 0 for a in addresses)
+    libc.malloc_trim.assert_called_once()

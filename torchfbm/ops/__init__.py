@@ -1,0 +1,1 @@
+"""Stateless operators on grids. They are internal; `torchfbm.nn` is their public face."""

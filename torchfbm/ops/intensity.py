@@ -1,0 +1,49 @@
+"""Bringing frames to a common scale of grey levels."""
+
+import torch
+from torch import Tensor
+
+from ..core.shapes import axes_of, sample_mean
+from .filters import local_mean
+
+BACKGROUND_WIDTH = 10.0  # the Gaussian windows, in pixels, of the local mean and contrast
+CONTRAST_WIDTH = 48.0
+
+
+def unit_range(frames: Tensor) -> Tensor:
+    """Each frame scaled to [0, 1]; a blank one becomes exactly 0."""
+    axes = tuple(range(1, frames.ndim))
+    low, high = frames.detach().amin(axes, keepdim=True), frames.detach().amax(axes, keepdim=True)
+    return (frames - low) / torch.where(high > low, high - low, 1)
+
+
+def standardise(frames: Tensor) -> Tensor:
+    """Each frame with zero mean and unit variance; a blank one stays blank."""
+    scale = sample_mean(frames.detach().abs()).clamp_min(1e-30)
+    centred = (frames - sample_mean(frames)) / scale
+    return centred * (sample_mean(centred.square()) + 1e-9).rsqrt()
+
+
+def _cap(frames: Tensor) -> Tensor:
+    """Limit hot pixels and glints to twice the peak that a tenth of the rows or columns reach."""
+    peaks = []
+    for axis in axes_of(frames):
+        lines = frames.detach().amax([a for a in range(1 - frames.ndim, 0) if a != axis])
+        peaks.append(lines.kthvalue(lines.shape[1] * 9 // 10).values)
+    limit = 2 * torch.stack(peaks).amax(0).reshape(-1, *[1] * (frames.ndim - 1))
+    return torch.minimum(frames, torch.where(limit > 0, limit, 2))
+
+
+def even_out(frames: Tensor, mask: Tensor | None, periodic: bool) -> tuple[Tensor, Tensor]:
+    """The frames' detail and their smooth background, both in units of the local contrast."""
+    frames, axes = _cap(unit_range(frames)), axes_of(frames)
+    if mask is None:
+        frames = frames - frames.mean(axes, keepdim=True)
+    else:
+        frames = frames - (frames * mask).sum(axes, keepdim=True) / mask.sum(axes, keepdim=True)
+    background = local_mean(frames, mask, BACKGROUND_WIDTH, periodic)
+    detail = frames - background if mask is None else (frames - background) * mask
+    variance = local_mean(detail.square().mean(1, keepdim=True), mask, CONTRAST_WIDTH, periodic)
+    # The floor keeps blank regions blank.
+    gain = (variance.abs() + (0.01 * sample_mean(variance) + 1e-12)).rsqrt()
+    return detail * gain, background * gain

@@ -1,0 +1,87 @@
+"""The power in each mode of a field: Fourier modes if it is periodic, and cosine modes if not.
+
+A field that is not periodic is differenced `order` times first, and the differences' symbol is
+divided out afterwards. Its borders then leak no power into the fine scales.
+"""
+
+import math
+from functools import reduce
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.cache import cached
+from ..core.dense import is_dense
+from ..core.shapes import Size, axes_of, size_of
+from .cosine import dct, second_difference
+from .fourier import squared_magnitude, to_fourier
+from .grid import mode_count, squared_wavenumber, vector_grid
+
+
+class Modes(NamedTuple):
+    k2: Tensor
+    share: Tensor  # of all modes
+    gain: Tensor | float  # `raw_power` over the field's own power
+
+
+@cached
+def _cosine_modes(size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """|k|² and the symbol of the squared first differences."""
+    k = vector_grid([torch.arange(n, dtype=dtype, device=device) * (math.pi / n) for n in size])
+    modes = torch.stack([k.square().sum(0), (2 * torch.sin(k / 2)).square().sum(0)])
+    # The mean of the differences is a slope or a curvature: the longest wave of all.
+    return modes.clamp_min((math.pi / (2 * max(size))) ** 2)
+
+
+def modes_of(
+    size: Size, order: int, periodic: bool, dtype: torch.dtype, device: torch.device
+) -> Modes:
+    pixels = math.prod(size)
+    if periodic:
+        k2 = squared_wavenumber(size, dtype, device)
+        return Modes(k2, mode_count(size, dtype, device) * (k2 > 0) / pixels, pixels)
+    k2, symbol = _cosine_modes(size, dtype, device)
+    return Modes(k2, torch.full_like(k2, 1 / pixels), symbol**order)
+
+
+def raw_power(field: Tensor, order: int, periodic: bool, trim: int = 0) -> Tensor:
+    """The power of the field or of its differences, summed over channels: (B, ...).
+
+    The partial differences are weighted so that their sum has the symbol (Σ 4 sin²(kᵢ/2))^order.
+    """
+    if periodic:
+        return squared_magnitude(to_fourier(field)).sum(1)
+    if min(size_of(field)) <= order:
+        raise ValueError(
+            f"a field of size {size_of(field)} is too small for this hurst; "
+            f"it needs more than {order} pixels along each axis"
+        )
+    axes, terms = axes_of(field), []
+    # Without its mean, the field loses fewer digits to the differences.
+    field = field - field.detach().mean(axes, keepdim=True)
+    # A long axis keeps more digits when it is differenced before it is transformed.
+    short = is_dense(max(size_of(field)), "cosine")
+    shared = dct(field) if order == 2 and not trim and short else None
+    for choice in combinations_with_replacement(axes, order):
+        counts = [choice.count(axis) for axis in axes]
+        ways = math.factorial(order) // math.prod(math.factorial(count) for count in counts)
+        if shared is not None and 2 in counts:
+            modes = second_difference(shared, choice[0])
+        else:
+            modes = dct(field, counts, trim)
+        terms += [torch.linalg.vecdot(modes, modes, dim=1)] * ways
+    return reduce(torch.add, terms)
+
+
+def periodogram(field: Tensor, order: int, periodic: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Each mode's power summed over channels (B, ...), its |k|², and its share of all modes.
+
+    The rim, where differences are filled with edge values, is left out: it would bias the power.
+    """
+    trim = 0 if periodic else (order + 1) // 2
+    power = raw_power(field, order, periodic, trim)
+    size = tuple(n - 2 * trim for n in size_of(field))
+    k2, share, gain = modes_of(size, order, periodic, field.dtype, field.device)
+    return power / gain, k2, share

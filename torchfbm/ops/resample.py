@@ -1,0 +1,119 @@
+"""Moving a field between finer and coarser samplings of one torus."""
+
+import math
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..core.cache import cached
+from ..core.dense import is_dense, map_along
+from ..core.shapes import Size, axes_of, corner
+from ..core.strips import in_strips, is_large
+from .borders import pad_to
+from .filters import block_sum
+from .grid import Torus, _below_nyquist, _wavevector, modes
+
+
+@cached
+def _transfer(source: Torus, target: Torus, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """What the shared modes are multiplied by: a shift between cell centres, and a scale."""
+    shared = tuple(map(min, source.shape, target.shape))
+    k = _wavevector(source, shared, dtype, device).flip(0)
+    phase = sum(
+        component * (after - before) / 2
+        for component, before, after in zip(k, source.spacing, target.spacing, strict=True)
+    )
+    scale = math.prod(target.shape) / math.prod(source.shape)
+    return torch.polar(_below_nyquist(shared, device).to(dtype) * scale, torch.as_tensor(phase))
+
+
+def _resize_axis(spectrum: Tensor, axis: int, n: int) -> Tensor:
+    """Cut or zero-pad the highest frequencies of a full (not halved) axis."""
+    have = spectrum.shape[axis]
+    if have == n:
+        return spectrum
+    kept = min(have, n)
+    gap = list(spectrum.shape)
+    gap[axis] = n - kept
+    positive = spectrum.narrow(axis, 0, (kept + 1) // 2)
+    negative = spectrum.narrow(axis, have - kept // 2, kept // 2)
+    return torch.cat([positive, spectrum.new_zeros(gap), negative], axis)
+
+
+def restrict(spectrum: Tensor, source: Torus, target: Torus) -> Tensor:
+    """The modes that both samplings hold, phased and scaled for `target`."""
+    shared = tuple(map(min, source.shape, target.shape))
+    spectrum = spectrum[..., : shared[-1] // 2 + 1]
+    for axis in axes_of(spectrum)[:-1]:
+        spectrum = _resize_axis(spectrum, axis, shared[axis])
+    return spectrum * _transfer(source, target, spectrum.real.dtype, spectrum.device)
+
+
+def synthesise(spectrum: Tensor, source: Torus, target: Torus, cover: Size | None = None) -> Tensor:
+    """The field with this spectrum, sampled on `target`'s first `cover` cells.
+
+    The axes are transformed one by one, so that no FFT runs over padding alone.
+    """
+    cover = cover or target.shape
+    if source != target:
+        spectrum = restrict(spectrum, source, target)
+
+    def invert(axis: int, modes: Tensor) -> Tensor:
+        if axis == -1:
+            return torch.fft.irfft(modes, target.shape[-1])[..., : cover[-1]]
+        lines = torch.fft.ifft(_resize_axis(modes, axis, target.shape[axis]), dim=axis)
+        return lines.narrow(axis, 0, cover[axis])
+
+    for axis in axes_of(spectrum):
+        growth = target.shape[axis] / spectrum.shape[axis] / (2 if axis == -1 else 1)
+        spectrum = in_strips(partial(invert, axis), spectrum, axis, growth)
+    return spectrum
+
+
+def _resample_last(x: Tensor, period: int, cells: int, new_cells: int, cover: int) -> Tensor:
+    source, target = Torus((period,), (cells,)), Torus((period,), (new_cells,))
+    spectrum = torch.fft.rfft(x, cells)[..., : min(cells, new_cells) // 2 + 1]
+    spectrum = spectrum * _transfer(source, target, x.dtype, x.device)
+    return torch.fft.irfft(spectrum, new_cells)[..., :cover]
+
+
+def resample(field: Tensor, source: Torus, target: Torus, cover: Size | None = None) -> Tensor:
+    """Fourier interpolation, or its transpose (a local mean) when `target` is the coarser.
+
+    A `field` that covers part of `source` counts as zero on the rest.
+    """
+    cover = cover or target.shape
+    if source == target:
+        return pad_to(field, source.shape)[corner(cover)]
+    if not (is_dense(max(map(min, source.shape, target.shape)), "resampling") or is_large(field)):
+        spectrum = torch.fft.rfftn(field, source.shape, dim=axes_of(field))
+        return synthesise(spectrum, source, target, cover)
+    for axis in axes_of(field):
+        lengths = source.period[axis], source.shape[axis], target.shape[axis], cover[axis]
+        field = map_along(_resample_last, field, axis, *lengths)
+    return field
+
+
+def _slope_last(x: Tensor, period: int, cover: int) -> Tensor:
+    cells = x.shape[-1]
+    k2, _, kept = modes(Torus((period,), (cells,)), x.dtype, x.device)
+    return torch.fft.irfft(torch.fft.rfft(x) * (1j * k2.sqrt() * kept), cells)[..., :cover]
+
+
+def slope(field: Tensor, axis: int, torus: Torus, cover: Size) -> Tensor:
+    """The spectral derivative along an axis, per pixel, on the first `cover` cells."""
+    lines = list(cover)
+    lines[axis] = torus.shape[axis]
+    options = torus.period[axis], cover[axis]
+    return map_along(_slope_last, field[corner(lines)], axis, *options, kind="resampling")
+
+
+def pool(field: Tensor, source: Torus, target: Torus) -> Tensor:
+    """Means over the cells of `target`, of a field that is zero on the rest of `source`."""
+    factor = source.shape[0] // target.shape[0]
+    if source.shape == tuple(n * factor for n in target.shape):
+        return pad_to(block_sum(field, factor) / factor ** len(source.shape), target.shape)
+    average = F.adaptive_avg_pool2d if field.ndim == 4 else F.adaptive_avg_pool3d
+    return average(pad_to(field, source.shape), target.shape)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Priors: how probable a flow is before the frames are seen."""

@@ -1,0 +1,1 @@
+"""Data terms: how well a flow explains the frames."""

@@ -1,0 +1,38 @@
+"""The displaced frame difference."""
+
+from functools import reduce
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..core.checks import as_pixel_weights
+from ..core.precision import as_common_float, full_precision, widen
+from ..ops.spline import sample
+from ..ops.warp import inside, positions, share_before
+
+
+@full_precision
+def squared_difference(
+    frame0: Tensor, frame1: Tensor, flow: Tensor, reference: str, mode: str, periodic: bool
+) -> tuple[Tensor, Tensor]:
+    """(frame1(x + (1 - a) u) - frame0(x - a u))², and where both positions are in the frame."""
+    before = share_before(reference)
+    frame0, frame1, flow = as_common_float(frame0, frame1, flow)
+    moved, counted = [], []
+    for frame, share in ((frame0, -before), (frame1, 1 - before)):
+        if share:
+            position = positions(flow, share)
+            frame = sample(frame, position, mode, periodic)
+            counted.append(
+                torch.ones_like(flow[:, :1]) if periodic else inside(position.detach(), frame)
+            )
+        moved.append(frame)
+    return F.mse_loss(moved[1], moved[0], reduction="none"), reduce(torch.mul, counted)
+
+
+def hide_gaps(frame: Tensor, mask: Tensor | None) -> Tensor:
+    """Zero for the NaN and infinite pixels that `mask` excludes; a spline would spread them."""
+    if mask is None:
+        return frame
+    return torch.where(frame.isfinite() | (as_pixel_weights(mask, widen(frame)) > 0), frame, 0)
