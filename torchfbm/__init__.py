@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from . import analysis, data, inverse, io, models, nn, solvers
     from .analysis.directionality import unidirectionality
     from .analysis.hurst import fit_hurst
+    from .core.cache import cache_info, clear_cache, set_cache_limit
     from .flow.estimate import estimate
     from .flow.result import FlowEstimate, FlowWarning
     from .inverse.restoration import Restoration, restore
@@ -20,6 +21,8 @@ __all__ = [
     "FlowWarning",
     "Restoration",
     "analysis",
+    "cache_info",
+    "clear_cache",
     "data",
     "estimate",
     "fit_hurst",
@@ -30,6 +33,7 @@ __all__ = [
     "restore",
     "sample_fbm",
     "sample_scalar_fbm",
+    "set_cache_limit",
     "solvers",
     "unidirectionality",
     "wavelet_map",
@@ -40,11 +44,14 @@ _HOMES = {
     "FlowEstimate": ".flow.result",
     "FlowWarning": ".flow.result",
     "Restoration": ".inverse.restoration",
+    "cache_info": ".core.cache",
+    "clear_cache": ".core.cache",
     "estimate": ".flow.estimate",
     "fit_hurst": ".analysis.hurst",
     "restore": ".inverse.restoration",
     "sample_fbm": ".priors.sampling",
     "sample_scalar_fbm": ".priors.sampling",
+    "set_cache_limit": ".core.cache",
     "unidirectionality": ".analysis.directionality",
     "wavelet_map": ".inverse.wavelet_map",
 }

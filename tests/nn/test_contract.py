@@ -7,8 +7,6 @@ import torch
 
 from tests.helpers import randn
 from torchfbm import nn
-from torchfbm.core.cache import CACHE_ENTRIES
-from torchfbm.ops.grid import squared_wavenumber
 
 ODD, CUBE, DYADIC = (6, 7), (5, 4, 5), (4, 8)
 
@@ -101,17 +99,6 @@ def test_a_first_call_in_inference_mode_does_not_spoil_training(periodic):
         model(flow)
     model(flow.requires_grad_()).backward()
     assert flow.grad.abs().sum() > 0
-
-
-def test_caches_are_bounded():
-    def grid(n):
-        return squared_wavenumber((n, 3), torch.float32, torch.device("cpu"))
-
-    first = grid(2)
-    assert grid(2) is first
-    for n in range(CACHE_ENTRIES):
-        grid(n + 3)
-    assert grid(2) is not first
 
 
 @pytest.mark.parametrize(

@@ -36,9 +36,9 @@ def picture_size(path: Path) -> tuple[int, ...] | None:
 
 def check_not_input(path: Path, inputs: Iterable[PathLike | None]) -> None:
     """Refuse to write to one of `inputs`, under whatever name or link."""
-    for source in filter(None, inputs) if path.exists() else ():
+    for source in inputs if path.exists() else ():
         with suppress(OSError):
-            if path.samefile(source):
+            if source is not None and path.samefile(source):
                 raise FileError(f"{path}: is an input, which is never replaced; use another name")
 
 
