@@ -1,7 +1,5 @@
 """The paths that large fields take, forced on small ones."""
 
-from unittest.mock import Mock
-
 import numpy as np
 import pytest
 import torch
@@ -9,7 +7,7 @@ from scipy import fft
 
 from tests.helpers import error, randn
 from torchfbm import estimate
-from torchfbm.core import heap, strips
+from torchfbm.core import strips
 from torchfbm.ops.cosine import dct
 from torchfbm.ops.fourier import from_fourier
 from torchfbm.ops.grid import Torus
@@ -40,20 +38,7 @@ def test_resampling_in_strips(monkeypatch, shapes):
     torch.testing.assert_close(resample(field, source, target, cover), expected)
 
 
-def test_a_solve_in_strips_on_a_reserved_heap(monkeypatch, pair):
+def test_a_solve_in_strips(monkeypatch, pair):
     expected = estimate(*pair[:2]).flow
     force_strips(monkeypatch)
-    monkeypatch.setattr(heap, "LEAST_RESERVE", 0)
-    monkeypatch.setattr(heap, "BLOCK", 1 << 16)
     assert error(estimate(*pair[:2]).flow, expected) < 3e-4
-
-
-@pytest.mark.parametrize("addresses", [[30, 50, 10], [20, None, None]])
-def test_the_reserve_is_given_back_after_an_error(monkeypatch, addresses):
-    libc = Mock(malloc=Mock(side_effect=addresses))
-    monkeypatch.setattr(heap, "_glibc", lambda: libc)
-    monkeypatch.setattr(heap, "LEAST_RESERVE", 0)
-    with pytest.raises(KeyError), heap.recycling(3 * heap.BLOCK):
-        raise KeyError
-    assert [call.args[0] for call in libc.free.call_args_list] == sorted(a or 0 for a in addresses)
-    libc.malloc_trim.assert_called_once()

@@ -10,6 +10,7 @@ from ..io import Calibration, FileError, FlowField, write_field
 from ..io.images import Frame, FrameReader, check_pixels
 from ..io.outputs import check_output
 from ..io.results import format_of
+from .heap import recycling
 from .options import calibration, estimate_options, read_mask
 
 
@@ -43,7 +44,8 @@ def _with_solver(
         def progress(done: float) -> None:
             bar.update(done - bar.n)
 
-        result = estimate(*images, mask=mask, progress=progress, **options)
+        with recycling(images[0].size):
+            result = estimate(*images, mask=mask, progress=progress, **options)
     print(
         f"hurst {result.hurst:.2f}, weight {result.weight:.3g}, "
         f"divergent share {result.divergent_share:.2f}, "

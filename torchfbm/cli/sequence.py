@@ -1,5 +1,6 @@
 """torchfbm sequence: every pair of a recording."""
 
+import math
 import zlib
 from argparse import Namespace
 
@@ -12,6 +13,7 @@ from ..io.images import FrameReader
 from ..io.pairing import PAIRINGS, find_pairs, list_files
 from ..sequence.recording import Recording, common_size
 from ..sequence.run import STATISTICS, Job, Run
+from .heap import recycling
 from .main import say
 from .options import calibration, estimate_options, read_mask
 
@@ -78,8 +80,9 @@ def run(args: Namespace) -> int:
             overwrite=args.overwrite,
             inputs=[*files, *filter(None, (args.mask, args.config))],
         )
-        if not _execute(job, pairing, args.processes, args.nodes):
-            return 0
+        with recycling(math.prod(size)):
+            if not _execute(job, pairing, args.processes, args.nodes):
+                return 0
     done = job.finish()
     if done:
         print(f"{done} results ({units.speed}, y {units.y_axis}) and {STATISTICS} in {args.output}")

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..core.arrays import as_tensor
 from ..core.checks import as_pixel_weights, check_choice, check_finite
-from ..core.heap import recycling
 from ..core.shapes import sample_mean
 from ..ops.intensity import unit_range
 from ..ops.resample import resample
@@ -20,8 +19,6 @@ from .quality import describe, directional_fields, measured_pixels
 from .result import FlowEstimate, FlowWarning
 from .solver import PRESETS, Optimum, Preset, solve
 from .uncertainty import deviations, gap_error, standard_deviation
-
-RECYCLED_BYTES = 200  # a pixel; more would raise the peak
 
 
 def _preset(name: str, max_steps: int | None) -> Preset:
@@ -148,9 +145,8 @@ def estimate(
     fixed = fixed_parameters(frame0, hurst, weight, divergent_share)
     start = None if initial is None else _starting_flow(initial, frame0)
     report = progress or (lambda done: None)
-    heap = recycling(RECYCLED_BYTES * frame0.numel() if frame0.is_cpu else 0)
 
-    with heap, torch.inference_mode(), torch.autocast(frame0.device.type, enabled=False):
+    with torch.inference_mode(), torch.autocast(frame0.device.type, enabled=False):
         frames = Frames(frame0, frame1, reference=reference, periodic=periodic, mask=usable)
         optimum = solve(frames, settings, fixed, start, report)
         flow = resample(optimum.flow, optimum.level.grid, frames.torus, frames.size)
@@ -162,7 +158,7 @@ def estimate(
         if directionality:
             extras |= directional_fields(optimum, flow)
         converged, prior = optimum.converged, optimum.prior
-        del frames, optimum  # so that their room is given back too
+        del frames, optimum  # before the copies below are made
     report(1.0)
 
     wanted = torch.ones_like(flow[:1, :1]) if usable is None else usable

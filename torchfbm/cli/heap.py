@@ -2,6 +2,8 @@
 
 glibc hands large freed blocks back to the system, and faulting their pages in again takes half the
 time of a large solve. Nothing here changes a result, and other allocators are left as they are.
+
+This moves malloc's threshold for the whole process, so only the command line may use it.
 """
 
 import ctypes
@@ -10,7 +12,8 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-BLOCK = 16 << 20
+BLOCK = 16 << 20  # bytes; the reserve is claimed in pieces small enough to come from the heap
+RECYCLED_BYTES = 200  # a pixel; more would raise the peak
 LEAST_RESERVE = 400 << 20  # a smaller solve has few temporaries too large for the heap
 
 
@@ -28,14 +31,14 @@ def _glibc() -> ctypes.CDLL | None:
 
 
 @contextmanager
-def recycling(nbytes: int) -> Iterator[None]:
-    """Keep `nbytes` of free heap, from which blocks of any size are cut, and then give it back.
+def recycling(pixels: int) -> Iterator[None]:
+    """Keep free heap for solves of this size, to cut blocks of any size from, then give it back.
 
     The heap only shrinks from its top, so holding its highest block keeps the room below. No page
     takes up memory before it is used.
     """
-    libc = _glibc()
-    if libc is None or nbytes < LEAST_RESERVE:
+    nbytes = RECYCLED_BYTES * pixels
+    if nbytes < LEAST_RESERVE or (libc := _glibc()) is None:
         yield
         return
     *room, top = sorted(libc.malloc(BLOCK) or 0 for _ in range(nbytes // BLOCK))
