@@ -9,15 +9,15 @@ from tests.helpers import randn, relative
 from torchfbm import nn
 from torchfbm.core import dense
 from torchfbm.core.shapes import corner
-from torchfbm.flow.fitting import _ring_power, _rings
 from torchfbm.flow.gradient import scene_gradient
 from torchfbm.ops import cosine
 from torchfbm.ops.borders import fade_out
 from torchfbm.ops.filters import gaussian_blur
 from torchfbm.ops.grid import Torus
 from torchfbm.ops.periodogram import raw_power
-from torchfbm.ops.resample import pool, resample, slope
+from torchfbm.ops.resample import derivative, pool, resample
 from torchfbm.ops.spline import spline_coefficients
+from torchfbm.priors.whittle_flow import _ring_power, _rings
 
 
 def waves(torus, cycles=(1, 3, -2), derivative=None):
@@ -58,11 +58,11 @@ def test_resampling_down_is_the_transpose_of_resampling_up(period, few, many):
 
 
 @pytest.mark.parametrize(("period", "shape"), [grid[:2] for grid in GRIDS])
-def test_slopes_are_exact_on_waves(period, shape):
+def test_derivatives_are_exact_on_waves(period, shape):
     torus, cover = Torus(period, shape), tuple(n - 2 for n in shape)
     for axis in range(len(shape)):
         expected = waves(torus, derivative=axis)[corner(cover)]
-        assert relative(slope(waves(torus), axis - len(shape), torus, cover), expected) < 1e-10
+        assert relative(derivative(waves(torus), axis - len(shape), torus, cover), expected) < 1e-10
 
 
 @pytest.mark.parametrize("factor", [2, 4, 8])
@@ -112,13 +112,13 @@ def test_rounded_matrix_products_are_avoided(monkeypatch):
 
 @pytest.mark.parametrize("size", [(9, 12), (12, 9), (16, 10)])
 def test_the_plane_projector_against_a_dense_matrix(size):
-    def derivative(n):
+    def matrix(n):
         k = 2j * np.pi * np.fft.fftfreq(n)
         return np.fft.ifft(k[:, None] * np.fft.fft(np.eye(n), axis=0), axis=0).real
 
     height, width = size
     divergence = np.hstack(
-        [np.kron(np.eye(height), derivative(width)), np.kron(derivative(height), np.eye(width))]
+        [np.kron(np.eye(height), matrix(width)), np.kron(matrix(height), np.eye(width))]
     )
     flow = randn(3, 2, *size)
     rows = flow.flatten(1).numpy()

@@ -14,8 +14,9 @@ from ..core.checks import check_finite
 from ..core.shapes import sample_mean, size_of
 from ..ops.borders import taper
 from ..ops.fourier import riesz_transform, squared_magnitude, to_fourier
-from ..ops.grid import Torus, mode_count, modes
+from ..ops.grid import Torus
 from ..ops.intensity import unit_range
+from ..ops.wavenumbers import below_nyquist, mode_count, squared_wavenumber, unit_wavevector
 
 HANN_CORRELATION = (35 / 18) ** 2  # how many neighbouring modes a 2D Hann window ties together
 
@@ -57,9 +58,9 @@ def whole_field(field: Tensor, periodic: bool) -> tuple[Directionality, Tensor]:
     size, like = size_of(field), (field.dtype, field.device)
     window = field.new_ones(size) if periodic else taper(size, 0.5, *like)
     field = (field - (field * window).sum((2, 3), keepdim=True) / window.sum()) * window
-    k2, direction, kept = modes(Torus(size, size), *like)
-    (x, y), count = direction.real, mode_count(size, *like)
-    power = squared_magnitude(to_fourier(field)).sum(1) * kept * (k2 > 0)
+    (x, y), count = unit_wavevector(Torus.of(size), *like).real, mode_count(size, *like)
+    directed = below_nyquist(size, size, *like) * (squared_wavenumber(Torus.of(size), *like) > 0)
+    power = squared_magnitude(to_fourier(field)).sum(1) * directed
     moments = [(power * count * f).sum((1, 2)) for f in (x * x - y * y, 2 * x * y, 1.0)]
     chance = (power.square() * count).sum((1, 2)) * (1 if periodic else HANN_CORRELATION)
     return _from_moments(*moments), chance.sqrt() / moments[2].clamp_min(1e-30)

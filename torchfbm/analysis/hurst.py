@@ -5,27 +5,19 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.checks import MAX_HURST, check_field, check_finite, check_flow
-from ..ops.periodogram import periodogram
-from ..priors.fbm import Scales, check_scales, difference_order, within
+from ..core.checks import check_field, check_finite, check_flow
+from ..ops.periodogram import Periodogram, differenced_periodogram
+from ..priors.power_law import Scales, check_scales, difference_order, within
+from ..priors.whittle import fit_spectrum
 
-BISECTIONS = 20
 
-
-def _whittle(field: Tensor, order: int, periodic: bool, scales: Scales) -> float:
-    """The H at which the whitened spectrum has no trend in log k: the likelihood's maximum."""
-    spectrum, k2, share = periodogram(field, order, periodic)
-    used = within(k2, scales) & (share > 0)
-    log_k2, spectrum, share = k2[used].log(), spectrum[0][used], share.expand_as(k2)[used]
-    if len(log_k2.unique()) < 3:
+def _fit(field: Tensor, order: int, periodic: bool, scales: Scales) -> float:
+    modes = differenced_periodogram(field, order, periodic)
+    used = within(modes.log_k2.exp(), scales)
+    modes = Periodogram(*(part[used] for part in modes))
+    if len(modes.log_k2.unique()) < 3:
         raise ValueError(f"too few modes have a wavelength within scales={scales}; widen them")
-    log_k2 = log_k2 - (share * log_k2).sum() / share.sum()
-    low, high = 0.0, MAX_HURST
-    for _ in range(BISECTIONS):
-        hurst = (low + high) / 2
-        whitened = share * spectrum * torch.exp((hurst + k2.ndim / 2) * log_k2)
-        low, high = (low, hurst) if (whitened * log_k2).sum() > 0 else (hurst, high)
-    return hurst
+    return fit_spectrum(modes, field.ndim - 2, noise=0).hurst
 
 
 def fit_hurst(flow: Tensor, periodic: bool = False, *, scales: Scales = (4.0, math.inf)) -> Tensor:
@@ -51,6 +43,6 @@ def fit_hurst(flow: Tensor, periodic: bool = False, *, scales: Scales = (4.0, ma
         # How often to difference depends on H itself.
         for _ in range(1 if periodic else 3):
             order = difference_order(hurst + 0.25, flow.ndim - 2)
-            hurst = _whittle(sample, order, periodic, scales)
+            hurst = _fit(sample, order, periodic, scales)
         fitted.append(hurst)
     return torch.tensor(fitted, device=flow.device)

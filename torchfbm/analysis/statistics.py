@@ -11,7 +11,8 @@ from ..core.precision import widen
 from ..core.shapes import axes_of, size_of
 from ..ops.borders import taper
 from ..ops.fourier import gradient, squared_magnitude, to_fourier
-from ..ops.grid import mode_count, squared_wavenumber
+from ..ops.grid import Torus
+from ..ops.wavenumbers import mode_count, squared_wavenumber
 
 
 def _jacobian(flow: Tensor, periodic: bool) -> Tensor:
@@ -49,7 +50,12 @@ def radial_spectrum(field: Tensor, periodic: bool = False) -> tuple[Tensor, Tens
         mean = (field * window).sum(axes_of(field), keepdim=True) / window.sum()
         field = (field - mean) * window / window.square().mean().sqrt()
     step, rings = 2 * math.pi / min(size), min(size) // 2
-    ring = (squared_wavenumber(size, *like).sqrt() / step).round().long().clamp_max(rings + 1)
+    ring = (
+        (squared_wavenumber(Torus.of(size), *like).sqrt() / step)
+        .round()
+        .long()
+        .clamp_max(rings + 1)
+    )
     count = mode_count(size, *like).expand_as(ring)
     power = squared_magnitude(to_fourier(field)).sum(1) * count / math.prod(size)
     power = torch.cat([power, count[None]]).flatten(1)

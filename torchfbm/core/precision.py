@@ -11,6 +11,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 FULL = (torch.float32, torch.float64, torch.bool)
+LOG_NEGLIGIBLE = -30  # exponents stop here, since products of less turn subnormal, which is slow
 CPU = torch.device("cpu")  # where constants are built in float64, which not every device has
 
 

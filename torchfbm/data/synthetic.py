@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..core.checks import check_flow
 from ..core.shapes import Size, corner, fast_length, size_of
+from ..ops.filters import gaussian
 from ..ops.fourier import isotropic_filter, power
 from ..ops.grid import extent, pixel_grid, vector_grid
 from ..ops.spline import sample_linear, sample_spline, spline_coefficients
@@ -118,7 +119,7 @@ def texture(
     """A periodic Gaussian image in [0, 1] with power spectrum |k|^-slope · exp(-blur²|k|²)."""
     noise = white_noise(size, 1, 1, generator, None, None)
     image = isotropic_filter(
-        noise, lambda k2: power(k2, -slope / 4) * torch.exp(-(blur**2) * k2 / 2), periodic=True
+        noise, lambda k2: power(k2, -slope / 4) * gaussian(k2, blur), periodic=True
     )
     return (image - image.min()) / (image.max() - image.min())
 

@@ -7,13 +7,16 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.cache import cached
+from ..core.precision import LOG_NEGLIGIBLE
 from ..core.shapes import Size, corner, size_of
 from ..ops.borders import fade_out, surround
+from ..ops.filters import gaussian
 from ..ops.fourier import to_fourier
-from ..ops.grid import Torus, extent, modes, padded, pixel_grid
+from ..ops.grid import Torus, extent, pixel_grid
 from ..ops.intensity import even_out
 from ..ops.resample import pool, resample, restrict, synthesise
 from ..ops.warp import share_before
+from ..ops.wavenumbers import squared_wavenumber
 
 BLUR = 0.35  # the Gaussian that every level is smoothed by, in its cells
 ALIASED = 2.7  # wavenumbers from here on carry more of a small particle's aliasing than motion
@@ -21,9 +24,9 @@ ALIASED = 2.7  # wavenumbers from here on carry more of a small particle's alias
 
 @cached
 def _smoothing(torus: Torus, spacing: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    k2 = modes(torus, dtype, device).k2
-    exponent = (BLUR * spacing) ** 2 / 2 * k2 + (k2 / ALIASED**2) ** 4
-    return torch.exp(-exponent.clamp_max(30))
+    k2 = squared_wavenumber(torus, dtype, device)
+    anti_alias = torch.exp((-((k2 / ALIASED**2) ** 4)).clamp_min(LOG_NEGLIGIBLE))
+    return gaussian(k2, BLUR * spacing) * anti_alias
 
 
 class Frames:
@@ -45,8 +48,8 @@ class Frames:
     ) -> None:
         self.size, self.periodic, self.batch = size_of(frame0), periodic, len(frame0)
         self.before = share_before(reference)
-        self.period = self.size if periodic else tuple(padded(n, len(self.size)) for n in self.size)
-        self.torus = Torus(self.period, self.period)
+        self.torus = Torus.around(self.size, periodic)
+        self.period = self.torus.period
         self.mask = mask if mask is None or len(mask) == 1 else torch.cat([mask, mask])
         self.weights = weights
         detail, background = even_out(torch.cat([frame0, frame1]), self.mask, periodic)

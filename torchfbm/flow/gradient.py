@@ -11,7 +11,8 @@ from ..core.cache import cached
 from ..core.shapes import Size, channel_mean, corner, fast_length, sample_mean, size_of
 from ..ops.borders import FADE, fade_out, pad_to
 from ..ops.fourier import from_fourier, squared_magnitude, to_fourier
-from ..ops.grid import Torus, squared_wavenumber, wavevector
+from ..ops.grid import Torus
+from ..ops.wavenumbers import squared_wavenumber, wavevector
 
 RINGS = 16  # between k = 0 and Nyquist, for the Wiener filter
 SAMPLED_ROWS = 64  # of a spectrum; they are enough for the rings' means
@@ -31,9 +32,9 @@ class _Rings(NamedTuple):
 def _rings(pixels: Torus, cover: Size, dtype: torch.dtype, device: torch.device) -> _Rings:
     # An image needs less padding than a flow: just room to fade out.
     shape = tuple(map(min, (fast_length(n + 2 * FADE, 8) for n in cover), pixels.shape))
-    k = wavevector(shape, dtype, device)
+    k = wavevector(Torus.of(shape), dtype, device)
     k = k / k.new_tensor(pixels.spacing[::-1]).reshape(-1, *[1] * len(shape))
-    ring = squared_wavenumber(shape, dtype, device).sqrt() * (RINGS / math.pi)
+    ring = squared_wavenumber(Torus.of(shape), dtype, device).sqrt() * (RINGS / math.pi)
     ring = ring.round().long().clamp_max(RINGS)
     stride = max(n for n in range(1, max(shape[0] // SAMPLED_ROWS, 1) + 1) if shape[0] % n == 0)
     radii = torch.linspace(0, math.pi / min(pixels.spacing), RINGS + 1, dtype=dtype, device=device)

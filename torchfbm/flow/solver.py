@@ -12,10 +12,10 @@ from ..ops.borders import fade_out
 from ..ops.grid import Torus
 from ..ops.resample import resample
 from ..priors.stationary import TorusPrior
+from ..priors.whittle_flow import TOP_WAVENUMBER, FlowSpectrum, fit_flow_spectrum
 from ..solvers.cg import Operator
 from ..solvers.gauss_newton import Quadratic, gauss_newton_step
 from ..solvers.implicit import Effort, differentiable_optimum
-from .fitting import TOP_WAVENUMBER, Fit, fit_spectrum
 from .frames import Frames, Level
 from .linearise import Texture, linearise
 from .matching import WINDOW, match_blocks
@@ -94,14 +94,14 @@ def _resolvent(prior: TorusPrior, model: Quadratic, level: Level, preset: Preset
 
 def _fit_prior(
     model: Quadratic, texture: Texture, level: Level, fixed: Fixed
-) -> tuple[TorusPrior, Fit]:
+) -> tuple[TorusPrior, FlowSpectrum]:
     def choose(given: Tensor | None, fitted: Tensor) -> Tensor:
         return fitted if given is None else given.expand_as(fitted)
 
     curvature, bandwidth = texture
     # Where the data term alone would lead: the flow, plus noise that is close to white.
     observation = torch.addcdiv(model.point, model.gradient, curvature, value=-1)
-    fit = fit_spectrum(observation, level.grid, level.size, bandwidth)
+    fit = fit_flow_spectrum(observation, level.grid, level.size, bandwidth)
     hurst, cutoff = choose(fixed.hurst, fit.hurst), fit.cutoff.clamp_max(TOP_WAVENUMBER)
     weight = choose(fixed.weight, STIFFENING * curvature / cutoff ** (2 * hurst + len(level.size)))
     return TorusPrior(hurst, weight, choose(fixed.divergent_share, fit.divergent_share)), fit

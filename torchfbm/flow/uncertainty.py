@@ -9,8 +9,9 @@ from torch import Tensor
 from ..core.shapes import corner, sample_mean, size_of
 from ..ops.filters import gaussian_blur, local_mean
 from ..ops.fourier import fractional_laplacian
-from ..ops.grid import Torus, beyond
+from ..ops.grid import Torus
 from ..ops.resample import resample
+from ..ops.wavenumbers import below_nyquist
 from ..solvers.cg import conjugate_gradient
 from .solver import Optimum
 
@@ -41,7 +42,7 @@ def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]
     resolvent = prior.resolvent(model.level, grid)
     from_prior = prior.filter(lambda r, ratio: (r * ratio).sqrt() / (r + ratio * model.level), grid)
     from_data = _curvature_root(optimum)
-    finer = beyond(grid, optimum.flow.dtype, optimum.flow.device)
+    finer = 1 - below_nyquist(pixels.shape, grid.shape, optimum.flow.dtype, optimum.flow.device)
     unresolved = prior.filter(lambda r, ratio: (ratio / r).sqrt() * finer, pixels)
 
     def white(torus: Torus) -> Tensor:

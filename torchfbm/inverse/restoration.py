@@ -15,11 +15,14 @@ from ..core.checks import check_finite, check_flow, check_hurst, check_positive
 from ..core.shapes import Size, axes_of, corner, size_of
 from ..flow.solver import MIN_SIZE
 from ..ops.borders import pad_to
-from ..ops.grid import Torus, padded, squared_wavenumber
+from ..ops.filters import gaussian
+from ..ops.grid import Torus
+from ..ops.periodogram import windowed_periodogram
+from ..ops.wavenumbers import squared_wavenumber
 from ..priors.stationary import TorusPrior
+from ..priors.whittle import Spectrum, fit_spectrum
 from ..solvers.cg import Operator
 from .gaps import fill_gaps, known_pixels
-from .spectrum_fit import Spectrum, fit_field
 
 IMPUTATIONS = 25
 
@@ -42,7 +45,7 @@ class Restoration:
 def _transfer(blur: float | Tensor, size: Size, like: Tensor) -> Tensor:
     """The spectrum of a Gaussian of this width, or of a kernel centred on index n // 2."""
     if not isinstance(blur, Tensor):
-        return torch.exp(-(blur**2) / 2 * squared_wavenumber(size, like.dtype, like.device))
+        return gaussian(squared_wavenumber(Torus.of(size), like.dtype, like.device), blur)
     centre = [-(n // 2) for n in blur.shape]
     return torch.fft.rfftn(
         pad_to(blur.to(like)[None, None], size)[0, 0].roll(centre, axes_of(like))
@@ -56,8 +59,8 @@ class _Problem:
         self, observed: Tensor, known: Tensor, blur: float | Tensor, free: bool, periodic: bool
     ) -> None:
         self.size, self.free, self.periodic = size_of(observed), free, periodic
-        period = self.size if periodic else tuple(padded(n, len(self.size)) for n in self.size)
-        self.torus, self.complete = Torus(period, period), bool(known.all())
+        self.torus, self.complete = Torus.around(self.size, periodic), bool(known.all())
+        period = self.torus.period
         self.observed, self.known = pad_to(observed, period), pad_to(known, period)
         self.transfer = _transfer(blur, period, observed)
         self.own_gain = _transfer(blur, self.size, observed).abs().square()
@@ -84,9 +87,9 @@ class _Problem:
         share = 1 - 1 / len(self.size) if self.free else 1.0
 
         def refit(field: Tensor) -> Spectrum:
-            return fit_field(
-                field[corner(self.size)], self.own_gain, share, self.periodic, hurst, noise
-            )
+            gain = share * self.own_gain
+            modes = windowed_periodogram(field[corner(self.size)], gain, self.periodic)
+            return fit_spectrum(modes, len(self.size), hurst, noise)
 
         if self.complete:
             return refit(self.observed)

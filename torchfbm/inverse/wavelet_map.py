@@ -16,8 +16,9 @@ from ..nn.wavelet_prior import WaveletFBMPrior
 from ..nn.wavelets import DivergenceFreeWaveletSynthesis, FractionalWaveletSynthesis
 from ..ops.filters import gaussian_blur
 from ..ops.fourier import gradient, power
-from ..ops.grid import squared_wavenumber, wavevector
+from ..ops.grid import Torus
 from ..ops.wavelets import check_dyadic, orthogonal_filters, scale_index, symbol_diagonal
+from ..ops.wavenumbers import squared_wavenumber, wavevector
 from ..solvers import lbfgs_by_scales
 from ..solvers.solution import Solution
 
@@ -45,9 +46,12 @@ def parameterise(
     check_choice(method, METHODS, "method")
     check_hurst(hurst)
     check_dyadic(size, "frame0")
-    filters, k2 = orthogonal_filters(wavelet), squared_wavenumber(size, like.dtype, like.device)
+    filters, k2 = (
+        orthogonal_filters(wavelet),
+        squared_wavenumber(Torus.of(size), like.dtype, like.device),
+    )
     if method == "fractional":
-        across = 1 - wavevector(size, like.dtype, like.device).square() * power(k2, -1)
+        across = 1 - wavevector(Torus.of(size), like.dtype, like.device).square() * power(k2, -1)
         energy = symbol_diagonal(across * power(k2, -hurst - 1), size, filters)
         return Parameterisation(
             FractionalWaveletSynthesis(hurst, wavelet),

@@ -14,7 +14,9 @@ from ..core.checks import (
     check_positive,
     per_sample,
 )
-from ..priors.fbm import Scales, check_scales, divergent_energy, fbm_terms
+from ..priors.fbm import divergent_energy, fbm_terms
+from ..priors.power_law import Scales, check_scales
+from ..priors.whittle import negative_log_likelihood
 from .base import Loss
 
 LEARNABLE = ("hurst", "amplitude")
@@ -92,12 +94,10 @@ class ScalarFBMPrior(Loss):
             field, self.hurst if hurst is None else hurst
         )
         variance = per_sample(self.amplitude, energy, "amplitude").square()
-        energy = energy / variance
         if normalised:
-            energy = energy + channels / 2 * (
-                share * (2 * math.pi * variance).log() - log_determinant
-            )
-        return self.reduce(energy)
+            sums = 2 * energy, -channels * log_determinant, channels * share
+            return self.reduce(negative_log_likelihood(*sums, variance))
+        return self.reduce(energy / variance)
 
     def energy(self, field: Tensor, hurst: float | Tensor | None = None) -> Tensor:
         """The energy per pixel. `hurst`, one number or one per sample, overrides the prior's."""

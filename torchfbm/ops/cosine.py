@@ -9,7 +9,9 @@ from torch import Tensor
 
 from ..core.cache import cached
 from ..core.dense import map_along, multiply_along
+from ..core.precision import CPU
 from ..core.shapes import axes_of
+from .wavenumbers import line_wavenumbers
 
 
 @cached
@@ -57,7 +59,7 @@ def _second_difference_factors(
     n: int, axis: int, dtype: torch.dtype, device: torch.device
 ) -> list[Tensor]:
     """The symbol between mirrors, what the two end pixels lack, and those pixels' modes."""
-    k = torch.arange(n, dtype=torch.float64) * (math.pi / n)
+    k = line_wavenumbers(n, False, torch.float64, CPU)
     symbol = -(2 * torch.sin(k / 2)).square().reshape(-1, *[1] * (-1 - axis))
     first = F.pad(k.new_tensor([[2, -3, 1], [1, 0, 0]]), (0, n - 3))
     lack, ends = _dct_last(torch.stack([first, first.flip(1)], 1))
@@ -78,9 +80,9 @@ def _filter_last(
     x: Tensor, periodic: bool, symbol: Callable[..., Tensor], *options: float
 ) -> Tensor:
     n = x.shape[-1]
-    k = torch.arange(n, dtype=x.dtype, device=x.device) * (math.pi / n)
+    k = line_wavenumbers(n, periodic, x.dtype, x.device)
     if periodic:
-        return torch.fft.irfft(torch.fft.rfft(x) * symbol(2 * k[: n // 2 + 1], *options), n)
+        return torch.fft.irfft(torch.fft.rfft(x) * symbol(k, *options), n)
     return _idct_last(_dct_last(x) * symbol(k, *options))
 
 

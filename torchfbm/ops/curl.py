@@ -6,7 +6,8 @@ from torch import Tensor
 from ..core.cache import cached
 from ..core.shapes import Size, size_of
 from .fourier import filter_field, from_fourier, power, squared_magnitude, to_fourier
-from .grid import wavevector
+from .grid import Torus
+from .wavenumbers import wavevector
 
 
 @cached
@@ -15,7 +16,7 @@ def _curl_symbol(size: Size, dtype: torch.dtype, device: torch.device) -> Tensor
 
     Those modes have k = 0 for first derivatives, so any vector there is divergence-free.
     """
-    k = wavevector(size, dtype, device)
+    k = wavevector(Torus.of(size), dtype, device)
     checkerboard = torch.zeros_like(k)
     for component, n in enumerate(reversed(size)):
         if n % 2 == 0:

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.cache import cached
-from ..core.precision import full_precision
+from ..core.precision import LOG_NEGLIGIBLE, full_precision
 from ..core.shapes import Size, axes_of, corner, size_of
 from .borders import pad_to
 from .cosine import separable_filter
@@ -35,13 +35,18 @@ def enlarge(field: Tensor, factor: int, size: Size) -> Tensor:
     return pad_to(field[corner(size)], size, "replicate")
 
 
-def _gaussian(k: Tensor, sigma: float) -> Tensor:
-    return torch.exp((-(sigma**2) / 2 * k.square()).clamp_min(-30))
+def gaussian(k2: Tensor, sigma: float) -> Tensor:
+    """The symbol of a Gaussian blur of `sigma` pixels, from |k|²."""
+    return torch.exp((-(sigma**2) / 2 * k2).clamp_min(LOG_NEGLIGIBLE))
+
+
+def _gaussian_line(k: Tensor, sigma: float) -> Tensor:
+    return gaussian(k.square(), sigma)
 
 
 @full_precision
 def gaussian_blur(field: Tensor, sigma: float, periodic: bool = False) -> Tensor:
-    return separable_filter(field, periodic, _gaussian, sigma)
+    return separable_filter(field, periodic, _gaussian_line, sigma)
 
 
 @cached

@@ -11,7 +11,8 @@ from ..core.precision import full_precision
 from ..core.shapes import Size, axes_of, corner, size_of
 from ..core.strips import in_strips, is_large
 from .cosine import dct, idct
-from .grid import cosine_squared_wavenumber, squared_wavenumber, wavevector
+from .grid import Torus
+from .wavenumbers import cosine_squared_wavenumber, squared_wavenumber, wavevector
 
 
 def to_fourier(field: Tensor) -> Tensor:
@@ -41,8 +42,10 @@ def power(k2: Tensor, order: float | Tensor) -> Tensor:
 
 def mode_wavenumbers(field: Tensor, periodic: bool) -> Tensor:
     """|k|² of the modes that `filter_field` splits `field` into."""
-    grid = squared_wavenumber if periodic else cosine_squared_wavenumber
-    return grid(size_of(field), field.dtype, field.device)
+    size, like = size_of(field), (field.dtype, field.device)
+    if periodic:
+        return squared_wavenumber(Torus.of(size), *like)
+    return cosine_squared_wavenumber(size, *like)
 
 
 def filter_field(field: Tensor, symbol: Tensor, periodic: bool) -> Tensor:
@@ -64,7 +67,7 @@ def _laplacian_symbol(
 ) -> Tensor:
     if not periodic:
         return power(cosine_squared_wavenumber(size, dtype, device), order)
-    symbol = power(squared_wavenumber(size, dtype, device), order)
+    symbol = power(squared_wavenumber(Torus.of(size), dtype, device), order)
     return torch.complex(symbol, torch.zeros_like(symbol))
 
 
@@ -83,7 +86,7 @@ def fractional_laplacian(field: Tensor, order: float | Tensor, periodic: bool = 
 def gradient(field: Tensor) -> Tensor:
     """The spectral gradient of a periodic (B, C, ...) field, as (B, C, d, ...)."""
     size = size_of(field)
-    k = wavevector(size, field.dtype, field.device)
+    k = wavevector(Torus.of(size), field.dtype, field.device)
     return from_fourier(1j * k * to_fourier(field)[:, :, None], size)
 
 

@@ -15,9 +15,23 @@ from torch import Tensor
 from ..core.cache import cached
 from ..core.dense import is_dense
 from ..core.shapes import Size, axes_of, size_of
+from .borders import taper
 from .cosine import dct, second_difference
 from .fourier import squared_magnitude, to_fourier
-from .grid import mode_count, squared_wavenumber, vector_grid
+from .grid import Torus
+from .wavenumbers import cosine_wavevector, mode_count, squared_wavenumber
+
+MOST_MODES = 20_000  # that a windowed periodogram keeps: enough to fit H to a hundredth
+LEAKY_CYCLES = 3  # across the field; the window blends longer waves with the mean
+
+
+class Periodogram(NamedTuple):
+    """The modes that a spectrum is fitted to, each (n,)."""
+
+    log_k2: Tensor
+    power: Tensor
+    multiplicity: Tensor  # how many modes each stands for, in any unit
+    gain: Tensor  # the share of the signal's power that reaches each
 
 
 class Modes(NamedTuple):
@@ -29,7 +43,7 @@ class Modes(NamedTuple):
 @cached
 def _cosine_modes(size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
     """|k|² and the symbol of the squared first differences."""
-    k = vector_grid([torch.arange(n, dtype=dtype, device=device) * (math.pi / n) for n in size])
+    k = cosine_wavevector(size, dtype, device)
     modes = torch.stack([k.square().sum(0), (2 * torch.sin(k / 2)).square().sum(0)])
     # The mean of the differences is a slope or a curvature: the longest wave of all.
     return modes.clamp_min((math.pi / (2 * max(size))) ** 2)
@@ -40,7 +54,7 @@ def modes_of(
 ) -> Modes:
     pixels = math.prod(size)
     if periodic:
-        k2 = squared_wavenumber(size, dtype, device)
+        k2 = squared_wavenumber(Torus.of(size), dtype, device)
         return Modes(k2, mode_count(size, dtype, device) * (k2 > 0) / pixels, pixels)
     k2, symbol = _cosine_modes(size, dtype, device)
     return Modes(k2, torch.full_like(k2, 1 / pixels), symbol**order)
@@ -75,13 +89,40 @@ def raw_power(field: Tensor, order: int, periodic: bool, trim: int = 0) -> Tenso
     return reduce(torch.add, terms)
 
 
-def periodogram(field: Tensor, order: int, periodic: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Each mode's power summed over channels (B, ...), its |k|², and its share of all modes.
+def _gather(used: Tensor, k2: Tensor, *others: Tensor) -> Periodogram:
+    return Periodogram(k2[used].log(), *(part.expand_as(k2)[used] for part in others))
+
+
+def differenced_periodogram(field: Tensor, order: int, periodic: bool) -> Periodogram:
+    """That of one sample, (1, C, *size), summed over its channels.
 
     The rim, where differences are filled with edge values, is left out: it would bias the power.
     """
     trim = 0 if periodic else (order + 1) // 2
-    power = raw_power(field, order, periodic, trim)
+    power = raw_power(field, order, periodic, trim)[0]
     size = tuple(n - 2 * trim for n in size_of(field))
     k2, share, gain = modes_of(size, order, periodic, field.dtype, field.device)
-    return power / gain, k2, share
+    return _gather(share.expand_as(k2) > 0, k2, power / gain, share, k2.new_ones(()))
+
+
+def windowed_periodogram(field: Tensor, gain: Tensor, periodic: bool) -> Periodogram:
+    """That of one sample, averaged over its channels, for a signal that a filter has passed.
+
+    Unlike differences, a window keeps the Fourier modes, on which the filter's `gain` is known.
+    """
+    size, like = size_of(field), (field.dtype, field.device)
+    k2, lowest = squared_wavenumber(Torus.of(size), *like), 0.0
+    if not periodic:
+        # A squared Hann window leaks less than the steepest spectrum holds.
+        window = taper(size, 0.5, *like).square()
+        field = field - (field * window).sum(axes_of(field), keepdim=True) / window.sum()
+        field = field * window / window.square().mean().sqrt()
+        lowest = 2 * math.pi * LEAKY_CYCLES / max(size)
+    power = squared_magnitude(to_fourier(field)).mean((0, 1)) / math.prod(size) + 1e-24
+    modes = torch.stack(_gather(k2 > lowest**2, k2, power, mode_count(size, *like), gain))
+    if (stride := modes.shape[1] // MOST_MODES) > 1:
+        # Large fields keep all their coarse modes, and every few of the rest.
+        modes = modes[:, modes[0].argsort()]
+        fine = modes[:, MOST_MODES // 2 :: stride] * modes.new_tensor([1, 1, stride, 1])[:, None]
+        modes = torch.cat([modes[:, : MOST_MODES // 2], fine], 1)
+    return Periodogram(*modes)

@@ -13,20 +13,21 @@ from ..core.shapes import Size, axes_of, corner
 from ..core.strips import in_strips, is_large
 from .borders import pad_to
 from .filters import block_sum
-from .grid import Torus, _below_nyquist, _wavevector, modes
+from .grid import Torus, vector_grid
+from .wavenumbers import axis_wavenumbers, below_nyquist, wavevector
 
 
 @cached
 def _transfer(source: Torus, target: Torus, dtype: torch.dtype, device: torch.device) -> Tensor:
     """What the shared modes are multiplied by: a shift between cell centres, and a scale."""
     shared = tuple(map(min, source.shape, target.shape))
-    k = _wavevector(source, shared, dtype, device).flip(0)
+    k = vector_grid(axis_wavenumbers(Torus(source.period, shared), dtype, device)).flip(0)
     phase = sum(
         component * (after - before) / 2
         for component, before, after in zip(k, source.spacing, target.spacing, strict=True)
     )
     scale = math.prod(target.shape) / math.prod(source.shape)
-    return torch.polar(_below_nyquist(shared, device).to(dtype) * scale, torch.as_tensor(phase))
+    return torch.polar(below_nyquist(shared, shared, dtype, device) * scale, torch.as_tensor(phase))
 
 
 def _resize_axis(spectrum: Tensor, axis: int, n: int) -> Tensor:
@@ -96,18 +97,18 @@ def resample(field: Tensor, source: Torus, target: Torus, cover: Size | None = N
     return field
 
 
-def _slope_last(x: Tensor, period: int, cover: int) -> Tensor:
+def _derivative_last(x: Tensor, period: int, cover: int) -> Tensor:
     cells = x.shape[-1]
-    k2, _, kept = modes(Torus((period,), (cells,)), x.dtype, x.device)
-    return torch.fft.irfft(torch.fft.rfft(x) * (1j * k2.sqrt() * kept), cells)[..., :cover]
+    (k,) = wavevector(Torus((period,), (cells,)), x.dtype, x.device)
+    return torch.fft.irfft(torch.fft.rfft(x) * (1j * k), cells)[..., :cover]
 
 
-def slope(field: Tensor, axis: int, torus: Torus, cover: Size) -> Tensor:
+def derivative(field: Tensor, axis: int, torus: Torus, cover: Size) -> Tensor:
     """The spectral derivative along an axis, per pixel, on the first `cover` cells."""
     lines = list(cover)
     lines[axis] = torus.shape[axis]
     options = torus.period[axis], cover[axis]
-    return map_along(_slope_last, field[corner(lines)], axis, *options, kind="resampling")
+    return map_along(_derivative_last, field[corner(lines)], axis, *options, kind="resampling")
 
 
 def pool(field: Tensor, source: Torus, target: Torus) -> Tensor:

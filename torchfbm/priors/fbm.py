@@ -1,6 +1,5 @@
 """The energy of a fractional Brownian field."""
 
-import math
 from typing import Any
 
 import torch
@@ -13,32 +12,12 @@ from ..core.shapes import Size, size_of
 from ..ops.borders import shifted
 from ..ops.helmholtz import leray_project
 from ..ops.periodogram import modes_of, raw_power
-
-Scales = tuple[float, float]
-
-
-def difference_order(hurst: float, ndim: int) -> int:
-    """How many differences leave an fBm stationary, and no rougher than white noise."""
-    return int(hurst + ndim / 2)
-
-
-def check_scales(scales: Scales | None) -> None:
-    if scales is not None and not (len(scales) == 2 and 0 <= scales[0] < scales[1]):
-        raise ValueError(
-            f"scales must be (shortest, longest) wavelengths in pixels, such as (4, 64), "
-            f"got {scales}"
-        )
-
-
-def within(k2: Tensor, scales: Scales) -> Tensor:
-    """Which modes have a wavelength in the range `scales`."""
-    turn = (2 * math.pi) ** 2
-    return (k2 * scales[0] ** 2 <= turn * (1 + 1e-6)) & (k2 >= turn / scales[1] ** 2 * (1 - 1e-6))
+from .power_law import Scales, difference_order, log_precision, within
 
 
 def _weights(
     size: Size,
-    exponent: float | Tensor,
+    hurst: float | Tensor,
     order: int,
     periodic: bool,
     scales: Scales | None,
@@ -50,9 +29,9 @@ def _weights(
     if scales is not None:
         share = share * within(k2, scales)
     log_k2 = torch.where(k2 > 0, k2, 1).log()  # k = 0 has no share
-    flat = exponent.flatten() if isinstance(exponent, Tensor) else exponent
-    weights = (exponent * log_k2).exp() * (share / (2 * gain))
-    return weights, flat * (share * log_k2).sum(), share.sum()
+    flat = hurst.flatten() if isinstance(hurst, Tensor) else hurst
+    weights = log_precision(log_k2, hurst, len(size)).exp() * (share / (2 * gain))
+    return weights, log_precision((share * log_k2).sum(), flat, len(size)), share.sum()
 
 
 _fixed_weights = cached(_weights)
@@ -69,23 +48,23 @@ def fbm_terms(
     """
     ndim, band = field.ndim - 2, None if scales is None else (scales[0], scales[1])
 
-    def terms(exponent: float | Tensor, order: int) -> tuple[Tensor, Tensor, Tensor]:
+    def terms(hurst: float | Tensor, order: int) -> tuple[Tensor, Tensor, Tensor]:
         power = raw_power(field, order, periodic)
-        weigh = _weights if isinstance(exponent, Tensor) else _fixed_weights
+        weigh = _weights if isinstance(hurst, Tensor) else _fixed_weights
         weights, log_determinant, share = weigh(
-            size_of(field), exponent, order, periodic, band, field.dtype, field.device
+            size_of(field), hurst, order, periodic, band, field.dtype, field.device
         )
         return (power * weights).flatten(1).sum(1), log_determinant, share
 
     if not isinstance(hurst, Tensor):
-        return terms(hurst + ndim / 2, difference_order(hurst, ndim))
-    exponent = per_sample(hurst, field, "hurst")[:, 0] + ndim / 2
+        return terms(hurst, difference_order(hurst, ndim))
+    hurst = per_sample(hurst, field, "hurst")[:, 0]
     if periodic:
-        return terms(exponent, 0)
-    orders = exponent.detach().flatten().floor()
+        return terms(hurst, 0)
+    orders = (hurst.detach().flatten() + ndim / 2).floor()
     total = field.new_zeros(3, len(field))
     for order in orders.unique().tolist():
-        chosen = torch.stack(torch.broadcast_tensors(*terms(exponent, int(order))))
+        chosen = torch.stack(torch.broadcast_tensors(*terms(hurst, int(order))))
         total = torch.where(orders == order, chosen, total)
     return total[0], total[1], total[2]
 

@@ -1,20 +1,22 @@
 """The fBm prior on a torus, in the form that the Gauss-Newton solver takes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.cache import cached
-from ..core.shapes import combine
-from ..ops.fourier import from_fourier, to_fourier
-from ..ops.grid import Torus, modes, unit_wavevector
+from ..ops.fourier import filter_field
+from ..ops.grid import Torus
+from ..ops.helmholtz import helmholtz_filter
+from ..ops.wavenumbers import below_nyquist, squared_wavenumber
 
 
 @cached
 def _log_k2(torus: Torus, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return modes(torus, dtype, device).k2.clamp_min(1e-30).log()
+    return squared_wavenumber(torus, dtype, device).clamp_min(1e-30).log()
 
 
 class TorusPrior(NamedTuple):
@@ -40,25 +42,14 @@ class TorusPrior(NamedTuple):
 
         `ratio` is the variance of that part's modes over that of the divergence-free ones.
         """
-        _, direction, kept = modes(torus, self.weight.dtype, self.weight.device)
-        if torus.shape == torus.period:  # nothing is resampled, so the Nyquist planes can stay
-            direction = unit_wavevector(torus.shape, kept.dtype, kept.device)
-            kept = torch.ones_like(kept)
+        like = self.weight.dtype, self.weight.device
+        # Where nothing is resampled, the Nyquist planes can stay.
+        kept = 1 if torus.shape == torus.period else below_nyquist(torus.shape, torus.shape, *like)
         precision = self.precision(torus)
         if self.divergent_share is None:
-            symbol = gain(precision, 1.0)
-            return lambda field: from_fourier(to_fourier(field) * symbol, torus.shape)
-        ratio = (len(direction) - 1) * self.divergent_share / (1 - self.divergent_share)
-        across = (kept * gain(precision, 1.0)).to(direction.dtype)
-        change = (kept * gain(precision, ratio) - across) * direction
-        components = direction.unbind()
-
-        def apply(flow: Tensor) -> Tensor:
-            spectrum = to_fourier(flow)
-            along = combine(spectrum, components)
-            return from_fourier((spectrum * across).addcmul_(along, change), torus.shape)
-
-        return apply
+            return partial(filter_field, symbol=gain(precision, 1.0), periodic=True)
+        ratio = (len(torus.shape) - 1) * self.divergent_share / (1 - self.divergent_share)
+        return helmholtz_filter(kept * gain(precision, 1.0), kept * gain(precision, ratio), torus)
 
     def resolvent(self, level: Tensor, torus: Torus) -> Callable[[Tensor], Tensor]:
         """(R + level · I)⁻¹, where R is the prior's precision."""

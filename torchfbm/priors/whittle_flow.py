@@ -1,8 +1,8 @@
-"""Fit the prior to a noisy observation of the flow, by Whittle's likelihood.
+"""The form of `whittle.fit_spectrum` that is quick enough to run between the solver's steps.
 
 The observation's spectrum is modelled as noise · (1 + (cutoff / |k|)^(2H+d)), with the power law
-scaled by the divergent share along k. The likelihood is tabulated on a grid of parameters and
-averaged, so the fit has no iterations to diverge.
+scaled by the divergent share along k. Whittle's likelihood is tabulated on a grid of parameters
+and averaged, so the fit has no iterations to diverge, and takes a whole batch at once.
 """
 
 import math
@@ -15,21 +15,32 @@ from torch import Tensor
 
 from ..core.cache import cached
 from ..core.checks import MAX_HURST
+from ..core.precision import LOG_NEGLIGIBLE
 from ..core.shapes import Size, axes_of
 from ..ops.borders import taper
 from ..ops.fourier import squared_magnitude
-from ..ops.grid import Torus, mode_count, modes
-from ..ops.resample import slope
+from ..ops.grid import Torus
+from ..ops.resample import derivative
+from ..ops.wavenumbers import below_nyquist, mode_count, squared_wavenumber
+from .power_law import log_precision
+from .whittle import profile_deviance
 
-RINGS_PER_OCTAVE = 4
-TOP_WAVENUMBER = 1.2  # beyond it the noise is no longer flat
+RINGS_PER_OCTAVE = 4  # more resolve the bend of the spectrum better, and make a larger table
+TOP_WAVENUMBER = 1.2  # radians per pixel; beyond it the noise is no longer flat
 BAND = 0.75  # nor is it beyond this multiple of the images' bandwidth
+BAND_SHARPNESS = 8  # per unit of log k: the band's edge is soft, so that the fit never jumps
+NARROWEST_BAND = 2  # in log k; less would hold too few rings to tell signal from noise
 SHARE_EVIDENCE = 6.0  # the log-likelihood that a divergent part must gain to be believed
+LEAST_SHARE = 1e-4  # a smaller mean of the divergent share is taken for none
+WINDOW_EDGE = 0.25  # the share of each side over which the window rises: leakage against data
 INDEPENDENT = 0.6  # the share of modes that the window leaves independent
-SHARES = (0.0, 0.003, 0.02, 0.08, 0.2, 0.35, 0.5)
+# The table: its number of H, its divergent shares, and in log k its step between cutoffs and their
+# reach below the first ring and above the last. The posterior's mean falls between the entries.
+HURSTS, SHARES = 13, (0.0, 0.003, 0.02, 0.08, 0.2, 0.35, 0.5)
+CUTOFF_STEP, CUTOFFS_BELOW, CUTOFFS_ABOVE = 0.1, 1.5, 0.3
 
 
-class Fit(NamedTuple):
+class FlowSpectrum(NamedTuple):
     """Each (B, 1, ...). Signal and `noise`, a spectral density, are equal at |k| = `cutoff`."""
 
     hurst: Tensor
@@ -54,7 +65,8 @@ class _Rings(NamedTuple):
 
 @cached
 def _rings(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Rings:
-    k2, _, kept = modes(torus, dtype, device)
+    k2 = squared_wavenumber(torus, dtype, device)
+    kept = below_nyquist(torus.shape, torus.shape, dtype, device)
     top = min(TOP_WAVENUMBER, math.pi / max(torus.spacing))
     used = ((k2 > 0) & (k2 <= top**2)) * kept * mode_count(torus.shape, dtype, device)
     index = used.flatten().nonzero()[:, 0]
@@ -75,13 +87,14 @@ class _Table(NamedTuple):
 @cached
 def _table(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Table:
     rings, ndim = _rings(torus, dtype, device), len(torus.shape)
+    first, last = float(rings.log_k[0]), float(rings.log_k[-1])
     candidates = torch.cartesian_prod(
-        torch.linspace(0, MAX_HURST, 13),
-        torch.arange(float(rings.log_k[0]) - 1.5, float(rings.log_k[-1]) + 0.3, 0.1),
+        torch.linspace(0, MAX_HURST, HURSTS),
+        torch.arange(first - CUTOFFS_BELOW, last + CUTOFFS_ABOVE, CUTOFF_STEP),
         torch.tensor(SHARES),
     ).to(rings.log_k)
     hursts, cutoffs, shares = candidates.T
-    signal = ((2 * hursts + ndim) * (cutoffs - rings.log_k[:, None])).clamp(-40, 40).exp()
+    signal = log_precision(2 * (cutoffs - rings.log_k[:, None]), hursts, ndim).clamp(-40, 40).exp()
     spectrum = 1 + torch.cat([signal, signal * (ndim - 1) * shares / (1 - shares)])
     across, along = spectrum.log().chunk(2)
     log_determinant = rings.sizes[:, None] * ((ndim - 1) * across + along)
@@ -100,7 +113,7 @@ def _window(torus: Torus, size: Size, dtype: torch.dtype, device: torch.device) 
     if size == torus.period:
         window = torch.ones(torus.shape, dtype=dtype, device=device)
     else:
-        window = taper(torus.cover(size), 0.25, dtype, device)
+        window = taper(torus.cover(size), WINDOW_EDGE, dtype, device)
     density = (math.prod(torus.spacing) / window.square().sum()).sqrt()
     return _Window(window * density, window / window.sum())
 
@@ -110,7 +123,7 @@ def _ring_power(flow: Tensor, torus: Torus, size: Size) -> Tensor:
     axes, cover, like = axes_of(flow), torus.cover(size), (flow.dtype, flow.device)
     window, rings = _window(torus, size, *like), _rings(torus, *like)
     # Windowing the flow itself would turn some of its curl into divergence.
-    du = [slope(flow, axis, torus, cover).unbind(1) for axis in reversed(axes)]  # [i][j]: ∂ᵢuⱼ
+    du = [derivative(flow, axis, torus, cover).unbind(1) for axis in reversed(axes)]  # [i][j]: ∂ᵢuⱼ
     divergence = reduce(torch.add, (row[i] for i, row in enumerate(du)))
     curls = [du[i][j] - du[j][i] for i, j in combinations(range(len(du)), 2)]
     # Uniform rotation and shear are free of the prior.
@@ -123,7 +136,9 @@ def _ring_power(flow: Tensor, torus: Torus, size: Size) -> Tensor:
     return torch.cat([sums[:, :-1].sum(1), sums[:, -1]], 1)
 
 
-def fit_spectrum(observation: Tensor, torus: Torus, size: Size, bandwidth: Tensor) -> Fit:
+def fit_flow_spectrum(
+    observation: Tensor, torus: Torus, size: Size, bandwidth: Tensor
+) -> FlowSpectrum:
     """Fit the part of `observation`, (B, d, *torus.shape), that covers `size` pixels.
 
     Smooth images carry neither signal nor noise far above their gradient's `bandwidth`, (B, 1).
@@ -131,20 +146,20 @@ def fit_spectrum(observation: Tensor, torus: Torus, size: Size, bandwidth: Tenso
     """
     like = (observation.dtype, observation.device)
     table, rings = _table(torus, *like), _rings(torus, *like)
-    edge = (BAND * bandwidth).log().clamp_min(rings.log_k[0] + 2)
-    band = torch.sigmoid((8 * (edge - rings.log_k)).clamp_min(-20))
+    edge = (BAND * bandwidth).log().clamp_min(rings.log_k[0] + NARROWEST_BAND)
+    band = torch.sigmoid((BAND_SHARPNESS * (edge - rings.log_k)).clamp_min(-20))
     count = len(size) * band @ rings.sizes[:, None]
     power = _ring_power(observation, torus, size) * torch.cat([band, band], 1)
     unit = power.amax(1, keepdim=True) + 1e-20
     log_noise = ((power / unit + 1e-25) / count @ table.inverse).log()
     independent = INDEPENDENT * math.prod(size) / math.prod(torus.period)
-    cost = torch.addcmul(band @ table.log_determinant, count, log_noise)
+    cost = profile_deviance(log_noise, band @ table.log_determinant, count)
     score = torch.add(table.belief, cost, alpha=-independent / 2)
     # The floor keeps the weights of hopeless candidates from turning subnormal, which is slow.
-    posterior = (score - score.amax(1, keepdim=True)).clamp_min(-30).softmax(1)
+    posterior = (score - score.amax(1, keepdim=True)).clamp_min(LOG_NEGLIGIBLE).softmax(1)
     log_noise = (posterior * log_noise).sum(1, keepdim=True) + unit.log()
     fitted = torch.cat([posterior @ table.candidates, log_noise], 1)
     hurst, log_cutoff, share, log_noise = fitted.T.reshape(4, -1, *[1] * (len(size) + 1))
     # Rounding must not carry a mean past the ends of its range.
-    hurst, share = hurst.clamp_max(MAX_HURST), torch.where(share > 1e-4, share, 0)
-    return Fit(hurst, log_cutoff.exp(), share, log_noise.exp())
+    hurst, share = hurst.clamp_max(MAX_HURST), torch.where(share > LEAST_SHARE, share, 0)
+    return FlowSpectrum(hurst, log_cutoff.exp(), share, log_noise.exp())

@@ -1,0 +1,31 @@
+"""The spectrum |k|^-(2H+d) of a fractional Brownian field, and the scales over which it holds."""
+
+import math
+
+from torch import Tensor
+
+Scales = tuple[float, float]
+
+
+def log_precision(log_k2: Tensor, hurst: float | Tensor, ndim: int) -> Tensor:
+    """log |k|^(2H+d), from log |k|²."""
+    return (hurst + ndim / 2) * log_k2
+
+
+def difference_order(hurst: float, ndim: int) -> int:
+    """How many differences leave an fBm stationary, and no rougher than white noise."""
+    return int(hurst + ndim / 2)
+
+
+def check_scales(scales: Scales | None) -> None:
+    if scales is not None and not (len(scales) == 2 and 0 <= scales[0] < scales[1]):
+        raise ValueError(
+            f"scales must be (shortest, longest) wavelengths in pixels, such as (4, 64), "
+            f"got {scales}"
+        )
+
+
+def within(k2: Tensor, scales: Scales) -> Tensor:
+    """Which modes have a wavelength in the range `scales`."""
+    turn = (2 * math.pi) ** 2
+    return (k2 * scales[0] ** 2 <= turn * (1 + 1e-6)) & (k2 >= turn / scales[1] ** 2 * (1 - 1e-6))
