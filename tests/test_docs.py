@@ -30,7 +30,18 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-PACKAGES = ["nn", "analysis", "data", "io", "models", "lightning", "inverse", "solvers"]
+PACKAGES = [
+    "nn",
+    "analysis",
+    "data",
+    "io",
+    "models",
+    "lightning",
+    "inverse",
+    "solvers",
+    "terms",
+    "priors",
+]
 
 
 @pytest.mark.parametrize("package", ["", ".analysis.metrics", *(f".{p}" for p in PACKAGES)])

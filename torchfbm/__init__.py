@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import analysis, data, inverse, io, models, nn, solvers
+    from . import analysis, data, inverse, io, models, nn, priors, solvers, terms
     from .analysis.directionality import unidirectionality
     from .analysis.hurst import fit_hurst
     from .core.cache import cache_info, clear_cache, set_cache_limit
@@ -30,11 +30,13 @@ __all__ = [
     "io",
     "models",
     "nn",
+    "priors",
     "restore",
     "sample_fbm",
     "sample_scalar_fbm",
     "set_cache_limit",
     "solvers",
+    "terms",
     "unidirectionality",
     "wavelet_map",
 ]

@@ -6,10 +6,11 @@ from torchfbm import estimate
 from torchfbm.analysis import sae
 from torchfbm.data import particle_pair, turbulent_flow
 from torchfbm.experiments.paper import Paper
-from torchfbm.flow.frames import Frames
-from torchfbm.flow.solver import PRESETS, Fixed, solve
+from torchfbm.flow.parts import assemble
+from torchfbm.flow.presets import PRESETS
+from torchfbm.flow.solver import solve
 from torchfbm.flow.uncertainty import deviations
-from torchfbm.ops.resample import resample
+from torchfbm.terms.frames import Frames
 
 
 @pytest.mark.parametrize("noise", [0, 0.08])
@@ -30,16 +31,17 @@ def test_intervals_widen_where_particles_are_missing(pair):
 
 def test_draws_have_the_inverse_hessian_as_covariance(pair):
     frames = Frames(*(f[..., :16, :16] for f in pair[:2]), reference="midpoint", periodic=True)
-    fixed = Fixed(*(torch.full((1, 1, 1, 1), value) for value in (0.5, 0.5, 0.2)))
-    optimum = solve(frames, PRESETS["accurate"], fixed)
-    grid, model, unit = optimum.level.grid, optimum.model, torch.eye(128).reshape(128, 2, 8, 8)
-    inverse = optimum.prior.resolvent(model.level, grid)(unit).flatten(1)
+    fixed = {"hurst": 0.5, "weight": 0.5, "divergent_share": 0.2}
+    optimum = solve(frames, assemble(PRESETS["accurate"], pair.frame0, None, None, **fixed))
+    grid, model, unit = optimum.grid, optimum.model, torch.eye(128).reshape(128, 2, 8, 8)
+    inverse = optimum.prior.resolvent(model.mean_curvature, grid)(unit).flatten(1)
     covariance = torch.linalg.solve(
         torch.eye(128) + inverse @ model.excess(unit).flatten(1), inverse
     )
     draws = deviations(optimum, seeded())
-    cells = resample(torch.cat([next(draws) for _ in range(300)]), frames.torus, grid)
-    ratio = cells.flatten(1).square().mean(0) / (covariance.diag() * optimum.noise.item() / 4)
+    cells = grid.from_pixels(torch.cat([next(draws) for _ in range(300)]))
+    variance = (optimum.spectrum.noise * model.mean_curvature).item()
+    ratio = cells.flatten(1).square().mean(0) / (covariance.diag() * variance / 4)
     assert ratio.mean().item() == pytest.approx(1, abs=0.05)
     assert ratio.std() < 0.12
 

@@ -9,7 +9,6 @@ from tests.helpers import randn, relative
 from torchfbm import nn
 from torchfbm.core import dense
 from torchfbm.core.shapes import corner
-from torchfbm.flow.gradient import scene_gradient
 from torchfbm.ops import cosine
 from torchfbm.ops.borders import fade_out
 from torchfbm.ops.filters import gaussian_blur
@@ -18,6 +17,7 @@ from torchfbm.ops.periodogram import raw_power
 from torchfbm.ops.resample import derivative, pool, resample
 from torchfbm.ops.spline import spline_coefficients
 from torchfbm.priors.whittle_flow import _ring_power, _rings
+from torchfbm.terms.scene_gradient import scene_gradient
 
 
 def waves(torus, cycles=(1, 3, -2), derivative=None):

@@ -3,25 +3,26 @@ import torch
 
 from tests.helpers import randn
 from torchfbm.solvers import lbfgs, lbfgs_by_scales
-from torchfbm.solvers.gauss_newton import Quadratic, gauss_newton_step
+from torchfbm.solvers.gauss_newton import gauss_newton_step
+from torchfbm.solvers.quadratic import Quadratic
 
 
 def test_gauss_newton_step_against_a_dense_solve():
     factor, point, gradient = randn(3, 12, 12), randn(3, 12, seed=1), randn(3, 12, seed=2)
     curvature, precision = factor @ factor.mT, randn(12, seed=3).exp()
     precision[:2] = torch.inf
-    level = torch.full((3, 1), 12.0).double()
+    shift = torch.full((3, 1), 12.0).double()
     model = Quadratic(
-        point, gradient, level, lambda x: (curvature @ x[..., None])[..., 0] - level * x
+        point, gradient, shift, lambda x: (curvature @ x[..., None])[..., 0] - shift * x
     )
-    solution = gauss_newton_step(model, lambda x: x / (precision + level), 100, 1e-10)
+    solution = gauss_newton_step(model, lambda x: x / (precision + shift), 100, 1e-10)
     right = (curvature @ point[..., None])[..., 0] - gradient
     expected = torch.linalg.solve(curvature[:, 2:, 2:] + precision[2:].diag(), right[:, 2:])
     torch.testing.assert_close(solution.value[:, 2:], expected)
     assert not solution.value[:, :2].any()
     assert solution.converged.all()
     assert solution.iterations < 30
-    assert not gauss_newton_step(model, lambda x: x / (precision + level), 2, 1e-10).converged.any()
+    assert not gauss_newton_step(model, lambda x: x / (precision + shift), 2, 1e-10).converged.any()
 
 
 def test_lbfgs_finds_the_end_of_rosenbrocks_valley():

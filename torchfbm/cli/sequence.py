@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from ..flow.inputs import check_frames, fixed_parameters
+from ..flow.inputs import check_frames
 from ..io.images import FrameReader
 from ..io.pairing import PAIRINGS, find_pairs, list_files
+from ..priors.fbm import FractionalBrownian
 from ..sequence.recording import Recording, common_size
 from ..sequence.run import STATISTICS, Job, Run
 from .heap import recycling
@@ -65,7 +66,9 @@ def run(args: Namespace) -> int:
         # Bad values are refused before the folder remembers them.
         blank = torch.empty(1, 1, *size)
         check_frames(blank, blank, 2, finite=False)
-        fixed_parameters(blank, args.hurst, args.weight, args.divergent_share)
+        FractionalBrownian(
+            hurst=args.hurst, weight=args.weight, divergent_share=args.divergent_share
+        ).prepare(blank)
         checksum = None if mask is None else zlib.crc32(np.packbits(mask).tobytes())
         job = Run(
             recording=Recording(pairs, reader, size, mask, options),

@@ -11,11 +11,16 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
+def ordinary(x: Any) -> Any:
+    """`x`, or a copy that autograd can save if it is a tensor made under inference mode."""
+    if not (isinstance(x, Tensor) and x.is_inference()):
+        return x
+    with torch.inference_mode(False):
+        return x.clone()
+
+
 def with_autograd(function: Callable[P, R]) -> Callable[P, R]:
     """Let a function that differentiates internally be called under inference mode."""
-
-    def ordinary(x: Any) -> Any:
-        return x.clone() if isinstance(x, Tensor) and x.is_inference() else x
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> R:

@@ -112,3 +112,11 @@ def as_pixel_weights(mask: Tensor, like: Tensor, name: str = "mask") -> Tensor:
     ):
         raise ValueError(f"{name} must be finite and not negative; pass it through softplus")
     return mask.reshape(-1, 1, *size).to(like)
+
+
+def check_share(share: float | Tensor, name: str = "divergent_share") -> None:
+    if not torch.as_tensor((share >= 0) & (share < 1)).all():
+        raise ValueError(
+            f"{name} must be at least 0 and below 1, got {_plain(share)}; "
+            "use 0 for an incompressible plane flow, and about 0.3 for a light sheet"
+        )

@@ -1,9 +1,17 @@
-"""Users' frames and options, checked and brought to the solver's form."""
+"""Users' frames, masks and flows, checked and brought to the solver's form."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
-from ..core.checks import check_finite, check_hurst, check_positive, check_same_shape, per_sample
-from .solver import MIN_SIZE, Fixed
+from ..core.arrays import as_tensor
+from ..core.checks import (
+    as_pixel_weights,
+    check_finite,
+    check_same_shape,
+)
+from ..terms.frames import MIN_SIZE
 
 
 def check_frames(frame0: Tensor, frame1: Tensor, ndim: int, finite: bool = True) -> None:
@@ -27,22 +35,30 @@ def check_frames(frame0: Tensor, frame1: Tensor, ndim: int, finite: bool = True)
         check_finite(frame, name, "replace them, or exclude them with mask")
 
 
-def fixed_parameters(
-    like: Tensor,
-    hurst: float | Tensor | None,
-    weight: float | Tensor | None,
-    divergent_share: float | Tensor | None,
-) -> Fixed:
-    """The parameters that are not None, checked and shaped for the batch `like`."""
-    given = zip(Fixed._fields, (hurst, weight, divergent_share), strict=True)
-    fixed = Fixed(*(None if v is None else per_sample(v, like, name) for name, v in given))
-    if fixed.hurst is not None:
-        check_hurst(fixed.hurst.squeeze())
-    if fixed.weight is not None:
-        check_positive(fixed.weight.squeeze(), "weight")
-    if (share := fixed.divergent_share) is not None and not ((share >= 0) & (share < 1)).all():
+def usable_pixels(mask: Any, like: Tensor) -> Tensor:
+    values = as_tensor(mask, "mask")
+    check_finite(values, "mask", "use True or 1 for the pixels to keep, and 0 for the rest")
+    usable = as_pixel_weights(values != 0, like)
+    if not usable.flatten(1).any(1).all():
+        raise ValueError("mask excludes every pixel; it must be True on the pixels to use")
+    return usable.float()
+
+
+def fill_masked(frame: Tensor, usable: Tensor) -> Tensor:
+    """The frame with its darkest usable value on the masked pixels, whatever they held."""
+    darkest = torch.where(usable & frame.isfinite(), frame, torch.inf).amin(
+        tuple(range(1, frame.ndim)), keepdim=True
+    )
+    return torch.where(usable, frame, darkest)
+
+
+def starting_flow(initial: Any, like: Tensor) -> Tensor:
+    flow = as_tensor(initial, "initial").to(like.device, torch.float32)
+    shape = (len(like), like.ndim - 2, *like.shape[2:])
+    if flow.shape not in (shape, shape[1:]):
         raise ValueError(
-            f"divergent_share must be at least 0 and below 1, got {divergent_share}; "
-            "use 0 for an incompressible plane flow, and about 0.3 for a light sheet"
+            f"initial must be a flow of shape {shape[1:]} or {shape}, got {tuple(flow.shape)}; "
+            "move its components to the front if it is channels-last"
         )
-    return fixed
+    check_finite(flow, "initial", "replace them with zeros")
+    return flow.expand(shape)

@@ -10,16 +10,19 @@ from ..core.cache import cached
 from ..core.dense import multiply_along
 from ..core.shapes import axes_of, size_of
 from ..ops.fourier import squared_magnitude
-from .frames import Level
+from ..terms.frames import Level
 
-WINDOW = {2: 32, 3: 16}  # cells a side
+WINDOW = {2: 32, 3: 16}  # cells a side, in 2D and 3D; wider reaches further but blurs shear
+ADVANCE = 0.75  # of a window, at most, from one to the next; less costs more windows
 CLEAR_PEAK = 4.5  # in standard deviations of the correlation; chance reaches about 3.5
 AGREEMENT = 3  # cells by which neighbouring windows may differ
+FEW_WINDOWS = 4  # with no more than these, a peak needs no neighbour to confirm it
+CAP = 2  # standard deviations at which the intensity levels off
 
 
 def _starts(n: int, window: int) -> list[int]:
-    """Where windows begin that cover n cells evenly and overlap by a quarter or more."""
-    gaps = math.ceil((n - window) / (window * 0.75))
+    """Where windows begin that cover n cells evenly, and overlap."""
+    gaps = math.ceil((n - window) / (window * ADVANCE))
     return [round(i * (n - window) / max(gaps, 1)) for i in range(gaps + 1)]
 
 
@@ -58,7 +61,7 @@ def _peaks(blocks: Tensor, ndim: int) -> Tensor:
     return torch.where(clear[:, None], torch.stack(shifts, 1).to(blocks.dtype), math.nan)
 
 
-def _mend(shifts: Tensor) -> Tensor:
+def _median_test(shifts: Tensor) -> Tensor:
     """Replace outliers and gaps by the median of their neighbours, or else by zero."""
     ndim = shifts.ndim - 2
     around = F.pad(shifts, [1, 1] * ndim, value=math.nan)
@@ -68,7 +71,7 @@ def _mend(shifts: Tensor) -> Tensor:
     local = around.nanmedian(-1).values
     # A lone peak among many windows is more likely chance than motion.
     votes = ((around - local[..., None]).abs().amax(1, keepdim=True) <= AGREEMENT).sum(-1)
-    needed = 2 if math.prod(size_of(shifts)) > 4 else 1
+    needed = 2 if math.prod(size_of(shifts)) > FEW_WINDOWS else 1
     local = torch.where(votes >= needed, local, math.nan)
     agrees = (shifts - local).abs().amax(1, keepdim=True) <= AGREEMENT
     return torch.where(agrees, shifts, local).nan_to_num()
@@ -81,16 +84,18 @@ def match_blocks(level: Level, flow: Tensor) -> Tensor:
     ndim = frames.ndim - 2
     # Capping the intensity stops a few bright particles from deciding a window.
     spread = frames.square().mean(axes_of(frames), keepdim=True).sqrt()
-    blocks = torch.tanh(frames / (2 * spread + 1e-12))
+    blocks = torch.tanh(frames / (CAP * spread + 1e-12))
     maps = [
         _axis_maps(n, min(WINDOW[ndim], n), period, cells, flow.dtype, flow.device)
-        for n, period, cells in zip(level.cover, level.pixels.shape, level.grid.shape, strict=True)
+        for n, period, cells in zip(
+            level.cover, level.cells.shape, level.grid.torus.shape, strict=True
+        )
     ]
     for axis, (cells, _) in enumerate(maps, 2):
         blocks = blocks.index_select(axis, cells.flatten()).unflatten(axis, cells.shape)
         blocks = blocks.movedim(axis + 1, -1)
-    shifts = _mend(_peaks(blocks, ndim))
+    shifts = _median_test(_peaks(blocks, ndim))
     for axis, (_, matrix) in enumerate(maps, -ndim):
         shifts = multiply_along(matrix, shifts, axis)
-    spacing = flow.new_tensor(level.pixels.spacing[::-1]).reshape(-1, *[1] * ndim)
+    spacing = flow.new_tensor(level.cells.spacing[::-1]).reshape(-1, *[1] * ndim)
     return flow + shifts * spacing

@@ -19,6 +19,7 @@ class FlowEstimate:
     Attributes:
         flow: (d, *size), in pixels: x along the columns, then y down the rows.
         hurst: the prior's H, fitted or as given; likewise `weight` and `divergent_share`.
+            They are None under a prior of the caller's own.
         converged: whether the solver met its tolerance.
         measured: (*size), False where the frames are masked, blank or do not match, so that the
             flow there rests on the prior alone.
@@ -33,9 +34,9 @@ class FlowEstimate:
     """
 
     flow: Tensor
-    hurst: float | Tensor
-    weight: float | Tensor
-    divergent_share: float | Tensor
+    hurst: float | Tensor | None
+    weight: float | Tensor | None
+    divergent_share: float | Tensor | None
     converged: bool | Tensor
     measured: Tensor
     notes: tuple[str, ...]

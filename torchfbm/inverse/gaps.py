@@ -8,7 +8,8 @@ from torch import Tensor
 from ..core.checks import as_pixel_weights
 from ..core.shapes import sample_mean
 from ..solvers.cg import Operator
-from ..solvers.gauss_newton import Quadratic, gauss_newton_step
+from ..solvers.gauss_newton import gauss_newton_step
+from ..solvers.quadratic import Quadratic
 from ..solvers.solution import Solution
 
 STIFFER = (1e6, 1e4, 1e2)
@@ -40,16 +41,16 @@ def fill_gaps(
     """`observed`, with its expected value where `known` is 0.
 
     Any linear estimate from the gappy data is then the stationary filter of this field.
-    `resolvent(level)` is (R + level · I)⁻¹, for the signal's precision R in units of the noise's.
+    `resolvent(shift)` is (R + shift · I)⁻¹, for the signal's precision R in units of the noise's.
     """
     if known.all():
         return Solution(observed, torch.ones(len(observed), dtype=torch.bool), 0)
-    level = sample_mean(known)
-    uneven = known - level
+    shift = sample_mean(known)
+    uneven = known - shift
 
     def step(point: Tensor, stiffness: float, iterations: int) -> Solution:
-        model = Quadratic(point, known * (point - observed), level, lambda x: uneven * x)
-        softer = resolvent(level / stiffness)
+        model = Quadratic(point, known * (point - observed), shift, lambda x: uneven * x)
+        softer = resolvent(shift / stiffness)
         return gauss_newton_step(model, lambda x: softer(x) / stiffness, iterations, tolerance)
 
     if start is None:

@@ -85,8 +85,8 @@ def linear_estimate(
     if free_mean:
         variance.view(-1)[0] = 1e100
 
-    def resolvent(level: Tensor) -> Operator:
-        return lambda x: filter_field(x, variance / (noise**2 + level * variance), True)
+    def resolvent(shift: Tensor) -> Operator:
+        return lambda x: filter_field(x, variance / (noise**2 + shift * variance), True)
 
     filled = fill_gaps(data, known, resolvent, tolerance=1e-8)
     gain = response.conj() / (variance + noise**2).clamp_min(1e-300)

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,15 +14,16 @@ from ..core.arrays import as_tensor
 from ..core.autograd import with_autograd
 from ..core.checks import check_finite, check_flow, check_hurst, check_positive
 from ..core.shapes import Size, axes_of, corner, size_of
-from ..flow.solver import MIN_SIZE
 from ..ops.borders import pad_to
 from ..ops.filters import gaussian
+from ..ops.fourier import filter_field, mode_wavenumbers
 from ..ops.grid import Torus
 from ..ops.periodogram import windowed_periodogram
 from ..ops.wavenumbers import squared_wavenumber
-from ..priors.stationary import TorusPrior
+from ..priors.fbm import FractionalBrownian
 from ..priors.whittle import Spectrum, fit_spectrum
 from ..solvers.cg import Operator
+from ..terms.frames import MIN_SIZE
 from .gaps import fill_gaps, known_pixels
 
 IMPUTATIONS = 25
@@ -67,18 +69,20 @@ class _Problem:
 
     def filter(self, spectrum: Spectrum, gain: Callable[[Tensor], Tensor]) -> Operator:
         """The operator with the symbol gain(precision), in units of the noise's precision."""
-        values = spectrum.hurst, (spectrum.noise / spectrum.amplitude) ** 2, 0.0
-        hurst, weight, share = self.observed.new_tensor(values)
-        prior = TorusPrior(hurst, weight, share if self.free else None)
-        return prior.filter(lambda precision, ratio: ratio * gain(precision), self.torus)
+        weight = self.observed.new_tensor((spectrum.noise / spectrum.amplitude) ** 2)
+        prior = FractionalBrownian(hurst=spectrum.hurst, weight=weight, divergent_share=0.0)
+        if self.free:
+            return prior.filter(lambda r, ratio: ratio * gain(r), self.torus, self.observed)
+        symbol = gain(prior.precision(mode_wavenumbers(self.observed, True)))
+        return partial(filter_field, symbol=symbol, periodic=True)
 
     def fill(
         self, spectrum: Spectrum, data: Tensor, start: Tensor | None = None, **limits: Any
     ) -> Any:
         gain = self.transfer.abs().square()
 
-        def resolvent(level: Tensor) -> Operator:
-            return self.filter(spectrum, lambda precision: gain / (precision + level * gain))
+        def resolvent(shift: Tensor) -> Operator:
+            return self.filter(spectrum, lambda precision: gain / (precision + shift * gain))
 
         return fill_gaps(data, self.known, resolvent, start, **limits)
 

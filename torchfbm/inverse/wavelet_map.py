@@ -115,7 +115,7 @@ def wavelet_map(
     frame1 = gaussian_blur(frame1, smoothing, periodic=True)
     basis = parameterise(method, hurst, wavelet, size, frame0)
     data, shape = DFDLoss(periodic=True), (1, *basis.basis_energy.shape)
-    pixels, level = size[0] * size[1], data_curvature(frame1) + 1e-12
+    pixels, mean_curvature = size[0] * size[1], data_curvature(frame1) + 1e-12
 
     # The unknown is the coefficients, followed by the mean flow.
     def flow_of(x: Tensor) -> Tensor:
@@ -125,9 +125,9 @@ def wavelet_map(
         value = data(frame0, frame1, flow_of(x))
         return pixels * (value + weight * basis.prior(x[:-2].view(shape)) if weight else value)
 
-    diagonal = level * basis.basis_energy + weight * basis.prior_diagonal
+    diagonal = mean_curvature * basis.basis_energy + weight * basis.prior_diagonal
     diagonal[:, 0, 0] = torch.inf  # the constant has no curl
-    curvature = torch.cat([diagonal.flatten(), diagonal.new_full((2,), level * pixels)])
+    curvature = torch.cat([diagonal.flatten(), diagonal.new_full((2,), mean_curvature * pixels)])
     scales = scale_index(size, frame0.device).expand(shape).flatten()
     solution = lbfgs_by_scales(
         objective,

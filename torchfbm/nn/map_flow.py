@@ -1,27 +1,28 @@
 """The solver of `estimate` as a layer."""
 
-import dataclasses
+from dataclasses import replace
+from functools import reduce
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..core.checks import as_pixel_weights, check_choice, check_field, check_hurst
 from ..core.precision import full_precision
 from ..core.shapes import sample_mean
-from ..flow.frames import Frames
-from ..flow.inputs import check_frames, fixed_parameters
-from ..flow.solver import PRESETS, differentiable_flow, solve
-from ..ops.resample import resample
-from ..ops.warp import share_before
+from ..flow.inputs import check_frames
+from ..flow.parts import AnyPrior, Data, assemble, check_parts, settle_reference
+from ..flow.presets import PRESETS
+from ..flow.solver import differentiable_flow, solve
+from ..terms.frames import Frames
 from .base import Layer
 
 Value = float | Tensor | None
 
 LAYER_PRESETS = PRESETS | {
-    "converged": dataclasses.replace(
-        PRESETS["accurate"], max_steps=20, iterations=128, tolerance=1e-4
-    )
+    "converged": replace(PRESETS["accurate"], max_steps=20, iterations=128, tolerance=1e-4)
 }
+DEFAULTS = {"hurst": 1.0, "weight": 5.0, "divergent_share": 0.0}
 
 
 class MAPFlow(Layer):
@@ -35,6 +36,9 @@ class MAPFlow(Layer):
     The gradients are those of the exact optimum, so the default `preset` solves until they match
     finite differences. "accurate" and "fast" stop where `estimate` does, many times sooner, with
     flows as good and gradients that are rough but serve for training.
+
+    `data` and `prior` are those of `estimate`. Gradients reach whatever they depend on, through
+    their second derivatives. A `prior` takes the place of the three parameters.
     """
 
     def __init__(
@@ -46,14 +50,30 @@ class MAPFlow(Layer):
         reference: str = "first",
         periodic: bool = False,
         preset: str = "converged",
+        data: nn.Module | Data = None,
+        prior: nn.Module | AnyPrior = None,
     ) -> None:
         super().__init__()
         check_choice(preset, LAYER_PRESETS, "preset")
-        share_before(reference)
+        check_parts(data, prior)
+        if prior is not None:
+            for name, value in zip(DEFAULTS, (hurst, weight, divergent_share), strict=True):
+                if isinstance(value, Tensor) or value not in (None, DEFAULTS[name]):
+                    raise ValueError(
+                        f"{name} belongs to the default prior; with prior=, set it on that prior"
+                        + ", or pass it in the call" * (name == "weight")
+                    )
+            hurst = weight = divergent_share = None
         if hurst is not None:
             check_hurst(hurst)
         self.hurst, self.weight, self.divergent_share = hurst, weight, divergent_share
-        self.reference, self.periodic, self.preset = reference, periodic, preset
+        self.reference = settle_reference(reference, "first", data)
+        self.periodic, self.preset, self.data, self.prior = periodic, preset, data, prior
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A layer that release 0.1.0 pickled has no `data` and no `prior`."""
+        missing = {name: None for name in ("data", "prior") if name not in state["_modules"]}
+        super().__setstate__(missing | state)
 
     @full_precision
     def forward(
@@ -62,29 +82,38 @@ class MAPFlow(Layer):
         frame1: Tensor,
         mask: Tensor | None = None,
         *,
+        data_weights: Tensor | None = None,
         hurst: Value = None,
         weight: Value = None,
     ) -> Tensor:
-        """`mask` weights the data at each pixel. `hurst` and `weight` override the layer's."""
+        """The flow. `hurst` and `weight` override the layer's.
+
+        `mask` is True on the pixels that count, and `data_weights`, which may be learnt, scale the
+        data term at each pixel. A `mask` of other numbers is taken as data weights too.
+        """
         check_field(frame0, "frame0")
         check_frames(frame0, frame1, frame0.ndim - 2)
-        if mask is not None:
-            mask = as_pixel_weights(mask, frame0)
-        fixed = fixed_parameters(
+        parts = assemble(
+            LAYER_PRESETS[self.preset],
             frame0,
-            self.hurst if hurst is None else hurst,
-            self.weight if weight is None else weight,
-            self.divergent_share,
+            self.data,
+            self.prior,
+            hurst=self.hurst if hurst is None else hurst,
+            weight=self.weight if weight is None else weight,
+            divergent_share=self.divergent_share,
         )
-        if mask is not None and fixed.weight is None:
-            # The fit undoes the mask's overall scale, so training must see no gain in changing it.
-            mean = sample_mean(mask)
-            mask = mask / torch.where(mean > 0, mean, 1)
+        given = {"mask": mask, "data_weights": data_weights}
+        factors = [as_pixel_weights(w, frame0, name) for name, w in given.items() if w is not None]
+        weights = reduce(torch.mul, factors) if factors else None
+        if weights is not None and parts.prior.fits_weight:
+            # The fit undoes the weights' overall scale, so training must gain nothing from it.
+            mean = sample_mean(weights)
+            weights = weights / torch.where(mean > 0, mean, 1)
         frames = Frames(
-            frame0, frame1, reference=self.reference, periodic=self.periodic, weights=mask
+            frame0, frame1, reference=self.reference, periodic=self.periodic, weights=weights
         )
-        optimum = solve(frames, LAYER_PRESETS[self.preset], fixed)
-        flow, inputs = optimum.flow, (frame0, frame1, mask, *fixed)
-        if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs):
-            flow = differentiable_flow(frames, optimum, fixed, LAYER_PRESETS[self.preset])
-        return resample(flow, optimum.level.grid, frames.torus, frames.size).contiguous()
+        optimum = solve(frames, parts)
+        flow = (
+            differentiable_flow(frames, parts, optimum) if torch.is_grad_enabled() else optimum.flow
+        )
+        return optimum.grid.to_pixels(flow).contiguous()

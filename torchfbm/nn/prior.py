@@ -14,7 +14,7 @@ from ..core.checks import (
     check_positive,
     per_sample,
 )
-from ..priors.fbm import divergent_energy, fbm_terms
+from ..priors.fbm_energy import divergent_energy, fbm_terms
 from ..priors.power_law import Scales, check_scales
 from ..priors.whittle import negative_log_likelihood
 from .base import Loss

@@ -6,8 +6,10 @@ from torch import Tensor
 from ..core.shapes import axes_of, sample_mean
 from .filters import local_mean
 
-BACKGROUND_WIDTH = 10.0  # the Gaussian windows, in pixels, of the local mean and contrast
-CONTRAST_WIDTH = 48.0
+BACKGROUND_WIDTH = 10.0  # pixels; light that varies over more than this counts as background
+CONTRAST_WIDTH = 48.0  # pixels; narrower evens out more, but the gain then differs between frames
+CONTRAST_FLOOR = 0.01  # of the mean variance, added to the local one: blank regions stay blank
+CAP = 2  # times the peak that a tenth of the lines reach; it spares the brightest real particles
 
 
 def unit_range(frames: Tensor) -> Tensor:
@@ -24,19 +26,21 @@ def standardise(frames: Tensor) -> Tensor:
     return centred * (sample_mean(centred.square()) + 1e-9).rsqrt()
 
 
-def _cap(frames: Tensor) -> Tensor:
-    """Limit hot pixels and glints to twice the peak that a tenth of the rows or columns reach."""
+def cap_intensity(frames: Tensor) -> Tensor:
+    """Limit the hot pixels and glints of frames in [0, 1]."""
     peaks = []
     for axis in axes_of(frames):
         lines = frames.detach().amax([a for a in range(1 - frames.ndim, 0) if a != axis])
         peaks.append(lines.kthvalue(lines.shape[1] * 9 // 10).values)
-    limit = 2 * torch.stack(peaks).amax(0).reshape(-1, *[1] * (frames.ndim - 1))
-    return torch.minimum(frames, torch.where(limit > 0, limit, 2))
+    limit = CAP * torch.stack(peaks).amax(0).reshape(-1, *[1] * (frames.ndim - 1))
+    return torch.minimum(frames, torch.where(limit > 0, limit, CAP))
 
 
-def even_out(frames: Tensor, mask: Tensor | None, periodic: bool) -> tuple[Tensor, Tensor]:
+def normalise_contrast(
+    frames: Tensor, mask: Tensor | None, periodic: bool
+) -> tuple[Tensor, Tensor]:
     """The frames' detail and their smooth background, both in units of the local contrast."""
-    frames, axes = _cap(unit_range(frames)), axes_of(frames)
+    frames, axes = cap_intensity(unit_range(frames)), axes_of(frames)
     if mask is None:
         frames = frames - frames.mean(axes, keepdim=True)
     else:
@@ -44,6 +48,5 @@ def even_out(frames: Tensor, mask: Tensor | None, periodic: bool) -> tuple[Tenso
     background = local_mean(frames, mask, BACKGROUND_WIDTH, periodic)
     detail = frames - background if mask is None else (frames - background) * mask
     variance = local_mean(detail.square().mean(1, keepdim=True), mask, CONTRAST_WIDTH, periodic)
-    # The floor keeps blank regions blank.
-    gain = (variance.abs() + (0.01 * sample_mean(variance) + 1e-12)).rsqrt()
+    gain = (variance.abs() + (CONTRAST_FLOOR * sample_mean(variance) + 1e-12)).rsqrt()
     return detail * gain, background * gain

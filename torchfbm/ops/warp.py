@@ -1,12 +1,22 @@
-"""Moving images along a flow."""
+"""Moving images along a flow, in two forms.
+
+`warp` interpolates the pixels by splines, and is exact on them. `OversampledPair` is for a solver
+that moves the same frames many times: it pays once to make each move a single linear lookup.
+"""
+
+from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.cache import cached
 from ..core.checks import check_choice
 from ..core.precision import as_common_float, full_precision
-from ..core.shapes import size_of
-from .grid import extent, pixel_grid
+from ..core.shapes import Size, size_of
+from .borders import surround
+from .grid import Torus, extent, pixel_grid
+from .resample import synthesise
 from .spline import sample
 
 
@@ -32,3 +42,61 @@ def warp(image: Tensor, flow: Tensor, mode: str = "cubic", periodic: bool = Fals
     """image(x + flow(x))."""
     image, flow = as_common_float(image, flow)
     return sample(image, positions(flow), mode, periodic)
+
+
+class Aligned(NamedTuple):
+    """Both frames resampled along a flow, and how far each pixel of them can be trusted."""
+
+    frame0: Tensor
+    frame1: Tensor
+    valid: Tensor
+    flow: Tensor
+
+
+@cached
+def _geometry(
+    pixels: Torus, cover: Size, before: float, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """In grid_sample's coordinates: the cells' centres, and each frame's move per pixel of flow."""
+    centres = pixel_grid(cover, dtype, device)[None] + 0.5
+    cells = extent(centres)
+    length = cells * cells.new_tensor(pixels.spacing[::-1]).reshape(cells.shape)
+    return centres * (2 / cells) - 1, torch.stack([-2 * before / length, 2 * (1 - before) / length])
+
+
+class OversampledPair:
+    """Two batches of frames, joined, on those of a torus's `cells` that `support` covers.
+
+    They are given by their `spectrum` on those cells, and stored `oversampling` times finer. At 3
+    a linear lookup is about as exact as a cubic spline. `support` is 1 on the cells to use, and
+    `before` the share of a displacement that lies before the flow's cells.
+    """
+
+    def __init__(
+        self,
+        spectrum: Tensor,
+        cells: Torus,
+        support: Tensor,
+        oversampling: int,
+        before: float,
+        periodic: bool,
+    ) -> None:
+        cover, self.periodic = size_of(support), periodic
+        fine = Torus(cells.period, tuple(n * oversampling for n in cells.shape))
+        self.images = synthesise(spectrum, cells, fine, tuple(n * oversampling for n in cover))
+        self.centres, self.steps = _geometry(cells, cover, before, support.dtype, support.device)
+        if periodic:
+            self.images = surround(self.images, True, oversampling)
+            self.shrink, support = extent(support) / (extent(support) + 2), surround(support, True)
+        self.support = support.expand(len(spectrum), *support.shape[1:])
+
+    def align(self, flow: Tensor) -> Aligned:
+        """Resample both frames along `flow`, which has a vector in pixels for each cell."""
+        at = torch.addcmul(self.centres, self.steps, flow).flatten(0, 1)
+        if self.periodic:
+            at = ((at + 1) % 2 - 1) * self.shrink
+        at = at.movedim(1, -1)
+        frames = F.grid_sample(self.images, at, padding_mode="border", align_corners=False)
+        valid0, valid1 = F.grid_sample(self.support, at, align_corners=False).chunk(2)
+        frame0, frame1 = frames.chunk(2)
+        return Aligned(frame0, frame1, valid0 * valid1, flow)

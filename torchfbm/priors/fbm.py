@@ -1,87 +1,81 @@
-"""The energy of a fractional Brownian field."""
+"""The fBm prior on a torus: the form of `fbm_energy` that has an exact resolvent."""
 
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.cache import cached
-from ..core.checks import per_sample
-from ..core.precision import full_precision
-from ..core.shapes import Size, size_of
-from ..ops.borders import shifted
-from ..ops.helmholtz import leray_project
-from ..ops.periodogram import modes_of, raw_power
-from .power_law import Scales, difference_order, log_precision, within
+from ..core.checks import check_hurst, check_positive, check_share, per_sample
+from ..ops.flow_grid import FlowGrid
+from ..solvers.cg import Operator
+from ..solvers.quadratic import Quadratic
+from .base import Prior
+from .power_law import log_precision
+from .stationary import LOG_EXTREME, StationaryPrior
+from .trend import with_free_trends
+from .whittle_flow import TOP_WAVENUMBER, FlowSpectrum
+
+STIFFENING = 1.3  # over the fitted weight: patchy texture favours a little more smoothing
 
 
-def _weights(
-    size: Size,
-    hurst: float | Tensor,
-    order: int,
-    periodic: bool,
-    scales: Scales | None,
-    dtype: torch.dtype,
-    device: torch.device,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """What `fbm_terms` needs of the grid: each mode's cost, the log-determinant and the share."""
-    k2, share, gain = modes_of(size, order, periodic, dtype, device)
-    if scales is not None:
-        share = share * within(k2, scales)
-    log_k2 = torch.where(k2 > 0, k2, 1).log()  # k = 0 has no share
-    flat = hurst.flatten() if isinstance(hurst, Tensor) else hurst
-    weights = log_precision(log_k2, hurst, len(size)).exp() * (share / (2 * gain))
-    return weights, log_precision((share * log_k2).sum(), flat, len(size)), share.sum()
+@dataclass(frozen=True, kw_only=True)
+class FractionalBrownian(StationaryPrior):
+    """The precision weight · |k|^(2·hurst + d), under which the mean flow is free.
 
-
-_fixed_weights = cached(_weights)
-
-
-@full_precision
-def fbm_terms(
-    field: Tensor, hurst: float | Tensor, periodic: bool = False, scales: Scales | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The parts of the Gaussian likelihood, per pixel, each (B,) or a scalar.
-
-    They are the energy ½ Σ |k|^(2H+d) |û|², the log-determinant Σ log |k|^(2H+d) of one channel,
-    and the share of modes that both sums run over.
+    Args:
+        hurst, weight, divergent_share: each one number or one per pair. Those left at None are
+            fitted to each pair, by Whittle's likelihood.
+        free_trends: whether uniform rotation and shear cost nothing, on frames that are not
+            periodic. Without it they fade near the borders.
     """
-    ndim, band = field.ndim - 2, None if scales is None else (scales[0], scales[1])
 
-    def terms(hurst: float | Tensor, order: int) -> tuple[Tensor, Tensor, Tensor]:
-        power = raw_power(field, order, periodic)
-        weigh = _weights if isinstance(hurst, Tensor) else _fixed_weights
-        weights, log_determinant, share = weigh(
-            size_of(field), hurst, order, periodic, band, field.dtype, field.device
+    hurst: Any = None
+    weight: Any = None
+    divergent_share: Any = None
+    free_trends: bool = True
+
+    @property
+    def fits_weight(self) -> bool:
+        return self.weight is None
+
+    def describe(self) -> dict[str, Tensor]:
+        given = {name: getattr(self, name) for name in ("hurst", "weight", "divergent_share")}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def prepare(self, like: Tensor) -> "FractionalBrownian":
+        given: dict[str, Any] = {n: per_sample(v, like, n) for n, v in self.describe().items()}
+        if "hurst" in given:
+            check_hurst(given["hurst"].squeeze())
+        if "weight" in given:
+            check_positive(given["weight"].squeeze(), "weight")
+        if "divergent_share" in given:
+            check_share(given["divergent_share"].squeeze())
+        return replace(self, **given)
+
+    def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> Prior:
+        def choose(given: Tensor | None, fitted: Tensor) -> Tensor:
+            return fitted if given is None else given.expand_as(fitted)
+
+        hurst = choose(self.hurst, spectrum.hurst)
+        # The precision meets the data's curvature where the signal meets the noise.
+        cutoff = spectrum.cutoff.clamp_max(TOP_WAVENUMBER)
+        weight = STIFFENING * spectrum.response / cutoff ** (2 * hurst + len(grid.size))
+        return replace(
+            self,
+            hurst=hurst,
+            weight=choose(self.weight, weight),
+            divergent_share=choose(self.divergent_share, spectrum.divergent_share),
         )
-        return (power * weights).flatten(1).sum(1), log_determinant, share
 
-    if not isinstance(hurst, Tensor):
-        return terms(hurst, difference_order(hurst, ndim))
-    hurst = per_sample(hurst, field, "hurst")[:, 0]
-    if periodic:
-        return terms(hurst, 0)
-    orders = (hurst.detach().flatten() + ndim / 2).floor()
-    total = field.new_zeros(3, len(field))
-    for order in orders.unique().tolist():
-        chosen = torch.stack(torch.broadcast_tensors(*terms(hurst, int(order))))
-        total = torch.where(orders == order, chosen, total)
-    return total[0], total[1], total[2]
+    def precision(self, k2: Tensor) -> Tensor:
+        log_k2 = k2.clamp_min(math.exp(-LOG_EXTREME)).log()
+        exponent = log_precision(log_k2, self.hurst, k2.ndim) + torch.as_tensor(self.weight).log()
+        return exponent.clamp(-LOG_EXTREME, LOG_EXTREME).exp()
 
-
-@full_precision
-def divergent_energy(
-    flow: Tensor, hurst: float | Tensor, periodic: bool = False, scales: Scales | None = None
-) -> Tensor:
-    """The energy of a flow's divergent part, (B,): that of its divergence, one order rougher."""
-    if periodic:
-        return fbm_terms(flow - leray_project(flow, True), hurst, True, scales)[0]
-    if min(size_of(flow)) <= 4:
-        raise ValueError(f"a flow of size {size_of(flow)} is too small for divergence_weight")
-    # Differences stay clear of the borders, where the projector's small errors would dominate.
-    divergence: Any = sum(
-        tap * shifted(part, (-1 - axis, offset), margin=2)
-        for axis, part in enumerate(flow.split(1, 1))
-        for offset, tap in ((-2, 1 / 12), (-1, -2 / 3), (1, 2 / 3), (2, -1 / 12))
-    )
-    return fbm_terms(divergence, hurst - 1, False, scales)[0]
+    def resolvent(self, shift: Tensor, grid: FlowGrid) -> Operator:
+        resolvent = super().resolvent(shift, grid)
+        if self.free_trends and not grid.periodic:
+            return with_free_trends(resolvent, shift, grid)
+        return resolvent

@@ -1,56 +1,74 @@
-"""The fBm prior on a torus, in the form that the Gauss-Newton solver takes."""
+"""Gaussian priors that are diagonal in Fourier space, and so have an exact resolvent."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+import math
+from abc import abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.cache import cached
-from ..ops.fourier import filter_field
+from ..core.checks import check_share
+from ..ops.flow_grid import FlowGrid
 from ..ops.grid import Torus
 from ..ops.helmholtz import helmholtz_filter
 from ..ops.wavenumbers import below_nyquist, squared_wavenumber
+from ..solvers.cg import Operator
+from ..solvers.quadratic import Quadratic
+from .base import Gain, Prior
+from .whittle_flow import FlowSpectrum
+
+LOG_EXTREME = 60  # precisions stay within e to this power either way, which float32 holds
 
 
-@cached
-def _log_k2(torus: Torus, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return squared_wavenumber(torus, dtype, device).clamp_min(1e-30).log()
+class StationaryPrior(Prior):
+    """½ mean |R^½ u|², where R multiplies each Fourier mode of the flow by `precision(|k|²)`.
 
-
-class TorusPrior(NamedTuple):
-    """The precision weight · |k|^(2H+d), each parameter shaped (B, 1, ...). The mean is free.
-
-    For a flow, `divergent_share` is the part of the variance that is not divergence-free;
-    for independent channels it is None.
+    Subclass it and give `precision`, and `estimate` solves with it as fast as with its own prior.
+    `divergent_share` is the part of the variance that is not divergence-free: 0 for a plane flow,
+    and 0.5 for two independent components.
     """
 
-    hurst: Tensor
-    weight: Tensor
-    divergent_share: Tensor | None = None
+    divergent_share: Any = 0.0
 
-    def precision(self, torus: Torus) -> Tensor:
-        log_k2 = _log_k2(torus, self.weight.dtype, self.weight.device)
-        exponent = torch.addcmul(self.weight.log(), self.hurst + log_k2.ndim / 2, log_k2)
-        return exponent.clamp(-60, 60).exp()
+    @abstractmethod
+    def precision(self, k2: Tensor) -> Tensor:
+        """1 / variance of the divergence-free modes, from |k|² in (radians per pixel)².
 
-    def filter(
-        self, gain: Callable[[Tensor, Tensor | float], Tensor], torus: Torus
-    ) -> Callable[[Tensor], Tensor]:
-        """The operator with the symbol gain(precision, ratio) on each part of a field.
-
-        `ratio` is the variance of that part's modes over that of the divergence-free ones.
+        It is in the units of the data term's curvature, which is about 0.3 for the default term on
+        particle images: modes with a smaller precision follow the data. It may be 0 at k = 0.
         """
-        like = self.weight.dtype, self.weight.device
-        # Where nothing is resampled, the Nyquist planes can stay.
-        kept = 1 if torus.shape == torus.period else below_nyquist(torus.shape, torus.shape, *like)
-        precision = self.precision(torus)
-        if self.divergent_share is None:
-            return partial(filter_field, symbol=gain(precision, 1.0), periodic=True)
-        ratio = (len(torus.shape) - 1) * self.divergent_share / (1 - self.divergent_share)
-        return helmholtz_filter(kept * gain(precision, 1.0), kept * gain(precision, ratio), torus)
 
-    def resolvent(self, level: Tensor, torus: Torus) -> Callable[[Tensor], Tensor]:
-        """(R + level · I)⁻¹, where R is the prior's precision."""
-        return self.filter(lambda precision, ratio: ratio / (precision + ratio * level), torus)
+    def divergent_ratio(self, k2: Tensor) -> Tensor | float:
+        """The variance of a mode along k over that of one across k."""
+        return (k2.ndim - 1) * self.divergent_share / (1 - self.divergent_share)
+
+    def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> Prior:
+        name, like = f"prior ({type(self).__name__})", (model.point.dtype, model.point.device)
+        k2 = squared_wavenumber(grid.torus, *like)
+        precision = self.precision(k2)
+        if not isinstance(precision, Tensor) or precision.shape[-k2.ndim :] != k2.shape:
+            raise ValueError(f"the precision of {name} must be a tensor shaped like k2")
+        if not (precision >= 0).all():
+            raise ValueError(f"the precision of {name} is NaN or negative; mind k2 = 0")
+        check_share(self.divergent_share, f"the divergent_share of {name}")
+        return self
+
+    def filter(self, gain: Gain, torus: Torus, like: Tensor) -> Operator:
+        kind = like.dtype, like.device
+        k2 = squared_wavenumber(torus, *kind)
+        precision = self.precision(k2).clamp(math.exp(-LOG_EXTREME), math.exp(LOG_EXTREME))
+        # Where nothing is resampled, the Nyquist planes can stay.
+        kept = 1 if torus.shape == torus.period else below_nyquist(torus.shape, torus.shape, *kind)
+        across, along = (kept * gain(precision, ratio) for ratio in (1.0, self.divergent_ratio(k2)))
+        return helmholtz_filter(across, along, torus)
+
+    def value(self, flow: Tensor, grid: FlowGrid) -> Tensor:
+        """A part that the prior forbids, and the solver never makes, is left out."""
+
+        def root(precision: Tensor, ratio: Tensor | float) -> Tensor:
+            ratio = torch.as_tensor(ratio).to(precision)
+            return (precision / torch.where(ratio > 0, ratio, torch.inf)).sqrt()
+
+        whitened = self.filter(root, grid.torus, flow)(flow)
+        padding = math.prod(grid.torus.period) / math.prod(grid.size)
+        return padding * whitened.square().sum(1).mean() / 2

@@ -18,10 +18,12 @@ from ..core.checks import MAX_HURST
 from ..core.precision import LOG_NEGLIGIBLE
 from ..core.shapes import Size, axes_of
 from ..ops.borders import taper
+from ..ops.flow_grid import FlowGrid
 from ..ops.fourier import squared_magnitude
 from ..ops.grid import Torus
 from ..ops.resample import derivative
 from ..ops.wavenumbers import below_nyquist, mode_count, squared_wavenumber
+from ..solvers.quadratic import Quadratic
 from .power_law import log_precision
 from .whittle import profile_deviance
 
@@ -41,12 +43,16 @@ CUTOFF_STEP, CUTOFFS_BELOW, CUTOFFS_ABOVE = 0.1, 1.5, 0.3
 
 
 class FlowSpectrum(NamedTuple):
-    """Each (B, 1, ...). Signal and `noise`, a spectral density, are equal at |k| = `cutoff`."""
+    """Each (B, 1, ...). Signal and `noise`, a spectral density, are equal at |k| = `cutoff`.
+
+    `response` is the curvature of the data term that the flow was seen through.
+    """
 
     hurst: Tensor
     cutoff: Tensor
     divergent_share: Tensor
     noise: Tensor
+    response: Tensor
 
     def expected_error(self) -> Tensor:
         """The RMS error in pixels: the noise that passes below the cutoff."""
@@ -137,13 +143,15 @@ def _ring_power(flow: Tensor, torus: Torus, size: Size) -> Tensor:
 
 
 def fit_flow_spectrum(
-    observation: Tensor, torus: Torus, size: Size, bandwidth: Tensor
+    model: Quadratic, grid: FlowGrid, response: Tensor, bandwidth: Tensor
 ) -> FlowSpectrum:
-    """Fit the part of `observation`, (B, d, *torus.shape), that covers `size` pixels.
+    """Fit the flow that a data term's `model` alone leads to: the true one plus nearly white noise.
 
     Smooth images carry neither signal nor noise far above their gradient's `bandwidth`, (B, 1).
     Those rings are left out, or the fall of the noise would be taken for signal.
     """
+    size, torus = grid
+    observation = torch.addcdiv(model.point, model.gradient, response, value=-1)
     like = (observation.dtype, observation.device)
     table, rings = _table(torus, *like), _rings(torus, *like)
     edge = (BAND * bandwidth).log().clamp_min(rings.log_k[0] + NARROWEST_BAND)
@@ -162,4 +170,4 @@ def fit_flow_spectrum(
     hurst, log_cutoff, share, log_noise = fitted.T.reshape(4, -1, *[1] * (len(size) + 1))
     # Rounding must not carry a mean past the ends of its range.
     hurst, share = hurst.clamp_max(MAX_HURST), torch.where(share > LEAST_SHARE, share, 0)
-    return FlowSpectrum(hurst, log_cutoff.exp(), share, log_noise.exp())
+    return FlowSpectrum(hurst, log_cutoff.exp(), share, log_noise.exp(), response)

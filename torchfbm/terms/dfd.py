@@ -1,4 +1,4 @@
-"""The displaced frame difference."""
+"""The displaced frame difference, exactly as given. `frame_difference` has the solver's form."""
 
 from functools import reduce
 

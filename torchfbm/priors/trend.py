@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..core.cache import cached
 from ..core.shapes import Size
+from ..ops.flow_grid import FlowGrid
 from ..ops.grid import Torus, vector_grid
 from ..solvers.cg import Operator
 
@@ -32,14 +33,14 @@ def _trends(torus: Torus, size: Size, dtype: torch.dtype, device: torch.device) 
     return torch.einsum("nij,j...->ni...", torch.stack(shears + strains), vector_grid(teeth))
 
 
-def free_trends(resolvent: Operator, level: Tensor, torus: Torus, size: Size) -> Operator:
-    """The resolvent (R + level · I)⁻¹ of a prior, after the trends are set free (Woodbury)."""
-    trends = _trends(torus, size, level.dtype, level.device)
-    resisted = torch.stack([trend - level * resolvent(trend[None]) for trend in trends], 1).flatten(
+def with_free_trends(resolvent: Operator, shift: Tensor, grid: FlowGrid) -> Operator:
+    """The resolvent (R + shift · I)⁻¹ of a prior, after the trends are set free (Woodbury)."""
+    trends = _trends(grid.torus, grid.size, shift.dtype, shift.device)
+    resisted = torch.stack([trend - shift * resolvent(trend[None]) for trend in trends], 1).flatten(
         2
     )
-    ridge = RIDGE * torch.eye(len(trends), dtype=level.dtype, device=level.device)
-    gram = level.reshape(-1, 1, 1) * (resisted @ trends.flatten(1).T) + ridge
+    ridge = RIDGE * torch.eye(len(trends), dtype=shift.dtype, device=shift.device)
+    gram = shift.reshape(-1, 1, 1) * (resisted @ trends.flatten(1).T) + ridge
     inverse = torch.linalg.inv_ex(gram).inverse
 
     def apply(flow: Tensor) -> Tensor:

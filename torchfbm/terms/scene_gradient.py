@@ -16,7 +16,8 @@ from ..ops.wavenumbers import squared_wavenumber, wavevector
 
 RINGS = 16  # between k = 0 and Nyquist, for the Wiener filter
 SAMPLED_ROWS = 64  # of a spectrum; they are enough for the rings' means
-TINY = 1e-10
+LEAST_GAIN = 0.02  # of the filter, so that frames of pure noise still have some curvature
+TINY = 1e-10  # keeps ratios finite on blank frames; frames have unit contrast
 
 
 class _Rings(NamedTuple):
@@ -61,8 +62,9 @@ def scene_gradient(
     rows = [spectrum[:, :, :: rings.stride], _sampled_spectrum(difference * valid, rings)]
     both = channel_mean(squared_magnitude(torch.cat(rows))).flatten(1)
     power, noise = both.new_zeros(len(both), RINGS + 1).index_add(1, rings.sampled, both).chunk(2)
+    # The difference of two frames has four times the noise variance of their mean.
     power, noise = power + TINY, noise / (4 * sample_mean(valid).reshape(-1, 1) + TINY)
-    gain = (1 - noise / power).clamp_min(0.02)
+    gain = (1 - noise / power).clamp_min(LEAST_GAIN)
     second, fourth = ((power * gain * gain).detach() @ rings.moments).chunk(2, 1)
     gain = gain.gather(1, rings.ring.expand(len(gain), -1))
     spectrum = spectrum * gain.view(-1, 1, *size_of(spectrum))

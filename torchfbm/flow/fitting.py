@@ -1,0 +1,33 @@
+"""Fitting a prior to a pair, between Gauss-Newton steps (empirical Bayes)."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..priors.base import Prior
+from ..priors.whittle_flow import FlowSpectrum, fit_flow_spectrum
+from ..solvers.cg import Operator
+from ..solvers.gauss_newton import gauss_newton_step
+from ..terms.base import DataModel, LevelTerm
+
+
+class Fitted(NamedTuple):
+    """A data term's model near a flow, and the spectrum and prior that were fitted to it."""
+
+    model: DataModel
+    spectrum: FlowSpectrum
+    prior: Prior
+    resolvent: Operator
+
+    def step(self, iterations: int) -> Tensor:
+        """The flow after a full Gauss-Newton step."""
+        return gauss_newton_step(self.model, self.resolvent, iterations).value
+
+
+def fit_prior(term: LevelTerm, prior: Prior, flow: Tensor) -> Fitted:
+    model, grid = term.linearise(flow), term.level.grid
+    assert model.response is not None
+    assert model.bandwidth is not None
+    spectrum = fit_flow_spectrum(model, grid, model.response, model.bandwidth)
+    prior = prior.fit(model, grid, spectrum)
+    return Fitted(model, spectrum, prior, prior.resolvent(model.mean_curvature, grid))

@@ -1,0 +1,43 @@
+"""How much work the solver does, and with which parts unless it is given others."""
+
+from dataclasses import dataclass
+
+from ..priors.base import Prior
+from ..priors.fbm import FractionalBrownian
+from ..terms.base import DataTerm
+from ..terms.frame_difference import FrameDifference
+from .search import CoarseToFine, Search
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preset:
+    """The defaults are the accurate preset."""
+
+    search: Search = CoarseToFine()
+    data: DataTerm = FrameDifference()
+    prior: Prior = FractionalBrownian()
+    oversampling: int = 3  # of 2D frames at full resolution
+    cell: int = 2  # pixels between the flow's nodes, if the frames hold enough such cells
+    fitting_steps: int = 3  # the first steps at full resolution, which refit the prior
+    max_steps: int = 15
+    iterations: int = 8  # of conjugate gradients, in each step
+    tolerance: float = 0.08  # a step this small, relative to the expected error, ends the solve
+    exact_models: bool = (
+        True  # False if a part's curvature is only probed, or it may couple samples
+    )
+
+
+PRESETS = {
+    "accurate": Preset(),
+    "fast": Preset(
+        search=CoarseToFine(coarsest=32, finest_match=8, steps=1, iterations=4),
+        data=FrameDifference(photometric=False),
+        prior=FractionalBrownian(free_trends=False),
+        oversampling=2,
+        cell=4,
+        fitting_steps=1,
+        max_steps=5,
+        iterations=5,
+        tolerance=2.5,
+    ),
+}

@@ -1,0 +1,56 @@
+"""The parameterisation of a flow: one vector for each cell of a torus that holds the frame."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..core.shapes import Size, axes_of, corner, sample_mean
+from .borders import fade_out
+from .grid import Torus
+from .resample import resample
+
+START_FADE = 32  # pixels over which a given flow fades to its mean, so that it wraps round smoothly
+
+
+class FlowGrid(NamedTuple):
+    """The cells of `torus`, whose first corner a frame of `size` pixels covers.
+
+    The frame's borders are open if the torus is larger than it, and periodic if not.
+    """
+
+    size: Size
+    torus: Torus
+
+    @classmethod
+    def around(cls, size: Size, periodic: bool, cell: float = 1) -> "FlowGrid":
+        return cls(size, Torus.with_spacing(Torus.around(size, periodic).period, cell))
+
+    @property
+    def periodic(self) -> bool:
+        return self.size == self.torus.period
+
+    @property
+    def pixels(self) -> Torus:
+        return Torus.of(self.torus.period)
+
+    @property
+    def cover(self) -> Size:
+        """How many cells the frame covers."""
+        return self.torus.cover(self.size)
+
+    def to_pixels(self, flow: Tensor) -> Tensor:
+        """A flow on the cells, interpolated to the frame's pixels."""
+        return resample(flow, self.torus, self.pixels, self.size)
+
+    def from_pixels(self, field: Tensor) -> Tensor:
+        """The transpose of `to_pixels`, as a mean over each cell. It is zero beyond the frame."""
+        return resample(field, self.pixels, self.torus)
+
+    def extend(self, flow: Tensor) -> Tensor:
+        """A flow on the frame's pixels, continued smoothly over all cells."""
+        mean = flow.mean(axes_of(flow), keepdim=True)
+        return self.from_pixels(fade_out(flow - mean, self.torus.period, START_FADE)) + mean
+
+    def mean_length(self, flow: Tensor) -> Tensor:
+        """The mean length of each sample's vectors within the frame."""
+        return sample_mean(flow[corner(self.cover)].square().sum(1, keepdim=True).sqrt())

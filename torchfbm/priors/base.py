@@ -1,0 +1,61 @@
+"""What the solver asks of a prior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from torch import Tensor
+
+from ..ops.flow_grid import FlowGrid
+from ..ops.grid import Torus
+from ..solvers.cg import Operator
+from ..solvers.damping import Damping
+from ..solvers.gauss_newton import StepRule
+from ..solvers.quadratic import Quadratic
+from .whittle_flow import FlowSpectrum
+
+Gain = Callable[[Tensor, Tensor | float], Tensor]
+
+
+class Prior(ABC):
+    """The cost of a flow on a grid: the `prior` of `estimate`. R is its precision, or Hessian."""
+
+    @property
+    def fits_weight(self) -> bool:
+        """Whether `fit` scales the prior to the data term, whose own scale then has no effect."""
+        return False
+
+    def prepare(self, like: Tensor) -> "Prior":
+        """The prior with its settings checked, and shaped for the batch of frames `like`."""
+        return self
+
+    def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> "Prior":
+        """The prior to solve with, given the data term's `model` and the flow's `spectrum`."""
+        return self
+
+    def describe(self) -> dict[str, Tensor]:
+        """The fields of `FlowEstimate` that describe a fitted prior, each (B, 1, ...)."""
+        return {}
+
+    @abstractmethod
+    def value(self, flow: Tensor, grid: FlowGrid) -> Tensor:
+        """The cost per pixel of the frame, averaged over the samples."""
+
+    @abstractmethod
+    def filter(self, gain: Gain, torus: Torus, like: Tensor) -> Operator:
+        """The operator with the symbol gain(precision, ratio) on each part of a flow.
+
+        `ratio` is the variance of that part's modes over that of the divergence-free ones. A prior
+        that is not stationary and Gaussian gives the filter of one that stands in for it.
+        """
+
+    def resolvent(self, shift: Tensor, grid: FlowGrid) -> Operator:
+        """(R + shift · I)⁻¹: exactly, or near enough to be a preconditioner."""
+        return self.filter(lambda r, ratio: ratio / (r + ratio * shift), grid.torus, shift)
+
+    def step_rule(self, grid: FlowGrid) -> StepRule:
+        """How Gauss-Newton steps. This and `descend` hold for an exact resolvent."""
+        return Damping()
+
+    def descend(self, model: Quadratic, resolvent: Operator, grid: FlowGrid) -> Tensor:
+        """`model.point`, less the resolvent of the gradient of the model plus the prior."""
+        return resolvent(model.mean_curvature * model.point - model.gradient)

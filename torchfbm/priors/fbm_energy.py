@@ -1,0 +1,87 @@
+"""The fBm energy of a field on its own pixels, with open borders. `fbm` has the solver's form."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.cache import cached
+from ..core.checks import per_sample
+from ..core.precision import full_precision
+from ..core.shapes import Size, size_of
+from ..ops.borders import shifted
+from ..ops.helmholtz import leray_project
+from ..ops.periodogram import modes_of, raw_power
+from .power_law import Scales, difference_order, log_precision, within
+
+
+def _weights(
+    size: Size,
+    hurst: float | Tensor,
+    order: int,
+    periodic: bool,
+    scales: Scales | None,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """What `fbm_terms` needs of the grid: each mode's cost, the log-determinant and the share."""
+    k2, share, gain = modes_of(size, order, periodic, dtype, device)
+    if scales is not None:
+        share = share * within(k2, scales)
+    log_k2 = torch.where(k2 > 0, k2, 1).log()  # k = 0 has no share
+    flat = hurst.flatten() if isinstance(hurst, Tensor) else hurst
+    weights = log_precision(log_k2, hurst, len(size)).exp() * (share / (2 * gain))
+    return weights, log_precision((share * log_k2).sum(), flat, len(size)), share.sum()
+
+
+_fixed_weights = cached(_weights)
+
+
+@full_precision
+def fbm_terms(
+    field: Tensor, hurst: float | Tensor, periodic: bool = False, scales: Scales | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The parts of the Gaussian likelihood, per pixel, each (B,) or a scalar.
+
+    They are the energy ½ Σ |k|^(2H+d) |û|², the log-determinant Σ log |k|^(2H+d) of one channel,
+    and the share of modes that both sums run over.
+    """
+    ndim, band = field.ndim - 2, None if scales is None else (scales[0], scales[1])
+
+    def terms(hurst: float | Tensor, order: int) -> tuple[Tensor, Tensor, Tensor]:
+        power = raw_power(field, order, periodic)
+        weigh = _weights if isinstance(hurst, Tensor) else _fixed_weights
+        weights, log_determinant, share = weigh(
+            size_of(field), hurst, order, periodic, band, field.dtype, field.device
+        )
+        return (power * weights).flatten(1).sum(1), log_determinant, share
+
+    if not isinstance(hurst, Tensor):
+        return terms(hurst, difference_order(hurst, ndim))
+    hurst = per_sample(hurst, field, "hurst")[:, 0]
+    if periodic:
+        return terms(hurst, 0)
+    orders = (hurst.detach().flatten() + ndim / 2).floor()
+    total = field.new_zeros(3, len(field))
+    for order in orders.unique().tolist():
+        chosen = torch.stack(torch.broadcast_tensors(*terms(hurst, int(order))))
+        total = torch.where(orders == order, chosen, total)
+    return total[0], total[1], total[2]
+
+
+@full_precision
+def divergent_energy(
+    flow: Tensor, hurst: float | Tensor, periodic: bool = False, scales: Scales | None = None
+) -> Tensor:
+    """The energy of a flow's divergent part, (B,): that of its divergence, one order rougher."""
+    if periodic:
+        return fbm_terms(flow - leray_project(flow, True), hurst, True, scales)[0]
+    if min(size_of(flow)) <= 4:
+        raise ValueError(f"a flow of size {size_of(flow)} is too small for divergence_weight")
+    # Differences stay clear of the borders, where the projector's small errors would dominate.
+    divergence: Any = sum(
+        tap * shifted(part, (-1 - axis, offset), margin=2)
+        for axis, part in enumerate(flow.split(1, 1))
+        for offset, tap in ((-2, 1 / 12), (-1, -2 / 3), (1, 2 / 3), (2, -1 / 12))
+    )
+    return fbm_terms(divergence, hurst - 1, False, scales)[0]

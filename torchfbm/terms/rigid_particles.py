@@ -1,0 +1,44 @@
+"""What particles, which move without stretching, leave in a frame difference."""
+
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from ..core.shapes import axes_of, sample_mean
+from ..ops.borders import shifted, surround
+from ..ops.warp import Aligned
+
+RIDGE = 1e-6  # holds the fitted multiple at zero for a flow with next to no strain
+
+
+def strain_response(scene: Tensor, flow: Tensor, periodic: bool) -> Tensor:
+    """Σ ∂ᵢuⱼ ∂ᵢ∂ⱼ scene.
+
+    A particle's image, like any blur, keeps its shape while warping stretches it. For a blur of
+    variance s², that leaves -s² times this in the frame difference at the true flow.
+    """
+    centre, scene, flow = scene, surround(scene, periodic), surround(flow, periodic)
+    axes = axes_of(scene)
+
+    def derivative(component_axis: int, axis: int) -> Tensor:
+        component = flow.narrow(1, -1 - component_axis, 1)
+        return shifted(component, (axis, 1)) - shifted(component, (axis, -1))
+
+    total = torch.zeros_like(centre)
+    for i in axes:
+        bend = (shifted(scene, (i, 1)) + shifted(scene, (i, -1))).sub_(centre, alpha=2)
+        total.addcmul_(derivative(i, i), bend, value=1 / 2)
+    for i, j in combinations(axes, 2):
+        twist = shifted(scene, (i, 1), (j, 1)) + shifted(scene, (i, -1), (j, -1))
+        twist.sub_(shifted(scene, (i, 1), (j, -1))).sub_(shifted(scene, (i, -1), (j, 1)))
+        total.addcmul_(derivative(i, j).add_(derivative(j, i)), twist, value=1 / 8)
+    return total
+
+
+def remove_strain(difference: Tensor, scene: Tensor, aligned: Aligned, periodic: bool) -> Tensor:
+    """`difference`, less the multiple of `strain_response` that fits it best: none, for a dye."""
+    response = strain_response(scene, aligned.flow, periodic)
+    counted = response * aligned.valid
+    variance = sample_mean(counted * difference) / (sample_mean(counted * response) + RIDGE)
+    return torch.addcmul(difference, variance, response, value=-1)
