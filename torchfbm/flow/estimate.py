@@ -12,6 +12,7 @@ from ..core.arrays import as_tensor
 from ..core.checks import check_choice, check_finite
 from ..core.shapes import sample_mean
 from ..terms.frames import Frames
+from .fitting import observe
 from .inputs import check_frames, fill_masked, starting_flow, usable_pixels
 from .parts import AnyPrior, Data, assemble, settle_reference
 from .presets import PRESETS
@@ -134,6 +135,10 @@ def estimate(
         measured = measured_pixels(frames, optimum)
         if usable is not None:
             measured &= usable > 0
+        if (uncertainty or samples) and not parts.exact_models:
+            # The noise was last fitted far from the optimum, where a misfit passes for it.
+            model, spectrum = observe(optimum.term, optimum.flow)
+            optimum = optimum._replace(model=model, spectrum=spectrum)
         extras = _posterior(optimum, flow, measured, uncertainty, samples, generator)
         if directionality:
             extras |= directional_fields(optimum, flow)

@@ -24,10 +24,15 @@ class Fitted(NamedTuple):
         return gauss_newton_step(self.model, self.resolvent, iterations).value
 
 
-def fit_prior(term: LevelTerm, prior: Prior, flow: Tensor) -> Fitted:
-    model, grid = term.linearise(flow), term.level.grid
+def observe(term: LevelTerm, flow: Tensor) -> tuple[DataModel, FlowSpectrum]:
+    """The term's model near `flow`, and the spectra of signal and noise that it shows."""
+    model = term.linearise(flow)
     assert model.response is not None
     assert model.bandwidth is not None
-    spectrum = fit_flow_spectrum(model, grid, model.response, model.bandwidth)
+    return model, fit_flow_spectrum(model, term.level.grid, model.response, model.bandwidth)
+
+
+def fit_prior(term: LevelTerm, prior: Prior, flow: Tensor) -> Fitted:
+    (model, spectrum), grid = observe(term, flow), term.level.grid
     prior = prior.fit(model, grid, spectrum)
     return Fitted(model, spectrum, prior, prior.resolvent(model.mean_curvature, grid))

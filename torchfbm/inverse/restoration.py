@@ -69,7 +69,7 @@ class _Problem:
 
     def filter(self, spectrum: Spectrum, gain: Callable[[Tensor], Tensor]) -> Operator:
         """The operator with the symbol gain(precision), in units of the noise's precision."""
-        weight = self.observed.new_tensor((spectrum.noise / spectrum.amplitude) ** 2)
+        weight = (spectrum.noise / spectrum.amplitude) ** 2
         prior = FractionalBrownian(hurst=spectrum.hurst, weight=weight, divergent_share=0.0)
         if self.free:
             return prior.filter(lambda r, ratio: ratio * gain(r), self.torus, self.observed)

@@ -35,9 +35,9 @@ def enlarge(field: Tensor, factor: int, size: Size) -> Tensor:
     return pad_to(field[corner(size)], size, "replicate")
 
 
-def gaussian(k2: Tensor, sigma: float) -> Tensor:
-    """The symbol of a Gaussian blur of `sigma` pixels, from |k|²."""
-    return torch.exp((-(sigma**2) / 2 * k2).clamp_min(LOG_NEGLIGIBLE))
+def gaussian(k2: Tensor, sigma: float, extra: Tensor | float = 0.0) -> Tensor:
+    """The symbol of a Gaussian blur of `sigma` pixels, from |k|², times exp(-`extra`)."""
+    return torch.exp((-(sigma**2) / 2 * k2 - extra).clamp_min(LOG_NEGLIGIBLE))
 
 
 def _gaussian_line(k: Tensor, sigma: float) -> Tensor:

@@ -71,7 +71,10 @@ class FractionalBrownian(StationaryPrior):
 
     def precision(self, k2: Tensor) -> Tensor:
         log_k2 = k2.clamp_min(math.exp(-LOG_EXTREME)).log()
-        exponent = log_precision(log_k2, self.hurst, k2.ndim) + torch.as_tensor(self.weight).log()
+        hurst, weight = (
+            torch.as_tensor(x, dtype=k2.dtype, device=k2.device) for x in (self.hurst, self.weight)
+        )
+        exponent = log_precision(log_k2, hurst, k2.ndim, weight)
         return exponent.clamp(-LOG_EXTREME, LOG_EXTREME).exp()
 
     def resolvent(self, shift: Tensor, grid: FlowGrid) -> Operator:

@@ -1,15 +1,20 @@
 """The spectrum |k|^-(2H+d) of a fractional Brownian field, and the scales over which it holds."""
 
 import math
+from typing import Any
 
+import torch
 from torch import Tensor
 
 Scales = tuple[float, float]
 
 
-def log_precision(log_k2: Tensor, hurst: float | Tensor, ndim: int) -> Tensor:
-    """log |k|^(2H+d), from log |k|²."""
-    return (hurst + ndim / 2) * log_k2
+def log_precision(
+    log_k2: Tensor, hurst: float | Tensor, ndim: int, weight: Tensor | None = None
+) -> Tensor:
+    """log(weight · |k|^(2H+d)), from log |k|². With a weight, H is a tensor too."""
+    exponent: Any = hurst + ndim / 2
+    return exponent * log_k2 if weight is None else torch.addcmul(weight.log(), exponent, log_k2)
 
 
 def difference_order(hurst: float, ndim: int) -> int:

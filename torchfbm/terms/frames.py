@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ..core.cache import cached
-from ..core.precision import LOG_NEGLIGIBLE
 from ..core.shapes import corner, size_of
 from ..ops.borders import fade_out
 from ..ops.filters import gaussian
@@ -25,8 +24,7 @@ ALIASED = 2.7  # radians per pixel; from here on, a small particle shows more al
 @cached
 def _smoothing(torus: Torus, spacing: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     k2 = squared_wavenumber(torus, dtype, device)
-    anti_alias = torch.exp((-((k2 / ALIASED**2) ** 4)).clamp_min(LOG_NEGLIGIBLE))
-    return gaussian(k2, BLUR * spacing) * anti_alias
+    return gaussian(k2, BLUR * spacing, extra=(k2 / ALIASED**2) ** 4)
 
 
 class Frames:
