@@ -4,8 +4,8 @@ import torch
 from scipy.stats import gmean
 
 from benchmarks.accuracy import lab_difference
-from tests.helpers import error, seeded
-from torchfbm import estimate
+from tests.helpers import error, lbfgs_minimum, seeded
+from torchfbm import estimate, nn
 from torchfbm.io import read_flo, read_image
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
@@ -26,6 +26,21 @@ def load(folder, name, noise=0.0):
 def test_accuracy(outside_data, name):
     frame0, frame1, truth = load(outside_data, name)
     assert error(estimate(frame0, frame1).flow, truth) < LIMITS[name]
+
+
+def test_the_layers_objective_is_minimised_as_by_a_long_lbfgs_run(outside_data):
+    frame0, frame1, truth = load(outside_data, "dns")
+    frames, data, prior = (
+        torch.stack([frame0, frame1])[:, None, None] / 255,
+        nn.DFDLoss(),
+        nn.FBMPrior(1.0),
+    )
+
+    def objective(flow):
+        return data(*frames, flow) + 0.02 * prior(flow)
+
+    flow = estimate(*frames, data=data, prior=lambda flow: 0.02 * prior(flow)).flow
+    assert objective(flow) < 1.01 * lbfgs_minimum(objective, truth, 400)
 
 
 def test_the_fast_preset_has_at_most_six_tenths_of_the_error_of_dis(outside_data):

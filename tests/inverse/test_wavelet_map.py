@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tests.helpers import error, randn, seeded
+from tests.helpers import divergence_free_part, error, randn, seeded
 from torchfbm import nn, wavelet_map
 from torchfbm.data import texture
 
@@ -25,7 +25,7 @@ def test_gradients_30_and_31(frames):
     eps = randn(1, 2, *SIZE).requires_grad_()
     flow = nn.FractionalWaveletSynthesis(HURST)(eps)
     (nn.DFDLoss(periodic=True)(*frames, flow) + 0.3 * eps.square().sum() / 2).backward()
-    projected = nn.LerayProjector(True)(force(*frames, flow.detach()))
+    projected = divergence_free_part(force(*frames, flow.detach()))
     expected = TRANSFORM(nn.FractionalLaplacian(-(HURST + 1) / 2, True)(projected)) + 0.3 * eps
     torch.testing.assert_close(eps.grad, expected)
 
@@ -81,6 +81,21 @@ def test_both_bases_reach_the_same_optimum(scene):
     options = {"weight": 3e-3, "hurst": 0.5, "tolerance": 1e-6}
     flows = [wavelet_map(*scene[:2], method=m, **options).value for m in ("fractional", "fourier")]
     assert error(*flows) < 0.005
+
+
+@pytest.mark.parametrize("hurst", [1 / 3, 1 / 2, 2 / 3])
+def test_method_e_at_a_fractional_hurst_is_as_accurate_as_method_d(hurst):
+    truth = nn.FractionalWaveletSynthesis(hurst)(randn(1, 2, 64, 64).float())
+    truth, image = truth * 2 / truth.abs().max(), texture((64, 64), generator=seeded())
+    frames = nn.Warp(periodic=True)(image, truth), image
+    e, d, stiffer = (
+        wavelet_map(*frames, method=method, hurst=hurst, weight=weight)
+        for method, weight in (("connection", 3e-4), ("fourier", 2.4e-4), ("fourier", 1e-3))
+    )  # E's symbol is about 0.8 of the true one
+    assert e.converged
+    assert error(e.value, truth) == pytest.approx(error(d.value, truth), rel=0.03)
+    assert error(e.value, truth) < 0.35 * error(0 * truth, truth)
+    assert error(e.value, d.value) < 0.3 * error(e.value, stiffer.value)
 
 
 def test_a_solve_that_is_cut_short_says_so(scene):

@@ -1,11 +1,12 @@
+import copy
 import dataclasses
 
 import pytest
 import torch
 
 from tests.helpers import error, randn, seeded
-from torchfbm import estimate, nn
-from torchfbm.data import particle_pair, scalar_pair, turbulent_flow
+from torchfbm import estimate, nn, priors, sample_fbm, terms
+from torchfbm.data import particle_pair, scalar_pair, texture, turbulent_flow
 from torchfbm.nn.map_flow import LAYER_PRESETS
 from torchfbm.ops.filters import gaussian_blur
 
@@ -103,3 +104,71 @@ def test_with_a_fitted_weight_the_scale_of_the_mask_does_not_matter(pair):
     assert error(layer(*pair[:2], 1e-12 * mask.detach()), flow.detach()) < 3e-4
     change = mask * torch.autograd.grad((flow - pair.flow).square().mean(), mask)[0]
     assert change.sum().abs() < 1e-4 * change.abs().sum()
+
+
+def test_data_weights_are_what_a_mask_of_numbers_was(pair):
+    layer = nn.MAPFlow(preset="accurate")
+    weights, keep = torch.rand(96, 112, generator=seeded()), torch.arange(112).expand(96, -1) > 9
+    flow = layer(*pair[:2], keep, data_weights=weights)
+    assert torch.equal(flow, layer(*pair[:2], mask=keep * weights))
+    assert not torch.equal(flow, layer(*pair[:2], keep))
+
+
+class Stiffness(priors.StationaryPrior):
+    def __init__(self, weight):
+        self.weight = weight
+
+    def precision(self, k2):
+        return self.weight * k2**2
+
+
+DFD, FBM = nn.DFDLoss("charbonnier", epsilon=0.1, periodic=True), nn.FBMPrior(1.0, periodic=True)
+PARTS = {
+    "both": lambda w: {"data": DFD, "prior": lambda u: 0.3 * w * FBM(u)},
+    "data": lambda w: {"data": lambda a, b, u, mask: w * DFD(a, b, u, mask), "weight": 0.3},
+    "prior": lambda w: {"prior": nn.FBMPrior(1.0, amplitude=w / 2)},
+    "library": lambda w: {"data": terms.FrameDifference(), "prior": Stiffness(5 * w)},
+}
+
+
+@pytest.mark.parametrize("name", PARTS)
+def test_gradients_through_given_parts_agree_with_finite_differences(name):
+    truth = sample_fbm(32, 2.0, generator=seeded()).double()
+    truth, image = truth / truth.abs().max(), texture((32, 32), 0, 1.5, seeded()).double()
+    frame0 = nn.Warp(periodic=True)(image, truth) + 0.01 * randn(1, 1, 32, 32)
+    inputs = [frame0, 1 + randn(32, 32, seed=1).sigmoid(), torch.tensor(1.0).double()]
+
+    def loss(frame0, weights, w):
+        layer = nn.MAPFlow(periodic=True, **PARTS[name](w))
+        return (layer(frame0, image, data_weights=weights) - truth).square().mean()
+
+    leaves = [x.clone().requires_grad_() for x in inputs]
+    for index, slope in enumerate(torch.autograd.grad(loss(*leaves), leaves)):
+        step = 2e-3 * slope / slope.norm()
+        ahead, behind = (
+            loss(*(x + sign * step if i == index else x for i, x in enumerate(inputs)))
+            for sign in (1, -1)
+        )
+        assert not ahead.requires_grad
+        assert (ahead - behind) / 2 == pytest.approx((slope * step).sum().item(), rel=0.1)
+
+
+def test_a_module_as_prior_is_part_of_the_layer(pair):
+    frames = [frame[..., :48, :48] for frame in pair[:2]]
+    prior = nn.FBMPrior(1.0, amplitude=3.0, learn="amplitude")
+    parts = {"data": nn.DFDLoss(reference="midpoint"), "prior": prior}
+    layer = nn.MAPFlow(preset="accurate", **parts)
+    flow = layer(*frames)
+    torch.testing.assert_close(flow, estimate(*frames, **parts).flow)
+    flow.square().mean().backward()
+    assert (layer.reference, list(layer.state_dict())) == ("midpoint", ["prior.log_amplitude"])
+    assert prior.log_amplitude.grad != 0
+    assert torch.equal(copy.deepcopy(layer)(*frames), flow)
+    with pytest.raises(ValueError, match="weight belongs to the default prior"):
+        nn.MAPFlow(weight=0.02, **parts)
+
+
+def test_a_layer_pickled_before_it_took_parts_still_runs(pair):
+    layer, old = nn.MAPFlow(preset="fast"), nn.MAPFlow.__new__(nn.MAPFlow)
+    old.__setstate__({k: v for k, v in vars(layer).items() if k not in ("data", "prior")})
+    assert torch.equal(old(*pair[:2]), layer(*pair[:2]))

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tests.helpers import error, randn, relative, seeded
+from tests.helpers import divergence_free_part, error, randn, relative, seeded
 from torchfbm import nn, sample_fbm
 from torchfbm.ops.filters import gaussian_blur
 from torchfbm.ops.grid import pixel_grid
@@ -31,9 +31,9 @@ def test_lists_of_flows_and_intensity_scales(pair):
 def test_periodic_heads_start_as_the_projection(head):
     flow = gaussian_blur(randn(2, 2, 16, 32).float(), 1.5, periodic=True) + 1
     first, last = head(Twice(), periodic=True)(flow)
-    torch.testing.assert_close(nn.LerayProjector(True)(last), last)
+    torch.testing.assert_close(divergence_free_part(last), last)
     torch.testing.assert_close(2 * first, last)
-    assert relative(last, nn.LerayProjector(True)(flow)) < 1e-4
+    assert relative(last, divergence_free_part(flow)) < 1e-4
 
 
 @pytest.mark.parametrize("head", [nn.LerayHead, nn.WaveletHead])

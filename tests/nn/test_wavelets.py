@@ -3,7 +3,7 @@ import pytest
 import pywt
 import torch
 
-from tests.helpers import randn, relative, seeded
+from tests.helpers import divergence_free_part, randn, relative, seeded
 from torchfbm import nn, sample_fbm
 from torchfbm.analysis import vorticity
 from torchfbm.ops.fourier import gradient
@@ -42,7 +42,7 @@ def test_synthesis_spans_the_free_flows(size):
     layer, ndim = nn.DivergenceFreeWaveletSynthesis(), len(size)
     d, mean = randn(2, 2 * ndim - 3, *size), randn(2, ndim)
     flow = layer(d, mean)
-    torch.testing.assert_close(nn.LerayProjector(periodic=True)(flow), flow)
+    torch.testing.assert_close(divergence_free_part(flow), flow)
     torch.testing.assert_close(flow.flatten(2).mean(2), mean)
     torch.testing.assert_close(layer(layer.analyze(flow), mean), flow)
 

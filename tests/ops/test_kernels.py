@@ -5,17 +5,20 @@ import pytest
 import torch
 from scipy import fft, ndimage
 
-from tests.helpers import randn, relative
+from tests.helpers import divergence_free_part, randn, relative
 from torchfbm import nn
 from torchfbm.core import dense
 from torchfbm.core.shapes import corner
 from torchfbm.ops import cosine
 from torchfbm.ops.borders import fade_out
 from torchfbm.ops.filters import gaussian_blur
+from torchfbm.ops.fourier import to_fourier
 from torchfbm.ops.grid import Torus
+from torchfbm.ops.helmholtz import helmholtz_filter
 from torchfbm.ops.periodogram import raw_power
 from torchfbm.ops.resample import derivative, pool, resample
 from torchfbm.ops.spline import spline_coefficients
+from torchfbm.ops.warp import OversampledPair, warp
 from torchfbm.priors.whittle_flow import _ring_power, _rings
 from torchfbm.terms.scene_gradient import scene_gradient
 
@@ -163,3 +166,23 @@ def test_ring_power_splits_a_flow_as_helmholtz_does(shape):
     power = _ring_power(smooth, torus, torus.period)
     assert power.shape == (1, 2 * len(_rings(torus, flow.dtype, flow.device).sizes))
     np.testing.assert_allclose(power.view(2, -1).sum(1), expected / np.prod(shape))
+
+
+@pytest.mark.parametrize("size", [(9, 12), (16, 10), (6, 5, 8)])
+def test_the_projector_is_the_helmholtz_filter_that_drops_the_divergent_part(size):
+    flow, one = randn(2, len(size), *size), torch.ones((), dtype=torch.float64)
+    free = divergence_free_part(flow)
+    torch.testing.assert_close(helmholtz_filter(one, 0 * one, Torus.of(size))(flow), free)
+    torch.testing.assert_close(nn.LerayProjector(periodic=True)(flow), free)
+    mixed = helmholtz_filter(2 * one, 5 * one, Torus.of(size))(flow)
+    torch.testing.assert_close(mixed, 2 * free + 5 * (flow - free))
+
+
+@pytest.mark.parametrize("before", [0.0, 0.5])
+@pytest.mark.parametrize("size", [(24, 30), (12, 14, 16)])
+def test_the_oversampled_warp_is_the_spline_warp(size, before):
+    images, flow = gaussian_blur(randn(2, 2, *size), 1.5, True), 5 * randn(1, len(size), *size)
+    support = torch.ones_like(flow[:, :1])
+    pair = OversampledPair(to_fourier(images), Torus.of(size), support, 3, before, periodic=True)
+    for moved, image, share in zip(pair.align(flow), images, (-before, 1 - before), strict=False):
+        assert relative(moved, warp(image[None], share * flow, periodic=True)) < 0.01

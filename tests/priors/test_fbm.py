@@ -5,8 +5,8 @@ import pytest
 import torch
 from scipy.integrate import quad
 
-from tests.helpers import seeded
-from torchfbm import fit_hurst, nn, sample_fbm, sample_scalar_fbm
+from tests.helpers import divergence_free_part, seeded
+from torchfbm import fit_hurst, sample_fbm, sample_scalar_fbm
 from torchfbm.analysis import structure_function
 
 
@@ -43,7 +43,7 @@ def test_samples_are_free_and_leave_the_global_generator_alone(size):
     assert torch.equal(state, torch.get_rng_state())
     assert flow.shape == (3, len(size), *size)
     assert torch.equal(flow, sample_fbm(size, 0.5, 3, seeded(4), dtype=torch.float64))
-    torch.testing.assert_close(nn.LerayProjector(periodic=True)(flow), flow)
+    torch.testing.assert_close(divergence_free_part(flow), flow)
 
 
 @pytest.mark.parametrize("hurst", [0, 1 / 3, 2 / 3, 1, 1.5, 2, 2.8])
