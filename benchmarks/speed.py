@@ -14,10 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfbm import nn
+from torchfbm import estimate, nn
 from torchfbm.data import particle_pair, turbulent_flow
 from torchfbm.experiments.base import markdown, timed
 from torchfbm.plot.canvas import panels, save
+from torchfbm.solvers import lbfgs
 
 from . import accuracy
 from .timing import median_seconds, take_turns
@@ -67,6 +68,29 @@ def estimators() -> Iterator[Row]:
         partial(accuracy.ours, *scene(*size)[:2]) for size in ((1009, 1013), (1024, 1024))
     )
     yield compare("1009 × 1013 / 1024²", awkward, round_size, 1.2, 7)
+
+
+def own_parts(frame0: np.ndarray, frame1: np.ndarray) -> Iterator[Row]:
+    """DFDLoss + 0.02 FBMPrior on frames in [0, 1]: its time, and its minimum beside L-BFGS's."""
+    frames = torch.from_numpy(np.stack([frame0, frame1]))[:, None, None] / 255
+    data, prior, weight = nn.DFDLoss(), nn.FBMPrior(1.0), 0.02
+
+    def objective(flow: Tensor) -> Tensor:
+        return data(*frames, flow) + weight * prior(flow)
+
+    solve = partial(estimate, *frames, data=data, prior=prior, weight=weight)
+    yield compare("time / the default's", solve, partial(estimate, *frames), 10, 15)
+    start = estimate(*frames, reference="first").flow
+    reference, seconds = timed(lbfgs, objective, start, tolerance=0, max_iterations=2000)
+    ratio = float(objective(solve().flow) / objective(reference.value))
+    yield [
+        "objective / that of L-BFGS, run until it stalls",
+        "",
+        f"{1e3 * seconds:.0f}",
+        f"{ratio:.4f}",
+        "",
+        "1.01",
+    ]
 
 
 def _backward(function: Callable[[Tensor], Tensor], x: Tensor) -> None:
@@ -173,7 +197,13 @@ def plot(table: dict[str, list[float]], path: Path) -> None:
 
 
 def main() -> None:
-    parts = {"estimators": estimators, "layers": layers, "start-up": start_up, "scaling": scaling}
+    parts: dict[str, Callable[[], Iterator[Row]]] = {
+        "estimators": estimators,
+        "own-parts": lambda: own_parts(*pairs.get("dns", next(iter(pairs.values())))[:2]),
+        "layers": layers,
+        "start-up": start_up,
+        "scaling": scaling,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--truth", type=Path, help="pairs to score (default: synthetic ones)")
     parser.add_argument("--plot", type=Path, help="where to draw error against time")
@@ -181,8 +211,8 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
+    pairs = accuracy.truth_pairs(args.truth) if args.truth else {"synthetic": scene(256, 256)}
     if "errors" in args.only:
-        pairs = accuracy.truth_pairs(args.truth) if args.truth else {"synthetic": scene(256, 256)}
         table = accuracy.truth_table(pairs)
         print(accuracy.format_truth(list(pairs), table), flush=True)
         if args.plot:

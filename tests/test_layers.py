@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -94,3 +95,11 @@ def test_only_the_command_line_reaches_into_the_c_library():
     assert [m for m, source in SOURCES.items() if "ctypes" in imports(m, source)] == [
         "torchfbm.cli.heap"
     ]
+
+
+def test_the_manuals_picture_shows_these_layers():
+    picture = (PACKAGE.parent / "docs/figures/layers.svg").read_text("utf-8")
+    rows = {}
+    for y, name in re.findall(r'class="package" x="\d+" y="(\d+)"[^>]*>(\w+)<', picture):
+        rows.setdefault(int(y), []).append(name)
+    assert [" ".join(rows[y]) for y in sorted(rows, reverse=True)] == LAYERS[:-1]

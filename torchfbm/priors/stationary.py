@@ -34,7 +34,7 @@ class StationaryPrior(Prior):
     def precision(self, k2: Tensor) -> Tensor:
         """1 / variance of the divergence-free modes, from |k|² in (radians per pixel)².
 
-        It is in the units of the data term's curvature, which is about 0.3 for the default term on
+        It is in the units of the data term's curvature, which is about 0.4 for the default term on
         particle images: modes with a smaller precision follow the data. It may be 0 at k = 0.
         """
 
