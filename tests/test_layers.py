@@ -92,9 +92,7 @@ def test_no_modules_import_each_other():
 
 
 def test_only_the_command_line_reaches_into_the_c_library():
-    assert [m for m, source in SOURCES.items() if "ctypes" in imports(m, source)] == [
-        "torchfbm.cli.heap"
-    ]
+    assert [m for m, source in SOURCES.items() if "ctypes" in source] == ["torchfbm.cli.heap"]
 
 
 def test_the_manuals_picture_shows_these_layers():

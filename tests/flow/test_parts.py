@@ -1,14 +1,20 @@
 """estimate() with the caller's own data term or prior."""
 
 import math
+import warnings
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 
 from tests.helpers import error, lbfgs_minimum, randn, seeded, uniform
-from torchfbm import FlowWarning, estimate, nn, priors, terms
-from torchfbm.data import particle_pair, turbulent_flow
+from torchfbm import FlowWarning, estimate, nn, priors, sample_fbm, terms
+from torchfbm.data import particle_pair, texture, turbulent_flow
+from torchfbm.flow.search import BetterStart
+from torchfbm.ops.grid import pixel_grid
+from torchfbm.terms.autograd import AutogradData
+from torchfbm.terms.frames import Frames
 
 DFD, FBM = nn.DFDLoss(reference="midpoint"), nn.FBMPrior(1.0)
 
@@ -58,7 +64,9 @@ def test_the_sum_is_minimised_as_by_lbfgs(small, data, prior, weight):
 
     result = estimate(*small[:2], data=data, prior=prior, weight=weight)
     assert result.converged
-    assert objective(result.flow) < 1.01 * lbfgs_minimum(objective, small[2], 200)
+    assert objective(result.flow) < 1.01 * min(
+        lbfgs_minimum(objective, start, 150) for start in (small[2], result.flow)
+    )
     assert result.hurst is result.weight is result.divergent_share is None
 
 
@@ -121,14 +129,68 @@ def test_large_motion_is_searched_for_first():
     assert error(flow, truth) < 0.03
 
 
-def test_frames_that_only_the_data_term_can_compare():
-    truth = turbulent_flow((64, 64), 2, peak=1, generator=seeded())
-    frame0, frame1, _ = particle_pair(truth, diameter=4, generator=seeded())
+@pytest.mark.parametrize("seed", range(4))
+def test_frames_that_only_the_data_term_can_compare(seed):
+    truth = turbulent_flow((64, 64), 2, peak=1, generator=seeded(seed))
+    frame0, frame1, _ = particle_pair(truth, diameter=4, generator=seeded(seed))
     with pytest.warns(FlowWarning, match="could not be measured"):
         result = estimate(
             frame0, 1 - frame1, data=lambda a, b, u: DFD(a, 1 - b, u), prior=FBM, weight=0.3
         )
     assert error(result.flow, truth) < 0.03
+
+
+def test_a_search_that_leaves_the_frame_is_not_believed(small):
+    frames = Frames(*small[:2], reference="midpoint", periodic=False)
+    away = BetterStart(lambda *_: frames.start(small[2] + 300, frames.grid(2)), AutogradData(DFD))
+    assert DFD(*small[:2], small[2] + 300) == 0
+    assert not away(frames, frames.grid(2), None, print).any()
+
+
+@pytest.mark.parametrize("scale", [1, 1e-6])
+def test_a_data_term_that_couples_pixels_under_a_gaussian_prior(scale):
+    """Its probed curvature is 80 times too low at the shortest waves."""
+    target, frame = sample_fbm(32, 0.5, generator=seeded()), texture((32, 32), generator=seeded())
+
+    def data(frame0, frame1, u):
+        rough = sum((u - u.roll(1, axis)).square().sum(1).mean() for axis in (2, 3))
+        return scale * ((u - target).square().sum(1).mean() + 10 * rough) / 2
+
+    with warnings.catch_warnings(action="ignore"):
+        flow = estimate(frame, frame, data=data, prior=PowerLaw(3 * scale), periodic=True).flow
+    ky, kx = np.meshgrid(*[2 * np.pi * np.fft.fftfreq(32)] * 2, indexing="ij")
+    gain = 1 / (1 + 20 * (2 - np.cos(kx) - np.cos(ky)) + 3 * (kx**2 + ky**2) ** 2)
+    gain *= np.maximum(abs(kx), abs(ky)) < np.pi / 2 - 1e-6  # cells of 2 pixels hold no more
+    np.testing.assert_allclose(flow, np.fft.ifft2(np.fft.fft2(target) * gain).real, atol=5e-3)
+
+
+def test_rotation_stays_free_under_a_data_term_of_ones_own():
+    x, y = pixel_grid((96, 96), torch.float32, "cpu") - 48
+    *frames, truth = particle_pair(
+        0.05 * torch.stack([-y, x])[None], diameter=4, generator=seeded()
+    )
+    assert error(estimate(*frames, data=DFD).flow, truth) < 0.025
+
+
+def test_parts_that_write_to_their_arguments_spoil_nothing(small):
+    class InPlace(priors.StationaryPrior):
+        def precision(self, k2):
+            return k2.add_(0.01).double().square()
+
+    frames, expected = [f.clone() for f in small[:2]], estimate(*small[:2]).flow
+    estimate(*frames, data=lambda a, b, u: DFD(a.sub_(a.mean()), b - b.mean(), u), prior=InPlace())
+    assert torch.equal(estimate(*frames).flow, expected)
+
+
+def test_a_sum_over_the_batch_is_refused(small):
+    with pytest.raises(ValueError, match=r"prior \(FBMPrior\) must average over the batch"):
+        estimate(*(f.repeat(2, 1, 1, 1) for f in small[:2]), prior=nn.FBMPrior(1, reduction="sum"))
+
+
+def test_a_warning_points_at_the_caller(small):
+    with pytest.warns(FlowWarning) as caught:
+        estimate(0 * small[0], small[1])
+    assert caught[0].filename == __file__
 
 
 def test_the_data_terms_reference_decides(pair):
@@ -137,11 +199,12 @@ def test_the_data_terms_reference_decides(pair):
     assert torch.equal(estimate(*pair[:2], **options).flow, stated.flow)
 
 
-def test_a_mask_reaches_the_data_term(pair):
+@pytest.mark.parametrize("data", [DFD, partial(DFD)])
+def test_a_mask_reaches_the_data_term(pair, data):
     usable = torch.ones(96, 112, dtype=torch.bool)
     usable[30:60, 40:70] = False
     frames = [torch.where(usable, frame, torch.nan) for frame in pair[:2]]
-    result = estimate(*frames, mask=usable, data=DFD, prior=FBM, weight=0.1)
+    result = estimate(*frames, mask=usable, data=data, prior=FBM, weight=0.1)
     assert (result.flow - pair.flow)[..., usable].norm(dim=1).mean() < 0.1
     assert not result.measured[0, ~usable].any()
 
@@ -229,6 +292,11 @@ def test_a_callables_own_error_says_whose_it_is(small):
         ({"prior": PowerLaw(1, 1)}, r"divergent_share of prior \(PowerLaw\) must be"),
         ({"prior": priors.FractionalBrownian(hurst=4)}, "hurst must be between"),
         ({"data": DFD, "reference": "first"}, "has reference='midpoint'; give them the same"),
+        ({"data": nn.DFDLoss(), "reference": "midpoint"}, "has reference='first'"),
+        (
+            {"prior": PowerLaw(torch.ones(3, 1, 1, 1))},
+            r"prior \(PowerLaw\) must be a tensor of shape",
+        ),
         ({"data": lambda a, b, u: 0, "mask": torch.ones(48, 56)}, "has no argument `mask`"),
     ],
 )

@@ -106,3 +106,8 @@ def test_a_rough_flow_keeps_its_finest_scales():
     truth = sample_fbm(64, 1 / 3, generator=seeded(3))
     observed = truth + 0.005 * randn(*truth.shape).float()
     assert (restore(observed, noise=0.005, periodic=True).field - truth).std() < 0.004
+
+
+def test_a_given_hurst_may_be_a_tensor():
+    field = sample_scalar_fbm(32, 0.7, generator=seeded())[0, 0]
+    assert restore(field, hurst=torch.nn.Parameter(torch.tensor([0.5]))).hurst == 0.5

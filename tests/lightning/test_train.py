@@ -143,3 +143,23 @@ def test_mistakes_end_in_one_line(folder, capsys, command, option, message):
     (folder / "utf16.yaml").write_text("data:\r\n  train: nowhere\r\n  eval_noise: 1e-3", "utf-16")
     assert main(words(command, SHIFT, option, "--trainer.max_epochs=1")) == 2
     assert message in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_the_solver_with_parts_trains_and_reloads(folder, pair):
+    (folder / "parts.yaml").write_text("""
+model:
+  network:
+    class_path: torchfbm.nn.MAPFlow
+    init_args:
+      preset: fast
+      reference: midpoint
+      weight: null
+      data: {class_path: torchfbm.terms.FrameDifference, init_args: {outlier: 2.0}}
+      prior: {class_path: torchfbm.nn.FBMPrior, init_args: {hurst: 1.0, learn: amplitude}}
+""")
+    options = "--config=parts.yaml --trainer.max_steps=2 --checkpoint.every_n_train_steps=2"
+    assert main(words("fit", options)) == 0
+    trained = load_network("last.ckpt")
+    assert trained.network.data.outlier == 2
+    assert trained.network.prior.log_amplitude != 0
+    assert error(trained(*pair[:2]), pair.flow) < 0.1

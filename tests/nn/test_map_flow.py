@@ -164,11 +164,43 @@ def test_a_module_as_prior_is_part_of_the_layer(pair):
     assert (layer.reference, list(layer.state_dict())) == ("midpoint", ["prior.log_amplitude"])
     assert prior.log_amplitude.grad != 0
     assert torch.equal(copy.deepcopy(layer)(*frames), flow)
-    with pytest.raises(ValueError, match="weight belongs to the default prior"):
-        nn.MAPFlow(weight=0.02, **parts)
+    with pytest.raises(ValueError, match="hurst belongs to the default prior"):
+        nn.MAPFlow(hurst=0.5, **parts)
 
 
 def test_a_layer_pickled_before_it_took_parts_still_runs(pair):
     layer, old = nn.MAPFlow(preset="fast"), nn.MAPFlow.__new__(nn.MAPFlow)
     old.__setstate__({k: v for k, v in vars(layer).items() if k not in ("data", "prior")})
     assert torch.equal(old(*pair[:2]), layer(*pair[:2]))
+
+
+def test_a_weight_that_is_left_out_suits_the_parts(pair):
+    frames, data = [255 * frame[..., :48, :48] for frame in pair[:2]], nn.DFDLoss()
+    assert nn.MAPFlow().weight == nn.MAPFlow(1.0, 5.0, data=data).weight == 5
+    fitted = nn.MAPFlow(data=data, preset="accurate")(*frames)
+    torch.testing.assert_close(
+        fitted, estimate(*frames, data=data, hurst=1, divergent_share=0).flow
+    )
+    given = nn.MAPFlow(weight=5.0, prior=nn.FBMPrior(1.0), preset="accurate")(*frames)
+    inside = nn.MAPFlow(prior=nn.FBMPrior(1.0, amplitude=5**-0.5), preset="accurate")(*frames)
+    assert error(given, inside) < 1e-3
+    with pytest.raises(ValueError, match="give them the same"):
+        nn.MAPFlow(data=nn.DFDLoss(reference="midpoint"), reference="first")
+
+
+def test_a_parameter_in_the_librarys_prior_is_trained(pair):
+    weight = torch.nn.Parameter(torch.tensor(5.0))
+    layer = nn.MAPFlow(prior=priors.FractionalBrownian(weight=weight), preset="fast")
+    layer(*pair[:2]).square().mean().backward()
+    assert [parameter.grad != 0 for parameter in layer.parameters()] == [True]
+
+
+def test_masked_pixels_may_be_nan(pair):
+    keep, layer = (
+        torch.arange(112).expand(96, -1) > 19,
+        nn.MAPFlow(reference="midpoint", preset="accurate"),
+    )
+    frames = [torch.where(keep, frame, torch.nan) for frame in pair[:2]]
+    assert error(layer(*frames, keep)[..., 26:], pair.flow[..., 26:]) < 0.06
+    with pytest.raises(ValueError, match="frame0 has 1920 NaN"):
+        layer(*frames)

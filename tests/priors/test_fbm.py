@@ -66,3 +66,10 @@ def test_fit_hurst_refuses_what_has_no_exponent():
         fit_hurst(torch.ones(1, 2, 32, 32))
     with pytest.raises(ValueError, match="NaN"):
         fit_hurst(torch.full((1, 2, 32, 32), math.nan))
+
+
+def test_fit_hurst_ignores_the_scale_and_needs_power_to_fit():
+    flow = sample_fbm(64, 1.0, generator=seeded(), dtype=torch.float64)
+    assert fit_hurst(1e-160 * flow).item() == pytest.approx(fit_hurst(flow).item(), abs=1e-4)
+    with pytest.raises(ValueError, match="no power at the wavelengths"):
+        fit_hurst((torch.arange(32) % 2).expand(1, 1, 32, 32), periodic=True)

@@ -1,6 +1,7 @@
 """Where the mathematics has a second form for speed or borders, both give the same."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -77,3 +78,12 @@ def test_the_tabulated_fit_finds_what_the_continuous_one_does(hurst, cutoff):
     assert table.cutoff.item() == pytest.approx(exact_cutoff, rel=0.08)
     assert table.noise.sqrt().item() == pytest.approx(exact.noise, rel=0.03)
     assert table.divergent_share == 0
+
+
+@pytest.mark.parametrize("free_trends", [False, True])
+def test_the_resolvent_inverts_the_values_hessian_on_an_open_frame(free_trends):
+    prior = replace(fixed(1.0, 3.0, 0.2), free_trends=free_trends)
+    grid, shift = FlowGrid.around((18, 22), False), torch.tensor(0.7).double()
+    flow = randn(1, 2, *grid.torus.shape).requires_grad_()
+    pull = 18 * 22 * torch.autograd.grad(prior.value(flow, grid), flow)[0]
+    torch.testing.assert_close(prior.resolvent(shift, grid)(pull + shift * flow), flow)

@@ -119,7 +119,9 @@ def test_a_callables_gradient(cell, periodic):
     term, flow = AutogradData(nn.DFDLoss()).on(frames, grid, 2), randn(2, 2, *grid.torus.shape)
     model = term.linearise(flow)
     torch.testing.assert_close(model.gradient, exact_gradient(term, flow))
-    torch.testing.assert_close(model.value, 2 * 21 * 30 * term.value(flow))
+    torch.testing.assert_close(
+        model.value, 2 * 21 * 30 / math.prod(grid.torus.spacing) * term.value(flow)
+    )
 
 
 def test_a_callables_curvature_is_its_hessian_at_each_pixel():

@@ -37,12 +37,12 @@ def fit_hurst(flow: Tensor, periodic: bool = False, *, scales: Scales = (4.0, ma
         raise ValueError(f"flow must be at least 12 pixels a side, got {tuple(flow.shape)}")
     fitted = []
     for sample in flow.detach().double().split(1):
-        if not (sample.flatten(2).std(2) > 0).any():
+        if not (sample.flatten(2).amax(2) > sample.flatten(2).amin(2)).any():
             raise ValueError("flow is constant, so it has no Hurst exponent")
         hurst = 1.0
         # How often to difference depends on H itself.
         for _ in range(1 if periodic else 3):
             order = difference_order(hurst + 0.25, flow.ndim - 2)
-            hurst = _fit(sample, order, periodic, scales)
+            hurst = _fit(sample / sample.abs().max(), order, periodic, scales)
         fitted.append(hurst)
     return torch.tensor(fitted, device=flow.device)

@@ -4,6 +4,7 @@ import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from numbers import Real
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import torch
@@ -52,8 +53,8 @@ def clear_cache() -> None:
 def set_cache_limit(nbytes: int) -> None:
     """Keep at most `nbytes` of constants (1 GiB at first), dropping the least recently used."""
     global _limit
-    if not nbytes >= 0:
-        raise ValueError(f"nbytes must be 0 or more, got {nbytes}")
+    if not (isinstance(nbytes, Real) and nbytes >= 0):
+        raise ValueError(f"nbytes must be 0 or more, got {nbytes!r}")
     with _lock:
         _limit = nbytes
         _evict()

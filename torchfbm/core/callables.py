@@ -30,10 +30,12 @@ class Differentiable:
         source: Any,
         weight: Tensor | None = None,
     ) -> None:
-        self.weight = ordinary(weight)
+        self.weight, self.sums = ordinary(weight), getattr(source, "reduction", None) == "sum"
         self.function, self.name = function, f"{role} ({name_of(source)})"
 
     def __call__(self, flow: Tensor) -> Tensor:
+        if self.sums and len(flow) > 1:
+            raise ValueError(f"{self.name} must average over the batch; give it reduction='mean'")
         try:
             value = self.function(flow)
         except Exception as error:
@@ -52,7 +54,7 @@ class Differentiable:
         if not value.isfinite():
             raise ValueError(
                 f"{self.name} returned {'NaN' if value.isnan() else 'infinity'}; "
-                "it must be finite for every flow, a zero one included"
+                "it must be finite for every flow, a zero one included, and bounded below"
             )
         return value.reshape(()) if self.weight is None else self.weight * value.reshape(())
 

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ..analysis.directionality import expected_shortfall, is_unidirectional, unidirectionality
-from ..ops.grid import vector_grid
+from ..core.precision import CPU
+from ..ops.grid import Torus, vector_grid
+from ..ops.wavenumbers import axis_wavenumbers
 from ..plot.canvas import panels, save
 from .base import Experiment, Result, Results, markdown, write_tables
 
@@ -51,7 +53,7 @@ class Directionality(Experiment):
             rayleigh = torch.empty(CHUNK, 1, len(frequencies)).exponential_(generator=generator)
             return self._waves(frequencies, (matern(frequencies) * rayleigh).sqrt(), generator)
         n, tilt = 3 * self.size, 0.85 * (kind == "anisotropic")
-        x, y = vector_grid([torch.fft.fftfreq(n), torch.fft.rfftfreq(n)])
+        x, y = vector_grid(axis_wavenumbers(Torus.of((n, n)), torch.float32, CPU)) / (2 * math.pi)
         spectrum = matern(((x * x + 2 * tilt * x * y + y * y) / math.sqrt(1 - tilt**2)).sqrt())
         noise = torch.fft.rfft2(torch.randn(CHUNK, n, n, generator=generator))
         return torch.fft.irfft2(noise * spectrum.sqrt(), (n, n))[:, : self.size, : self.size]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..core.arrays import as_tensor
 from ..core.checks import check_choice, check_finite
+from ..core.defaults import marks_omitted
 from ..core.shapes import sample_mean
 from ..terms.frames import Frames
 from .fitting import observe
@@ -42,6 +43,7 @@ def _posterior(
     return fields
 
 
+@marks_omitted("reference")
 @torch.no_grad()
 def estimate(
     frame0: Any,
@@ -84,8 +86,8 @@ def estimate(
         hurst, weight, divergent_share: the prior's parameters, each one number or one per pair.
             Those left at None are fitted. A callable `prior` is multiplied by `weight`, if given.
         reference: "midpoint" puts each vector at the middle of its path, as PIV does; "first"
-            puts it at its start in `frame0`, as optical flow does. A `data` with a `reference` of
-            its own, such as `nn.DFDLoss`, sets it.
+            puts it at its start in `frame0`, as optical flow does. Unless given, it is that of
+            a `data` that has one, such as `nn.DFDLoss`.
         periodic: whether the frames wrap round.
         volume: whether the frames are volumes, with (D, H, W) in place of (H, W).
         initial: a flow to start from, such as the previous pair's.
@@ -101,7 +103,7 @@ def estimate(
     check_choice(preset, PRESETS, "preset")
     if max_steps is not None and max_steps < 1:
         raise ValueError(f"max_steps must be at least 1, got {max_steps}")
-    ndim, reference = 3 if volume else 2, settle_reference(reference, "midpoint", data)
+    ndim, reference = 3 if volume else 2, settle_reference(reference, data)
     frame0, frame1 = as_tensor(frame0, "frame0"), as_tensor(frame1, "frame1")
     check_frames(frame0, frame1, ndim, finite=False)
     single = frame0.ndim == ndim
@@ -150,7 +152,7 @@ def estimate(
     missed = sample_mean(~measured * wanted) / sample_mean(wanted)
     notes = describe((frame0, frame1), missed.flatten(), converged, preset)
     for note in notes:
-        warnings.warn(note, FlowWarning, stacklevel=3)
+        warnings.warn(note, FlowWarning, stacklevel=4)  # past the decorators
     fields: dict[str, Any] = {
         "flow": flow,
         "measured": measured[:, 0],

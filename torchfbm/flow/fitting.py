@@ -7,7 +7,6 @@ from torch import Tensor
 from ..priors.base import Prior
 from ..priors.whittle_flow import FlowSpectrum, fit_flow_spectrum
 from ..solvers.cg import Operator
-from ..solvers.gauss_newton import gauss_newton_step
 from ..terms.base import DataModel, LevelTerm
 
 
@@ -18,10 +17,6 @@ class Fitted(NamedTuple):
     spectrum: FlowSpectrum
     prior: Prior
     resolvent: Operator
-
-    def step(self, iterations: int) -> Tensor:
-        """The flow after a full Gauss-Newton step."""
-        return gauss_newton_step(self.model, self.resolvent, iterations).value
 
 
 def observe(term: LevelTerm, flow: Tensor) -> tuple[DataModel, FlowSpectrum]:

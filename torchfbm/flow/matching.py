@@ -17,6 +17,8 @@ ADVANCE = 0.75  # of a window, at most, from one to the next; less costs more wi
 CLEAR_PEAK = 4.5  # in standard deviations of the correlation; chance reaches about 3.5
 AGREEMENT = 3  # cells by which neighbouring windows may differ
 FEW_WINDOWS = 4  # with no more than these, a peak needs no neighbour to confirm it
+LEAST_PEAK = 1e-6  # above the round-off that is all that a blank window has
+TINY = 1e-12  # keeps ratios finite in such a window
 CAP = 2  # standard deviations at which the intensity levels off
 
 
@@ -50,10 +52,10 @@ def _peaks(blocks: Tensor, ndim: int) -> Tensor:
     first, second = torch.fft.rfftn(blocks - blocks.mean(axes, keepdim=True), dim=axes).chunk(2)
     product = (second * first.conj()).sum(1)
     # Half whitening sharpens the peak of smooth images without drowning it in noise.
-    product = product * (squared_magnitude(product) + 1e-12).rsqrt().sqrt()
+    product = product * (squared_magnitude(product) + TINY).rsqrt().sqrt()
     correlation = torch.fft.irfftn(product, window, axes).flatten(-ndim)
     height, index = correlation.max(-1)
-    clear = height > CLEAR_PEAK * correlation.square().mean(-1).sqrt() + 1e-6
+    clear = height > CLEAR_PEAK * correlation.square().mean(-1).sqrt() + LEAST_PEAK
     shifts = []
     for n in reversed(window):
         shifts.append((index % n + n // 2) % n - n // 2)
@@ -84,7 +86,7 @@ def match_blocks(level: Level, flow: Tensor) -> Tensor:
     ndim = frames.ndim - 2
     # Capping the intensity stops a few bright particles from deciding a window.
     spread = frames.square().mean(axes_of(frames), keepdim=True).sqrt()
-    blocks = torch.tanh(frames / (CAP * spread + 1e-12))
+    blocks = torch.tanh(frames / (CAP * spread + TINY))
     maps = [
         _axis_maps(n, min(WINDOW[ndim], n), period, cells, flow.dtype, flow.device)
         for n, period, cells in zip(

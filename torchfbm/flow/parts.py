@@ -7,7 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from ..core.callables import name_of
-from ..ops.warp import share_before
+from ..core.checks import check_choice
+from ..core.defaults import Omitted
+from ..ops.warp import REFERENCES
 from ..priors.autograd import AutogradPrior
 from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
@@ -19,7 +21,7 @@ from .search import BetterStart
 Data = DataTerm | Callable[..., Tensor] | None
 AnyPrior = Prior | Callable[[Tensor], Tensor] | None
 
-# A callable prior sees every pixel, and its steps are many and approximate.
+# A callable's curvature is only probed, so its steps are many and approximate.
 CALLABLE_STEPS = 10  # times the preset's most steps
 CALLABLE_TOLERANCE = 0.25  # times its tolerance
 CALLABLE_ITERATIONS = 16  # at most, in each; an approximate model is not worth solving exactly
@@ -40,16 +42,19 @@ def check_parts(data: Data, prior: AnyPrior) -> None:
     _check_part(prior, Prior, "prior", "(flow)")
 
 
-def settle_reference(reference: str, default: str, data: Data) -> str:
-    """Where the vectors sit. A data term that states it, as `nn.DFDLoss` does, decides."""
-    share_before(reference)
-    own = getattr(data, "reference", reference)
-    if reference not in (own, default):
+def settle_reference(reference: str | Omitted, data: Data) -> str:
+    """Where the vectors sit: as the caller says, or else the data term, as `nn.DFDLoss` does."""
+    own = getattr(data, "reference", None)
+    own = own if isinstance(own, str) and own in REFERENCES else None
+    if isinstance(reference, Omitted):
+        return own or reference.default
+    check_choice(reference, REFERENCES, "reference")
+    if own not in (None, reference):
         raise ValueError(
             f"reference is {reference!r}, but data ({name_of(data)}) has reference={own!r}; "
             "give them the same"
         )
-    return own
+    return reference
 
 
 def _with_prior(preset: Preset, prior: AnyPrior, parameters: dict[str, Any]) -> Preset:
@@ -65,16 +70,7 @@ def _with_prior(preset: Preset, prior: AnyPrior, parameters: dict[str, Any]) -> 
         )
     if isinstance(part, Prior):
         return replace(preset, prior=part)
-    return replace(
-        preset,
-        prior=AutogradPrior(part, weight),
-        cell=1,
-        fitting_steps=1,
-        max_steps=CALLABLE_STEPS * preset.max_steps,
-        iterations=min(preset.iterations, CALLABLE_ITERATIONS),
-        exact_models=False,
-        tolerance=CALLABLE_TOLERANCE * preset.tolerance,
-    )
+    return replace(preset, prior=AutogradPrior(part, weight), cell=1, fitting_steps=1)
 
 
 def assemble(
@@ -87,7 +83,13 @@ def assemble(
         preset = replace(preset, data=data)
     elif data is not None:
         term = AutogradData(data)
+        preset = replace(preset, data=term, search=BetterStart(preset.search, term))
+    if isinstance(preset.data, AutogradData) or isinstance(preset.prior, AutogradPrior):
         preset = replace(
-            preset, data=term, search=BetterStart(preset.search, term), exact_models=False
+            preset,
+            max_steps=CALLABLE_STEPS * preset.max_steps,
+            iterations=min(preset.iterations, CALLABLE_ITERATIONS),
+            tolerance=CALLABLE_TOLERANCE * preset.tolerance,
+            exact_models=False,
         )
     return replace(preset, prior=preset.prior.prepare(like))

@@ -26,6 +26,7 @@ SMALL_ERROR = 0.7  # pixels
 STRIPE_WINDOW = 24  # pixels a side, over which the images' direction is measured
 CHANCE_MARGIN = 2.5  # times the anisotropy that chance gives, up to which a flow is isotropic
 ISOTROPY_LIMITS = (0.1, 0.5)  # on that bound: less is never worth a word, and more always is
+TINY = 1e-9  # keeps ratios finite where the frames are blank; they have unit contrast
 NOTEWORTHY = 0.1  # the unmeasured share of a frame that earns a note
 
 
@@ -41,13 +42,13 @@ def _agreement(moments: Tensor, correlation: float, periodic: bool) -> Tensor:
     common, power0, power1 = gaussian_blur(moments, WINDOW / (SPACING * BLOCK), periodic).split(
         1, 1
     )
-    return common / ((power0 * power1).clamp_min(0).sqrt() + 1e-9) - correlation
+    return common / ((power0 * power1).clamp_min(0).sqrt() + TINY) - correlation
 
 
 def _texture(moments: Tensor, periodic: bool) -> Tensor:
     """Positive where both frames have detail close by."""
     power = gaussian_blur(moments[:, 1:], TEXTURE_WINDOW / (SPACING * BLOCK), periodic)
-    contrast = power.amin(1, keepdim=True) / (sample_mean(power) + 1e-9)
+    contrast = power.amin(1, keepdim=True) / (sample_mean(power) + TINY)
     return (contrast / MIN_CONTRAST - 1).clamp_max(1)
 
 

@@ -4,13 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
-from ..core.shapes import Size
+from ..core.shapes import Size, sample_mean
 from ..ops.flow_grid import FlowGrid
 from ..ops.resample import resample
+from ..ops.warp import inside, positions
 from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
+from ..solvers.gauss_newton import gauss_newton_step
 from ..terms.autograd import AutogradData
 from ..terms.frame_difference import FrameDifference
 from ..terms.frames import MIN_SIZE, Frames, Level
@@ -19,6 +22,7 @@ from .matching import WINDOW, match_blocks
 
 FINE_SPACING = 8  # pixels; levels up to here may be as small as any frame
 LONE_STEPS = 3  # on the coarse level of frames so small that they have only one
+LEAST_OVERLAP = 0.5  # of the frame; a search that keeps less within it has run away
 SHARE_OF_WORK = 0.4  # about what the search takes of a solve, for progress reports
 
 
@@ -72,7 +76,8 @@ class CoarseToFine:
         for term in terms:
             flow, torus = resample(flow, torus, term.level.grid.torus), term.level.grid.torus
             for _ in range(self.steps if len(terms) > 1 else LONE_STEPS):
-                flow = fit_prior(term, self.prior, flow).step(self.iterations)
+                model, _, _, resolvent = fit_prior(term, self.prior, flow)
+                flow = gauss_newton_step(model, resolvent, self.iterations).value
             report(SHARE_OF_WORK / term.level.spacing)
         return resample(flow, torus, grid.torus)
 
@@ -91,5 +96,8 @@ class BetterStart:
         self, frames: Frames, grid: FlowGrid, initial: Tensor | None, report: Report
     ) -> Tensor:
         cost = self.data.bind(frames)
-        starts = self.search(frames, grid, initial, report), frames.start(initial, grid)
+        found, guess = self.search(frames, grid, initial, report), frames.start(initial, grid)
+        # A flow that carries every pixel out of the frame leaves nothing to mismatch.
+        overlap = sample_mean(inside(positions(grid.to_pixels(found)), frames.given[0]).float())
+        starts = torch.where((overlap > LEAST_OVERLAP) | frames.periodic, found, guess), guess
         return min(starts, key=lambda flow: float(cost.with_gradient(grid.to_pixels(flow))[0]))

@@ -18,7 +18,7 @@ from .fitting import fit_prior
 from .presets import Preset
 from .search import SHARE_OF_WORK, Report
 
-FEWEST_CELLS = 8  # a side; frames with fewer of the preset's cells get cells of 2 pixels
+FEWEST_CELLS, SMALL_CELL = 8, 2  # a frame with fewer cells a side gets cells of this many pixels
 VOLUME_OVERSAMPLING = 2  # at most, since its cost in memory is cubed
 NEGLIGIBLE = 0.02  # pixels, added to the expected error so that clean frames end too
 PROGRESS_DECAY = 0.7  # of the work that is left, at each step; it serves progress reports only
@@ -54,27 +54,35 @@ def solve(
     report: Report = lambda done: None,
 ) -> Optimum:
     """Find the MAP flow with the parts of `preset`."""
-    grid = frames.grid(preset.cell if min(frames.size) >= FEWEST_CELLS * preset.cell else 2)
+    grid = frames.grid(
+        preset.cell if min(frames.size) >= FEWEST_CELLS * preset.cell else SMALL_CELL
+    )
     flow = preset.search(frames, grid, initial, report)
     term, steps = _bind(frames, preset, grid), count(1)
 
     def after_step() -> None:
         report(1 - (1 - SHARE_OF_WORK / 2) * PROGRESS_DECAY ** next(steps))
 
+    def fit_and_step(flow: Tensor, max_steps: int) -> Optimum:
+        model, spectrum, prior, resolvent = fit_prior(term, preset.prior, flow)
+        # A line search only adds to its start, so it would keep what the prior forbids.
+        start = flow if preset.exact_models else prior.feasible(model, resolvent)
+        if start is not flow:
+            model = term.linearise(start, model.mean_curvature)
+        solution, last = gauss_newton(
+            Problem(term, resolvent, preset.iterations, grid.mean_length),
+            model,
+            prior.step_rule(grid, preset.exact_models),
+            max_steps,
+            preset.tolerance * (spectrum.expected_error() + NEGLIGIBLE),
+            after_step,
+        )
+        return Optimum(solution.value, solution.converged, term, last, prior, spectrum)
+
     refits = min(preset.fitting_steps, preset.max_steps) - 1
     for _ in range(refits):
-        flow = fit_prior(term, preset.prior, flow).step(preset.iterations)
-        after_step()
-    model, spectrum, prior, resolvent = fit_prior(term, preset.prior, flow)
-    solution, last = gauss_newton(
-        Problem(term, resolvent, preset.iterations, grid.mean_length),
-        model,
-        prior.step_rule(grid),
-        preset.max_steps - refits,
-        preset.tolerance * (spectrum.expected_error() + NEGLIGIBLE),
-        after_step,
-    )
-    return Optimum(solution.value, solution.converged, term, last, prior, spectrum)
+        flow = fit_and_step(flow, 1).flow
+    return fit_and_step(flow, preset.max_steps - refits)
 
 
 def differentiable_flow(frames: Frames, preset: Preset, optimum: Optimum) -> Tensor:

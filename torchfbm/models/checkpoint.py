@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from ..io.files import FileError, PathLike, naming
 from ..nn.unsupervised import as_flows
+from ..priors.base import Prior
+from ..terms.base import DataTerm
 
 KEY = "torchfbm"
 FORMAT_VERSION = 1
@@ -20,15 +22,15 @@ def describe(spec: dict[str, Any] | None, reference: str) -> dict[str, Any]:
 
 
 def _build(spec: Any) -> Any:
-    """Instantiate a config's nested class paths. Nothing but a torch module is ever called."""
+    """Instantiate a config's nested class paths. Only modules and the solver's parts are built."""
     if isinstance(spec, list):
         return [_build(item) for item in spec]
     if not (isinstance(spec, dict) and "class_path" in spec):
         return spec
     module, _, name = spec["class_path"].rpartition(".")
     kind = getattr(import_module(module), name)
-    if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
-        raise ValueError(f"{spec['class_path']} is not a torch.nn.Module")
+    if not (isinstance(kind, type) and issubclass(kind, nn.Module | DataTerm | Prior)):
+        raise ValueError(f"{spec['class_path']} is not a torch.nn.Module, data term or prior")
     arguments = {**spec.get("init_args", {}), **spec.get("dict_kwargs", {})}
     return kind(**{key: _build(value) for key, value in arguments.items()})
 

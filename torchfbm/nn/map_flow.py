@@ -8,12 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import as_pixel_weights, check_choice, check_field, check_hurst
+from ..core.defaults import Omitted, marks_omitted
 from ..core.precision import full_precision
 from ..core.shapes import sample_mean
-from ..flow.inputs import check_frames
+from ..flow.inputs import check_frames, fill_masked
 from ..flow.parts import AnyPrior, Data, assemble, check_parts, settle_reference
 from ..flow.presets import PRESETS
 from ..flow.solver import differentiable_flow, solve
+from ..priors.fbm import FractionalBrownian
+from ..terms.base import DataTerm
 from ..terms.frames import Frames
 from .base import Layer
 
@@ -22,7 +25,16 @@ Value = float | Tensor | None
 LAYER_PRESETS = PRESETS | {
     "converged": replace(PRESETS["accurate"], max_steps=20, iterations=128, tolerance=1e-4)
 }
-DEFAULTS = {"hurst": 1.0, "weight": 5.0, "divergent_share": 0.0}
+
+
+def _parameters_of(prior: Any, hurst: Value, weight: Value, share: Value) -> tuple[Value, ...]:
+    """What a layer with this prior keeps, so that any `Parameter` among them is trained."""
+    for name, value, default in (("hurst", hurst, 1.0), ("divergent_share", share, 0.0)):
+        if isinstance(value, Tensor) or value not in (None, default):
+            raise ValueError(f"{name} belongs to the default prior; drop it, or drop prior=")
+    if isinstance(prior, FractionalBrownian):
+        return prior.hurst, prior.weight if weight is None else weight, prior.divergent_share
+    return None, weight, None
 
 
 class MAPFlow(Layer):
@@ -38,9 +50,11 @@ class MAPFlow(Layer):
     flows as good and gradients that are rough but serve for training.
 
     `data` and `prior` are those of `estimate`. Gradients reach whatever they depend on, through
-    their second derivatives. A `prior` takes the place of the three parameters.
+    their second derivatives. A `prior` takes the place of `hurst` and `divergent_share`. With a
+    callable, an omitted `weight` is None: fitted to the `data`, or no factor on the `prior`.
     """
 
+    @marks_omitted("weight", "reference")
     def __init__(
         self,
         hurst: Value = 1.0,
@@ -56,18 +70,15 @@ class MAPFlow(Layer):
         super().__init__()
         check_choice(preset, LAYER_PRESETS, "preset")
         check_parts(data, prior)
+        if isinstance(weight, Omitted):  # its default suits the default parts alone
+            own = prior is not None or not isinstance(data, DataTerm | None)
+            weight = None if own else weight.default
         if prior is not None:
-            for name, value in zip(DEFAULTS, (hurst, weight, divergent_share), strict=True):
-                if isinstance(value, Tensor) or value not in (None, DEFAULTS[name]):
-                    raise ValueError(
-                        f"{name} belongs to the default prior; with prior=, set it on that prior"
-                        + ", or pass it in the call" * (name == "weight")
-                    )
-            hurst = weight = divergent_share = None
+            hurst, weight, divergent_share = _parameters_of(prior, hurst, weight, divergent_share)
         if hurst is not None:
             check_hurst(hurst)
         self.hurst, self.weight, self.divergent_share = hurst, weight, divergent_share
-        self.reference = settle_reference(reference, "first", data)
+        self.reference = settle_reference(reference, data)
         self.periodic, self.preset, self.data, self.prior = periodic, preset, data, prior
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -92,6 +103,10 @@ class MAPFlow(Layer):
         data term at each pixel. A `mask` of other numbers is taken as data weights too.
         """
         check_field(frame0, "frame0")
+        check_frames(frame0, frame1, frame0.ndim - 2, finite=False)
+        if mask is not None:  # as in `estimate`, what it excludes may be NaN
+            kept = as_pixel_weights(mask, frame0) > 0
+            frame0, frame1 = (fill_masked(f, kept | f.isfinite()) for f in (frame0, frame1))
         check_frames(frame0, frame1, frame0.ndim - 2)
         parts = assemble(
             LAYER_PRESETS[self.preset],

@@ -19,10 +19,12 @@ from .grid import Torus, extent, pixel_grid
 from .resample import synthesise
 from .spline import sample
 
+REFERENCES = ("first", "midpoint")
+
 
 def share_before(reference: str) -> float:
     """How much of the displacement lies between the first frame and the flow's pixels."""
-    check_choice(reference, ("first", "midpoint"), "reference")
+    check_choice(reference, REFERENCES, "reference")
     return 0.5 if reference == "midpoint" else 0.0
 
 

@@ -97,7 +97,7 @@ class AutogradPrior(Prior):
         assert self.stand_in is not None, "fit comes first"
         return self.stand_in.filter(gain, torus, like)
 
-    def step_rule(self, grid: FlowGrid) -> StepRule:
+    def step_rule(self, grid: FlowGrid, exact_model: bool) -> StepRule:
         return Secant(
             partial(self._add_to, grid=grid), min(math.sqrt(1 + self.stiffness), MOST_EFFORT)
         )

@@ -8,7 +8,6 @@ from torch import Tensor
 from ..ops.flow_grid import FlowGrid
 from ..ops.grid import Torus
 from ..solvers.cg import Operator
-from ..solvers.damping import Damping
 from ..solvers.gauss_newton import StepRule
 from ..solvers.quadratic import Quadratic
 from .whittle_flow import FlowSpectrum
@@ -52,10 +51,14 @@ class Prior(ABC):
         """(R + shift · I)⁻¹: exactly, or near enough to be a preconditioner."""
         return self.filter(lambda r, ratio: ratio / (r + ratio * shift), grid.torus, shift)
 
-    def step_rule(self, grid: FlowGrid) -> StepRule:
-        """How Gauss-Newton steps. This and `descend` hold for an exact resolvent."""
-        return Damping()
+    @abstractmethod
+    def step_rule(self, grid: FlowGrid, exact_model: bool) -> StepRule:
+        """How Gauss-Newton steps, given whether the data term's curvature can be trusted."""
 
+    def feasible(self, model: Quadratic, resolvent: Operator) -> Tensor:
+        """A flow near `model.point` with none of the modes that the prior forbids."""
+        return model.point
+
+    @abstractmethod
     def descend(self, model: Quadratic, resolvent: Operator, grid: FlowGrid) -> Tensor:
         """`model.point`, less the resolvent of the gradient of the model plus the prior."""
-        return resolvent(model.mean_curvature * model.point - model.gradient)

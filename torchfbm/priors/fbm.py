@@ -14,7 +14,7 @@ from ..solvers.quadratic import Quadratic
 from .base import Prior
 from .power_law import log_precision
 from .stationary import LOG_EXTREME, StationaryPrior
-from .trend import with_free_trends
+from .trend import hessian_with_trends, resolvent_with_trends
 from .whittle_flow import TOP_WAVENUMBER, FlowSpectrum
 
 STIFFENING = 1.3  # over the fitted weight: patchy texture favours a little more smoothing
@@ -80,5 +80,11 @@ class FractionalBrownian(StationaryPrior):
     def resolvent(self, shift: Tensor, grid: FlowGrid) -> Operator:
         resolvent = super().resolvent(shift, grid)
         if self.free_trends and not grid.periodic:
-            return with_free_trends(resolvent, shift, grid)
+            return resolvent_with_trends(resolvent, shift, grid)
         return resolvent
+
+    def hessian(self, grid: FlowGrid, like: Tensor) -> Operator:
+        hessian = super().hessian(grid, like)
+        if self.free_trends and not grid.periodic:
+            return hessian_with_trends(hessian, like, grid)
+        return hessian

@@ -1,7 +1,10 @@
 """Gaussian priors that are diagonal in Fourier space, and so have an exact resolvent."""
 
+import functools
 import math
 from abc import abstractmethod
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,11 +16,15 @@ from ..ops.grid import Torus
 from ..ops.helmholtz import helmholtz_filter
 from ..ops.wavenumbers import below_nyquist, squared_wavenumber
 from ..solvers.cg import Operator
+from ..solvers.damping import Damping
+from ..solvers.gauss_newton import StepRule
 from ..solvers.quadratic import Quadratic
+from ..solvers.secant import Secant
 from .base import Gain, Prior
 from .whittle_flow import FlowSpectrum
 
 LOG_EXTREME = 60  # precisions stay within e to this power either way, which float32 holds
+LEAST_RATIO = 1e-3  # of divergent to free variance in `hessian`; less would amplify round-off
 
 
 class StationaryPrior(Prior):
@@ -45,9 +52,13 @@ class StationaryPrior(Prior):
     def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> Prior:
         name, like = f"prior ({type(self).__name__})", (model.point.dtype, model.point.device)
         k2 = squared_wavenumber(grid.torus, *like)
-        precision = self.precision(k2)
-        if not isinstance(precision, Tensor) or precision.shape[-k2.ndim :] != k2.shape:
-            raise ValueError(f"the precision of {name} must be a tensor shaped like k2")
+        precision, batch = self.precision(k2.clone()), len(model.point)
+        shapes = [(*leading, *k2.shape) for leading in ((), (1,), (1, 1), (batch, 1))]
+        if not isinstance(precision, Tensor) or precision.shape not in shapes:
+            raise ValueError(
+                f"the precision of {name} must be a tensor of shape {shapes[0]}, like k2, or "
+                f"{shapes[-1]}; got {getattr(precision, 'shape', type(precision).__name__)}"
+            )
         if not (precision >= 0).all():
             raise ValueError(f"the precision of {name} is NaN or negative; mind k2 = 0")
         check_share(self.divergent_share, f"the divergent_share of {name}")
@@ -56,19 +67,41 @@ class StationaryPrior(Prior):
     def filter(self, gain: Gain, torus: Torus, like: Tensor) -> Operator:
         kind = like.dtype, like.device
         k2 = squared_wavenumber(torus, *kind)
-        precision = self.precision(k2).clamp(math.exp(-LOG_EXTREME), math.exp(LOG_EXTREME))
+        # A subclass may write to its argument, and the cache's tensor must stay as it is.
+        precision = (
+            self.precision(k2.clone()).to(k2).clamp(math.exp(-LOG_EXTREME), math.exp(LOG_EXTREME))
+        )
         # Where nothing is resampled, the Nyquist planes can stay.
         kept = 1 if torus.shape == torus.period else below_nyquist(torus.shape, torus.shape, *kind)
         across, along = (kept * gain(precision, ratio) for ratio in (1.0, self.divergent_ratio(k2)))
         return helmholtz_filter(across, along, torus)
 
+    def hessian(self, grid: FlowGrid, like: Tensor) -> Operator:
+        """R. A divergent part that the prior forbids gets a high cost, not an infinite one."""
+
+        def gain(precision: Tensor, ratio: Tensor | float) -> Tensor:
+            return precision / torch.as_tensor(ratio).to(precision).clamp_min(LEAST_RATIO)
+
+        return self.filter(gain, grid.torus, like)
+
     def value(self, flow: Tensor, grid: FlowGrid) -> Tensor:
-        """A part that the prior forbids, and the solver never makes, is left out."""
+        total = (flow * self.hessian(grid, flow)(flow)).sum() * math.prod(grid.torus.spacing) / 2
+        return total / (len(flow) * math.prod(grid.size))
 
-        def root(precision: Tensor, ratio: Tensor | float) -> Tensor:
-            ratio = torch.as_tensor(ratio).to(precision)
-            return (precision / torch.where(ratio > 0, ratio, torch.inf)).sqrt()
+    def step_rule(self, grid: FlowGrid, exact_model: bool) -> StepRule:
+        if exact_model:
+            return Damping()
+        hessian = functools.cache(partial(self.hessian, grid))
 
-        whitened = self.filter(root, grid.torus, flow)(flow)
-        padding = math.prod(grid.torus.period) / math.prod(grid.size)
-        return padding * whitened.square().sum(1).mean() / 2
+        def add_to(model: Quadratic) -> Quadratic:
+            pull = hessian(model.mean_curvature)(model.point)
+            value = None if model.value is None else model.value + (model.point * pull).sum() / 2
+            return replace(model, gradient=model.gradient + pull, value=value)
+
+        return Secant(add_to)
+
+    def feasible(self, model: Quadratic, resolvent: Operator) -> Tensor:
+        return resolvent(model.mean_curvature * model.point)
+
+    def descend(self, model: Quadratic, resolvent: Operator, grid: FlowGrid) -> Tensor:
+        return resolvent(model.mean_curvature * model.point - model.gradient)

@@ -33,18 +33,24 @@ def _trends(torus: Torus, size: Size, dtype: torch.dtype, device: torch.device) 
     return torch.einsum("nij,j...->ni...", torch.stack(shears + strains), vector_grid(teeth))
 
 
-def with_free_trends(resolvent: Operator, shift: Tensor, grid: FlowGrid) -> Operator:
+def _low_rank(images: list[Tensor], trends: Tensor, scale: Tensor | float) -> Operator:
+    """V (scale · Vᵀ T + ridge)⁻¹ Vᵀ, for the trends T and their `images` V."""
+    rows = torch.stack(images, 1).flatten(2)
+    ridge = RIDGE * torch.eye(len(trends), dtype=trends.dtype, device=trends.device)
+    inverse = torch.linalg.inv_ex(scale * (rows @ trends.flatten(1).T) + ridge).inverse
+    return lambda flow: (flow.flatten(1)[:, None] @ rows.mT @ inverse @ rows).view_as(flow)
+
+
+def resolvent_with_trends(resolvent: Operator, shift: Tensor, grid: FlowGrid) -> Operator:
     """The resolvent (R + shift · I)⁻¹ of a prior, after the trends are set free (Woodbury)."""
     trends = _trends(grid.torus, grid.size, shift.dtype, shift.device)
-    resisted = torch.stack([trend - shift * resolvent(trend[None]) for trend in trends], 1).flatten(
-        2
-    )
-    ridge = RIDGE * torch.eye(len(trends), dtype=shift.dtype, device=shift.device)
-    gram = shift.reshape(-1, 1, 1) * (resisted @ trends.flatten(1).T) + ridge
-    inverse = torch.linalg.inv_ex(gram).inverse
+    resisted = [trend - shift * resolvent(trend[None]) for trend in trends]
+    gained = _low_rank(resisted, trends, shift.reshape(-1, 1, 1))
+    return lambda flow: resolvent(flow) + gained(flow)
 
-    def apply(flow: Tensor) -> Tensor:
-        amounts = flow.flatten(1)[:, None] @ resisted.mT @ inverse
-        return resolvent(flow) + (amounts @ resisted).view_as(flow)
 
-    return apply
+def hessian_with_trends(hessian: Operator, like: Tensor, grid: FlowGrid) -> Operator:
+    """The precision R of the same prior."""
+    trends = _trends(grid.torus, grid.size, like.dtype, like.device)
+    spared = _low_rank([hessian(trend[None]) for trend in trends], trends, 1.0)
+    return lambda flow: hessian(flow) - spared(flow)

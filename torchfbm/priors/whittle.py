@@ -17,8 +17,10 @@ from ..ops.periodogram import Periodogram
 from .power_law import log_precision
 
 QUIETEST = 1e-3  # the least noise, relative to the signal at |k| = 1, that gaps can be filled at
-# The search starts from the best of these H and logs of (noise / amplitude)², within these limits.
-FIRST_HURSTS, RATIO_STEP, LOG_RATIO_LIMITS = (0.15, 0.8, 1.5, 2.2), 3, (-60, 40)
+# The search starts from the best of a few H and logs of (noise / amplitude)², which go lower where
+# the noise is given, since the ratio then sets the amplitude.
+FIRST_HURSTS, FIRST_RATIOS, LOW_RATIOS = (0.15, 0.8, 1.5, 2.2), range(-10, 20, 3), range(-40, 20, 3)
+LOG_RATIO_LIMITS = (-60, 40)  # within which float64 holds every term
 
 
 class Spectrum(NamedTuple):
@@ -57,6 +59,10 @@ def fit_spectrum(
 
     log_k2, power, count, gain = (part.detach().clone() for part in modes)
     count = count / count.sum()
+    hurst, noise = (
+        x if x is None else float(torch.as_tensor(x, dtype=torch.float64).detach())
+        for x in (hurst, noise)
+    )
 
     def model(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The cost, and the variances of signal and noise, from H and the log of their ratio."""
@@ -74,10 +80,12 @@ def fit_spectrum(
         return cost.item(), torch.autograd.grad(cost, x)[0].cpu().numpy()
 
     hursts = FIRST_HURSTS if hurst is None else (hurst,)
-    ratios = range(1) if noise == 0 else range(-40 if noise else -10, 20, RATIO_STEP)
+    ratios = range(1) if noise == 0 else LOW_RATIOS if noise else FIRST_RATIOS
     start = min(product(hursts, ratios), key=lambda x: float(model(power.new_tensor(x))[0]))
     bounds = (0, MAX_HURST) if hurst is None else (hurst, hurst), LOG_RATIO_LIMITS
     options = {"ftol": 1e-14, "gtol": 1e-9, "maxiter": 100}
     best = minimize(cost_and_slope, start, jac=True, bounds=bounds, options=options).x
-    _, signal, hiss = model(power.new_tensor(best))
+    cost, signal, hiss = model(power.new_tensor(best))
+    if not cost.isfinite():
+        raise ValueError("the field has no power at the wavelengths that are fitted")
     return Spectrum(float(best[0]), math.sqrt(signal), math.sqrt(hiss))

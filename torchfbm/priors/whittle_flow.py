@@ -36,6 +36,9 @@ SHARE_EVIDENCE = 6.0  # the log-likelihood that a divergent part must gain to be
 LEAST_SHARE = 1e-4  # a smaller mean of the divergent share is taken for none
 WINDOW_EDGE = 0.25  # the share of each side over which the window rises: leakage against data
 INDEPENDENT = 0.6  # the share of modes that the window leaves independent
+# Guards for float32: the largest log of signal over noise and of the band's fall, and the least
+# power of a blank flow and of one ring beside the strongest.
+LOG_RATIO_LIMIT, LOG_BAND_LIMIT, LEAST_POWER, LEAST_RING = 40, 20, 1e-20, 1e-25
 # The table: its number of H, its divergent shares, and in log k its step between cutoffs and their
 # reach below the first ring and above the last. The posterior's mean falls between the entries.
 HURSTS, SHARES = 13, (0.0, 0.003, 0.02, 0.08, 0.2, 0.35, 0.5)
@@ -100,7 +103,11 @@ def _table(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Table:
         torch.tensor(SHARES),
     ).to(rings.log_k)
     hursts, cutoffs, shares = candidates.T
-    signal = log_precision(2 * (cutoffs - rings.log_k[:, None]), hursts, ndim).clamp(-40, 40).exp()
+    signal = (
+        log_precision(2 * (cutoffs - rings.log_k[:, None]), hursts, ndim)
+        .clamp(-LOG_RATIO_LIMIT, LOG_RATIO_LIMIT)
+        .exp()
+    )
     spectrum = 1 + torch.cat([signal, signal * (ndim - 1) * shares / (1 - shares)])
     across, along = spectrum.log().chunk(2)
     log_determinant = rings.sizes[:, None] * ((ndim - 1) * across + along)
@@ -155,11 +162,11 @@ def fit_flow_spectrum(
     like = (observation.dtype, observation.device)
     table, rings = _table(torus, *like), _rings(torus, *like)
     edge = (BAND * bandwidth).log().clamp_min(rings.log_k[0] + NARROWEST_BAND)
-    band = torch.sigmoid((BAND_SHARPNESS * (edge - rings.log_k)).clamp_min(-20))
+    band = torch.sigmoid((BAND_SHARPNESS * (edge - rings.log_k)).clamp_min(-LOG_BAND_LIMIT))
     count = len(size) * band @ rings.sizes[:, None]
     power = _ring_power(observation, torus, size) * torch.cat([band, band], 1)
-    unit = power.amax(1, keepdim=True) + 1e-20
-    log_noise = ((power / unit + 1e-25) / count @ table.inverse).log()
+    unit = power.amax(1, keepdim=True) + LEAST_POWER
+    log_noise = ((power / unit + LEAST_RING) / count @ table.inverse).log()
     independent = INDEPENDENT * math.prod(size) / math.prod(torus.period)
     cost = profile_deviance(log_noise, band @ table.log_determinant, count)
     score = torch.add(table.belief, cost, alpha=-independent / 2)

@@ -1,4 +1,4 @@
-"""Damped Gauss-Newton steps, for a Gaussian prior whose resolvent is exact."""
+"""Damped Gauss-Newton steps, for a model that is safe and a resolvent that is exact."""
 
 import torch
 from torch import Tensor

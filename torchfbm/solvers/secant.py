@@ -1,4 +1,4 @@
-"""Gauss-Newton steps for a prior whose resolvent is only a preconditioner.
+"""Gauss-Newton steps for an objective whose curvature is known only roughly.
 
 The step of the approximate model is corrected by the secants of the last few steps, as in L-BFGS,
 and its length is found by a line search. Gradients are all that it needs.

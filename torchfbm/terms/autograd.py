@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -46,7 +47,7 @@ class AutogradData(DataTerm):
         if not masks:
             return {}
         parameters = inspect.signature(getattr(self.function, "forward", self.function)).parameters
-        if "mask" not in parameters:
+        if not any(p.name == "mask" or p.kind is p.VAR_KEYWORD for p in parameters.values()):
             raise ValueError(
                 f"data ({name_of(self.function)}) has no argument `mask`, so it cannot honour one; "
                 "add that argument, or apply the mask inside the function"
@@ -56,8 +57,8 @@ class AutogradData(DataTerm):
     def bind(self, frames: Frames) -> Differentiable:
         """The function of the flow alone."""
         dtype = frames.background.dtype
-        # Autograd cannot save what was made in inference mode.
-        frame0, frame1 = (ordinary(_cast(frame, dtype)) for frame in frames.given)
+        # Copies keep the caller's frames safe from edits, and let autograd save them.
+        frame0, frame1 = (ordinary(_cast(frame, dtype).clone()) for frame in frames.given)
         options = {name: ordinary(mask) for name, mask in self._options(frames).items()}
         function = partial(self.function, frame0, frame1, **options)
         return Differentiable(function, "data", self.function)
@@ -106,7 +107,7 @@ class _OnLevel(LevelTerm):
             grid.from_pixels(gradient),
             mean_curvature,
             lambda step: excess()(step),
-            value,
+            value / math.prod(grid.torus.spacing),  # the gradient is a mean over each cell
             response=response,
             bandwidth=bandwidth,
         )

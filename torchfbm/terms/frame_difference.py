@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.checks import check_choice
 from ..core.shapes import channel_mean, sample_mean
 from ..ops.filters import local_mean
 from ..ops.flow_grid import FlowGrid
@@ -37,6 +38,7 @@ class FrameDifference(DataTerm):
     outlier: float = 4.0
 
     def __post_init__(self) -> None:
+        check_choice(self.photometric, (True, False), "photometric")
         if not self.outlier > 0:
             raise ValueError(f"outlier must be above 0, got {self.outlier}")
 

@@ -19,12 +19,13 @@ MIN_SIZE = 16  # cells a side, of the coarsest level and so of the frames
 OVERSAMPLING = 2  # of the coarse levels, which need no more
 BLUR = 0.35  # cells; a Gaussian that trades a little resolution for less interpolation error
 ALIASED = 2.7  # radians per pixel; from here on, a small particle shows more aliasing than motion
+STEEPNESS = 4  # of the cut there, as a power of |k|²; a steeper one rings
 
 
 @cached
 def _smoothing(torus: Torus, spacing: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     k2 = squared_wavenumber(torus, dtype, device)
-    return gaussian(k2, BLUR * spacing, extra=(k2 / ALIASED**2) ** 4)
+    return gaussian(k2, BLUR * spacing, extra=(k2 / ALIASED**2) ** STEEPNESS)
 
 
 class Frames:
