@@ -150,7 +150,7 @@ def test_gradients_through_given_parts_agree_with_finite_differences(name):
             for sign in (1, -1)
         )
         assert not ahead.requires_grad
-        assert (ahead - behind) / 2 == pytest.approx((slope * step).sum().item(), rel=0.1)
+        assert (ahead - behind) / 2 == pytest.approx((slope * step).sum().item(), rel=0.05)
 
 
 def test_a_module_as_prior_is_part_of_the_layer(pair):

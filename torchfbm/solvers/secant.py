@@ -27,6 +27,7 @@ JUMP = 200
 SETTLED = 2e-4  # of the objective; a step that gains more is not the last
 ROUND_OFF = 1e-6  # of its whole fall; an objective that tends to zero counts as this large
 PATIENCE = 8  # steps that bring neither a lower objective nor a shorter step, before it gives up
+BLIND_PATIENCE = 32  # the same where the term gives no values, since lengths do not fall steadily
 ALLOWANCE = 10  # times the tolerance, within which a solve that can get no further has converged
 
 
@@ -121,9 +122,9 @@ class Secant:
             self.scale = min(self.scale * math.sqrt(max(ideal, 1 / GROWTH)), 1.0)
         return there, torch.maximum(problem.length(direction), problem.length(step))
 
-    def _has_stalled(self) -> bool:
-        return len(self.lengths) > PATIENCE and all(
-            min(record[-PATIENCE:]) >= min(record[:-PATIENCE])
+    def _has_stalled(self, patience: int) -> bool:
+        return len(self.lengths) > patience and all(
+            min(record[-patience:]) >= min(record[:-patience])
             for record in (self.values, self.lengths)
         )
 
@@ -133,7 +134,7 @@ class Secant:
         self.here = there
         self.values += [there.value] if self.values else [here.value, there.value]
         self.lengths.append(float(length.max()))
-        if there is here or self._has_stalled():
+        if there is here or self._has_stalled(BLIND_PATIENCE if model.value is None else PATIENCE):
             return Step(there.model.point, length / ALLOWANCE, stuck=True)
         # Under a stiff prior a short step can gain much, and one short step may be chance.
         size = max(abs(there.value), ROUND_OFF * (self.values[0] - there.value))
