@@ -16,7 +16,7 @@ from torchfbm.ops.fourier import to_fourier
 from torchfbm.ops.grid import Torus
 from torchfbm.ops.helmholtz import helmholtz_filter
 from torchfbm.ops.periodogram import raw_power
-from torchfbm.ops.resample import derivative, pool, resample
+from torchfbm.ops.resample import derivative, oversample, pool, resample
 from torchfbm.ops.spline import spline_coefficients
 from torchfbm.ops.warp import OversampledPair, warp
 from torchfbm.priors.whittle_flow import _ring_power, _rings
@@ -186,3 +186,12 @@ def test_the_oversampled_warp_is_the_spline_warp(size, before):
     pair = OversampledPair(to_fourier(images), Torus.of(size), support, 3, before, periodic=True)
     for moved, image, share in zip(pair.align(flow), images, (-before, 1 - before), strict=False):
         assert relative(moved, warp(image[None], share * flow, periodic=True)) < 0.01
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+@pytest.mark.parametrize(("period", "shape"), [grid[:2] for grid in GRIDS])
+def test_oversampling_is_resampling_to_finer_cells(period, shape, factor):
+    torus, fine = Torus(period, shape), Torus(period, tuple(factor * n for n in shape))
+    field, cover = randn(2, 2, *shape), tuple(n - 3 for n in shape)
+    expected = resample(field, torus, fine, tuple(factor * n for n in cover))
+    torch.testing.assert_close(oversample(to_fourier(field), torus, cover, factor), expected)

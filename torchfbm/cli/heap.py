@@ -37,8 +37,8 @@ def recycling(pixels: int) -> Iterator[None]:
     The heap only shrinks from its top, so holding its highest block keeps the room below. No page
     takes up memory before it is used.
     """
-    nbytes = RECYCLED_BYTES * pixels
-    if nbytes < LEAST_RESERVE or (libc := _glibc()) is None:
+    nbytes, libc = RECYCLED_BYTES * pixels, _glibc()
+    if libc is None or nbytes < LEAST_RESERVE:
         yield
         return
     *room, top = sorted(libc.malloc(BLOCK) or 0 for _ in range(nbytes // BLOCK))

@@ -47,3 +47,12 @@ def combine(field: Tensor, factors: Sequence[Tensor]) -> Tensor:
     for index in range(1, len(factors)):
         total.addcmul_(parts[index], factors[index])
     return total
+
+
+def squared_length(vectors: Tensor, axis: int) -> Tensor:
+    """Σ v² over one short axis, which is kept. It makes no temporary of the vectors' size."""
+    first, *others = vectors.split(1, axis)
+    total = first * first
+    for part in others:
+        total.addcmul_(part, part)
+    return total

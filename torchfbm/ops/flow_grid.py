@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..core.shapes import Size, axes_of, corner, sample_mean
+from ..core.shapes import Size, axes_of, corner, sample_mean, squared_length
 from .borders import fade_out
 from .grid import Torus
 from .resample import resample
@@ -53,4 +53,4 @@ class FlowGrid(NamedTuple):
 
     def mean_length(self, flow: Tensor) -> Tensor:
         """The mean length of each sample's vectors within the frame."""
-        return sample_mean(flow[corner(self.cover)].square().sum(1, keepdim=True).sqrt())
+        return sample_mean(squared_length(flow[corner(self.cover)], 1).sqrt())

@@ -73,6 +73,53 @@ def synthesise(spectrum: Tensor, source: Torus, target: Torus, cover: Size | Non
     return spectrum
 
 
+@cached
+def _shifts(torus: Torus, factor: int, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    """For each axis, the symbols that move a field to the centres of a cell's `factor` parts."""
+    offsets = (torch.arange(factor, dtype=dtype, device=device)[:, None] + 0.5) / factor - 0.5
+    symbols = []
+    for k, cell, n in zip(
+        axis_wavenumbers(torus, dtype, device), torus.spacing, torus.shape, strict=True
+    ):
+        symbol = torch.polar(torch.ones_like(k), offsets * cell * k)
+        if n % 2 == 0:
+            symbol[:, n // 2] = 0
+        symbols.append(symbol)
+    return symbols
+
+
+def _interleave(target: Tensor, modes: Tensor, cells: int, shifts: list[Tensor]) -> None:
+    """Fill the last len(`shifts`) axes of `target`. The very last is halved, and has `cells`."""
+    axis = -len(shifts)
+    parts, modes = (
+        target.unflatten(axis, (-1, len(shifts[0]))),
+        modes.movedim(axis, -1).contiguous(),
+    )
+    for part, shift in zip(parts.unbind(axis), shifts[0], strict=True):
+        if axis == -1:
+            part.copy_(torch.fft.irfft(modes * shift, cells)[..., : part.shape[-1]])
+        else:
+            lines = torch.fft.ifft(modes * shift)[..., : part.shape[axis]]
+            _interleave(part, lines.movedim(-1, axis), cells, shifts[1:])
+
+
+def oversample(spectrum: Tensor, torus: Torus, cover: Size, factor: int) -> Tensor:
+    """The field with this spectrum on the first `cover` cells, each cut into `factor` parts a side.
+
+    A small field is filled with shifted copies, whose temporaries are smaller than those of
+    `synthesise` and so cost fewer page faults. A large one has strips for that.
+    """
+    fine_cover = tuple(n * factor for n in cover)
+    if spectrum.requires_grad or not spectrum.is_cpu or is_large(spectrum, factor ** len(cover)):
+        fine = Torus(torus.period, tuple(n * factor for n in torus.shape))
+        return synthesise(spectrum, torus, fine, fine_cover)
+    result = spectrum.real.new_empty(*spectrum.shape[:2], *fine_cover)
+    _interleave(
+        result, spectrum, torus.shape[-1], _shifts(torus, factor, result.dtype, result.device)
+    )
+    return result
+
+
 def _resample_last(x: Tensor, period: int, cells: int, new_cells: int, cover: int) -> Tensor:
     source, target = Torus((period,), (cells,)), Torus((period,), (new_cells,))
     spectrum = torch.fft.rfft(x, cells)[..., : min(cells, new_cells) // 2 + 1]

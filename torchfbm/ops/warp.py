@@ -16,7 +16,7 @@ from ..core.precision import as_common_float, full_precision
 from ..core.shapes import Size, size_of
 from .borders import surround
 from .grid import Torus, extent, pixel_grid
-from .resample import synthesise
+from .resample import oversample
 from .spline import sample
 
 REFERENCES = ("first", "midpoint")
@@ -84,8 +84,7 @@ class OversampledPair:
         periodic: bool,
     ) -> None:
         cover, self.periodic = size_of(support), periodic
-        fine = Torus(cells.period, tuple(n * oversampling for n in cells.shape))
-        self.images = synthesise(spectrum, cells, fine, tuple(n * oversampling for n in cover))
+        self.images = oversample(spectrum, cells, cover, oversampling)
         self.centres, self.steps = _geometry(cells, cover, before, support.dtype, support.device)
         if periodic:
             self.images = surround(self.images, True, oversampling)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_choice
-from ..core.shapes import channel_mean, sample_mean
+from ..core.shapes import channel_mean, sample_mean, squared_length
 from ..ops.filters import local_mean
 from ..ops.flow_grid import FlowGrid
 from ..ops.intensity import BACKGROUND_WIDTH
@@ -83,7 +83,7 @@ class _OnLevel(LevelTerm):
         area = sample_mean(weights) * flow.shape[1] + TINY
         if self.level.weights is not None:
             weights = weights * self.level.weights
-        texture = channel_mean(gradient.square().sum(2, keepdim=True)) * weights
+        texture = channel_mean(squared_length(gradient, 2)) * weights
         squared = channel_mean(difference.square()[:, :, None]) + TINY
         # Blank pixels match under any flow, so the typical difference is taken on the texture.
         typical = sample_mean(squared.sqrt() * texture) / (sample_mean(texture) + TINY)
