@@ -121,12 +121,22 @@ def test_a_half_finished_experiment_resumes(stored, capsys):
     np.testing.assert_allclose(table, NUMBERS["experiment"], atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore")
+def predict(path):
+    with torch.no_grad():
+        return load_network(path)(*write.read_pair()).numpy()
+
+
 @pytest.mark.parametrize("name", write.NETWORKS)
-def test_a_checkpoint_predicts_and_resumes(stored, name):
+def test_a_checkpoint_predicts_what_it_did(stored, name):
+    np.testing.assert_allclose(predict(f"{name}.ckpt"), NUMBERS[f"{name}/3"], **SAME)
+
+
+# In the release itself, a last-bit change of the hybrid's weights moves its flow by up to 0.018 px
+# three steps later.
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "limit"), [("compact", SAME["atol"]), ("hybrid", 0.03)])
+def test_a_checkpoint_resumes(stored, name, limit):
     assert train(["fit", "--config", f"{name}.yaml", "--ckpt_path", f"{name}.ckpt"]) == 0
-    for path, step in ((f"{name}.ckpt", 3), (f"{name}-step=6.ckpt", 6)):
-        with torch.no_grad():
-            flow = load_network(path)(*write.read_pair())
-        np.testing.assert_allclose(flow, NUMBERS[f"{name}/{step}"], **SAME)
-    assert np.abs(NUMBERS[f"{name}/3"] - NUMBERS[f"{name}/6"]).max() > 2 * SAME["atol"]
+    flow = predict(f"{name}-step=6.ckpt")
+    np.testing.assert_allclose(flow, NUMBERS[f"{name}/6"], atol=limit, rtol=0)
+    assert np.abs(flow - NUMBERS[f"{name}/3"]).max() > 2 * SAME["atol"]
