@@ -98,6 +98,9 @@ def test_gauss_newton_on_a_term_of_no_particular_kind(rule, ridge, softness):
     solution, _ = gauss_newton(problem, model, rule(), 200, 1e-7)
     assert solution.converged.all()
     torch.testing.assert_close(
-        solution.value, term.target - wrightomega(term.target), atol=1e-5, rtol=0
+        solution.value,
+        term.target - torch.from_numpy(wrightomega(term.target.numpy())),
+        atol=1e-5,
+        rtol=0,
     )
     assert not gauss_newton(problem, model, rule(), 2, 1e-7)[0].converged.any()
