@@ -22,9 +22,7 @@ class Preset:
     max_steps: int = 15
     iterations: int = 8  # of conjugate gradients, in each step
     tolerance: float = 0.08  # a step this small, relative to the expected error, ends the solve
-    exact_models: bool = (
-        True  # False if a part's curvature is only probed, or it may couple samples
-    )
+    exact_models: bool = True  # False once a callable takes part, whose curvature is only probed
 
 
 PRESETS = {

@@ -35,7 +35,7 @@ class _Tabulated(StationaryPrior):
         return torch.lerp(table[:, right - 1], table[:, right], share)[:, None]
 
     def precision(self, k2: Tensor) -> Tensor:
-        return self._interpolate(self.logs[0], k2).clamp(-LOG_EXTREME, LOG_EXTREME).exp()
+        return self._interpolate(self.logs[0], k2).exp()
 
     def divergent_ratio(self, k2: Tensor) -> Tensor:
         within = k2.clamp(*self.log_k2[[0, -1]].exp())

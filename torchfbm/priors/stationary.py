@@ -17,7 +17,7 @@ from ..ops.helmholtz import helmholtz_filter
 from ..ops.wavenumbers import below_nyquist, squared_wavenumber
 from ..solvers.cg import Operator
 from ..solvers.damping import Damping
-from ..solvers.gauss_newton import StepRule
+from ..solvers.gauss_newton import StepRule, uniform_step
 from ..solvers.quadratic import Quadratic
 from ..solvers.secant import Secant
 from .base import Gain, Prior
@@ -91,6 +91,7 @@ class StationaryPrior(Prior):
     def step_rule(self, grid: FlowGrid, exact_model: bool) -> StepRule:
         if exact_model:
             return Damping()
+        # All models of one solve share their mean curvature, so this is built once.
         hessian = functools.cache(partial(self.hessian, grid))
 
         def add_to(model: Quadratic) -> Quadratic:
@@ -104,4 +105,4 @@ class StationaryPrior(Prior):
         return resolvent(model.mean_curvature * model.point)
 
     def descend(self, model: Quadratic, resolvent: Operator, grid: FlowGrid) -> Tensor:
-        return resolvent(model.mean_curvature * model.point - model.gradient)
+        return uniform_step(model, resolvent)

@@ -33,6 +33,11 @@ class StepRule(Protocol):
     def __call__(self, problem: Problem, model: Quadratic, converged: Tensor) -> Step: ...
 
 
+def uniform_step(model: Quadratic, resolvent: Operator) -> Tensor:
+    """The minimum of `model` plus the prior, were the curvature its mean everywhere."""
+    return resolvent(model.mean_curvature * model.point - model.gradient)
+
+
 def gauss_newton_step(
     model: Quadratic, resolvent: Operator, iterations: int, tolerance: float = 0.0
 ) -> Solution:
@@ -41,7 +46,7 @@ def gauss_newton_step(
     The start is the exact solution for the mean curvature everywhere. Its residual is known
     without applying R, so the prior may change between steps, and may forbid modes outright.
     """
-    start = resolvent(model.mean_curvature * model.point - model.gradient)
+    start = uniform_step(model, resolvent)
     residual = model.excess(model.point - start)
     return conjugate_gradient(resolvent, model.excess, start, residual, iterations, tolerance)
 
