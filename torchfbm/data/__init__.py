@@ -1,15 +1,18 @@
 """Synthetic flows and images, and datasets of them."""
 
 from .datasets import PairFolder, SyntheticPairs
+from .scenes import Scene, scene
 from .synthetic import Pair, particle_pair, random_pair, scalar_pair, texture, turbulent_flow
 
 __all__ = [
     "Pair",
     "PairFolder",
+    "Scene",
     "SyntheticPairs",
     "particle_pair",
     "random_pair",
     "scalar_pair",
+    "scene",
     "texture",
     "turbulent_flow",
 ]
