@@ -123,3 +123,51 @@ def test_a_long_field_keeps_its_digits_in_float32():
         for x in (flow.double(), flow)
     )
     assert relative(narrow, wide) < 0.012
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("size", [(20, 26), (9, 10, 12)])
+@pytest.mark.parametrize(
+    "hurst", [0.4, 1.0, torch.tensor([0.3, 2.2], dtype=torch.float64)], ids=str
+)
+def test_an_even_map_is_one_amplitude(periodic, size, hurst):
+    flow, options = randn(2, len(size), *size), {"divergence_weight": 3.0, "scales": (3, 40)}
+    plain = nn.FBMPrior(hurst, periodic, amplitude=1.7, **options)
+    mapped = nn.FBMPrior(hurst, periodic, amplitude=flow.new_full(size, 1.7), **options)
+    torch.testing.assert_close(mapped(flow), plain(flow))
+    torch.testing.assert_close(
+        mapped.negative_log_likelihood(flow), plain.negative_log_likelihood(flow)
+    )
+
+
+def test_a_map_divides_the_laplacian_at_each_pixel():
+    x = torch.arange(32, dtype=torch.float64).expand(2, 32, 32)
+    k, amplitude = 2 * torch.pi * 3 / 32, (0.5 * randn(2, 32, 32)).exp()
+    flow = torch.stack([0 * x, torch.sin(k * x)], 1)
+    expected = (k**2 * torch.sin(k * x) / amplitude).square().mean((1, 2)) / 2
+    prior = nn.FBMPrior(1.0, periodic=True, reduction="none")
+    torch.testing.assert_close(prior(flow, amplitude=amplitude), expected)
+
+
+def test_a_map_spares_roughness_where_it_is_high_and_can_be_learnt():
+    rough = randn(1, 2, 32, 48) * (torch.arange(48) >= 32)
+    right = torch.where(torch.arange(48) >= 24, 10.0, 1.0).expand(32, 48)
+    prior = nn.FBMPrior(1.0)
+    assert prior(rough, amplitude=right).item() == pytest.approx(
+        prior(rough).item() / 100, rel=0.05
+    )
+    learnt = nn.FBMPrior(1.0, amplitude=torch.ones(32, 48), learn="amplitude")
+    learnt(rough).backward()
+    assert learnt.log_amplitude.grad[:, 34:].mean() < 0 < learnt.log_amplitude.grad[:, :24].mean()
+
+
+@pytest.mark.parametrize(
+    ("amplitude", "message"),
+    [
+        (torch.ones(16, 15), "amplitude must have shape"),
+        (torch.eye(16), "above 0, got values from 0 to 1"),
+    ],
+)
+def test_a_bad_map(amplitude, message):
+    with pytest.raises(ValueError, match=message):
+        nn.FBMPrior(1.0)(randn(1, 2, 16, 16), amplitude=amplitude)

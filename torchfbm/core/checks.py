@@ -49,7 +49,11 @@ def check_finite(values: Tensor, name: str, remedy: str) -> None:
 
 
 def _plain(value: float | Tensor) -> object:
-    return value.tolist() if isinstance(value, Tensor) else value
+    if not isinstance(value, Tensor):
+        return value
+    return (
+        value.tolist() if value.numel() <= 16 else f"values from {value.min():g} to {value.max():g}"
+    )
 
 
 def check_hurst(hurst: float | Tensor) -> None:

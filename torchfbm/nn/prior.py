@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..core.checks import (
     MAX_HURST,
+    as_pixel_weights,
     check_choice,
     check_field,
     check_flow,
@@ -14,12 +15,29 @@ from ..core.checks import (
     check_positive,
     per_sample,
 )
+from ..core.precision import widen
+from ..core.shapes import sample_mean
 from ..priors.fbm_energy import divergent_energy, fbm_terms
 from ..priors.power_law import Scales, check_scales
 from ..priors.whittle import negative_log_likelihood
 from .base import Loss
 
 LEARNABLE = ("hurst", "amplitude")
+
+Value = float | Tensor | None
+
+
+def _split(amplitude: float | Tensor, field: Tensor) -> tuple[float | Tensor, Tensor | None]:
+    """One amplitude a sample, and for a map the weights at each pixel that make up the rest."""
+    if (
+        not isinstance(amplitude, Tensor)
+        or amplitude.ndim < 2
+        or amplitude.numel() in (1, len(field))
+    ):
+        return amplitude, None
+    logs = as_pixel_weights(amplitude, widen(field[:, :0]), "amplitude").log()
+    mean = sample_mean(logs)
+    return mean.exp(), (2 * (mean - logs)).exp()
 
 
 class ScalarFBMPrior(Loss):
@@ -29,7 +47,9 @@ class ScalarFBMPrior(Loss):
         hurst: H from 0 to 3: one number, or a tensor with one per sample.
         periodic: unless set, the borders cost nothing, and nor do polynomials that the symbol
             |k|^(2H+d) annihilates.
-        amplitude: σ, where the spectrum is σ² |k|^-(2H+d).
+        amplitude: σ, where the spectrum is σ² |k|^-(2H+d): one number, one per sample, or a map
+            of shape (*size) or (B, *size), such as `estimate` returns. A map divides the filtered
+            field at each pixel.
         learn: which of "hurst" and "amplitude" become parameters; True for both. The loss is then
             `negative_log_likelihood`, since the energy alone would drive them to their limits.
         scales: the (shortest, longest) wavelengths in pixels over which the power law holds.
@@ -82,33 +102,43 @@ class ScalarFBMPrior(Loss):
     def extra_repr(self) -> str:
         return f"hurst={self.hurst}, {super().extra_repr()}"
 
-    def _terms(self, field: Tensor, hurst: float | Tensor) -> tuple[Tensor, Tensor, Tensor, int]:
-        """What `fbm_terms` returns, and the number of independent channels."""
+    def _check(self, field: Tensor) -> None:
         check_field(field)
-        return *fbm_terms(field, hurst, self.periodic, self.scales), field.shape[1]
 
-    def _evaluate(self, field: Tensor, hurst: float | Tensor | None, normalised: bool) -> Tensor:
+    def _terms(
+        self, field: Tensor, hurst: float | Tensor, local: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor, int]:
+        """What `fbm_terms` returns, and the number of independent channels."""
+        return *fbm_terms(field, hurst, self.periodic, self.scales, local), field.shape[1]
+
+    def _evaluate(self, field: Tensor, hurst: Value, amplitude: Value, normalised: bool) -> Tensor:
+        self._check(field)
         if hurst is not None:
             check_hurst(hurst)
+        if amplitude is not None:
+            check_positive(amplitude, "amplitude")
+        amplitude, local = _split(self.amplitude if amplitude is None else amplitude, field)
         energy, log_determinant, share, channels = self._terms(
-            field, self.hurst if hurst is None else hurst
+            field, self.hurst if hurst is None else hurst, local
         )
-        variance = per_sample(self.amplitude, energy, "amplitude").square()
+        variance = per_sample(amplitude, energy, "amplitude").square()
         if normalised:
             sums = 2 * energy, -channels * log_determinant, channels * share
             return self.reduce(negative_log_likelihood(*sums, variance))
         return self.reduce(energy / variance)
 
-    def energy(self, field: Tensor, hurst: float | Tensor | None = None) -> Tensor:
-        """The energy per pixel. `hurst`, one number or one per sample, overrides the prior's."""
-        return self._evaluate(field, hurst, normalised=False)
+    def energy(self, field: Tensor, hurst: Value = None, *, amplitude: Value = None) -> Tensor:
+        """The energy per pixel. `hurst` and `amplitude` override the prior's own."""
+        return self._evaluate(field, hurst, amplitude, normalised=False)
 
-    def negative_log_likelihood(self, field: Tensor, hurst: float | Tensor | None = None) -> Tensor:
+    def negative_log_likelihood(
+        self, field: Tensor, hurst: Value = None, *, amplitude: Value = None
+    ) -> Tensor:
         """The energy plus the Gaussian's log-determinant, in nats per pixel."""
-        return self._evaluate(field, hurst, normalised=True)
+        return self._evaluate(field, hurst, amplitude, normalised=True)
 
-    def forward(self, field: Tensor, hurst: float | Tensor | None = None) -> Tensor:
-        return self._evaluate(field, hurst, normalised=bool(self.learn))
+    def forward(self, field: Tensor, hurst: Value = None, *, amplitude: Value = None) -> Tensor:
+        return self._evaluate(field, hurst, amplitude, normalised=bool(self.learn))
 
 
 class FBMPrior(ScalarFBMPrior):
@@ -141,13 +171,17 @@ class FBMPrior(ScalarFBMPrior):
             )
         self.divergence_weight = divergence_weight
 
-    def _terms(self, field: Tensor, hurst: float | Tensor) -> tuple[Tensor, Tensor, Tensor, int]:
+    def _check(self, field: Tensor) -> None:
         check_flow(field)
-        energy, log_determinant, share = fbm_terms(field, hurst, self.periodic, self.scales)
+
+    def _terms(
+        self, field: Tensor, hurst: float | Tensor, local: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor, int]:
+        energy, log_determinant, share = fbm_terms(field, hurst, self.periodic, self.scales, local)
         if self.divergence_weight > 1:
-            extra = divergent_energy(field, hurst, self.periodic, self.scales)
+            extra = divergent_energy(field, hurst, self.periodic, self.scales, local)
             energy = energy + (self.divergence_weight - 1) * extra
         return energy, log_determinant, share, field.shape[1] - 1
 
-    def forward(self, flow: Tensor, hurst: float | Tensor | None = None) -> Tensor:
-        return super().forward(flow, hurst)
+    def forward(self, flow: Tensor, hurst: Value = None, *, amplitude: Value = None) -> Tensor:
+        return super().forward(flow, hurst, amplitude=amplitude)

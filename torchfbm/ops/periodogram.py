@@ -5,6 +5,7 @@ divided out afterwards. Its borders then leak no power into the fine scales.
 """
 
 import math
+from collections.abc import Iterator
 from functools import reduce
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -67,12 +68,20 @@ def raw_power(field: Tensor, order: int, periodic: bool, trim: int = 0) -> Tenso
     """
     if periodic:
         return squared_magnitude(to_fourier(field)).sum(1)
+    terms = []
+    for modes, ways in difference_modes(field, order, trim):
+        terms += [torch.linalg.vecdot(modes, modes, dim=1)] * ways
+    return reduce(torch.add, terms)
+
+
+def difference_modes(field: Tensor, order: int, trim: int = 0) -> Iterator[tuple[Tensor, int]]:
+    """The cosine modes of each partial difference of this order, and how often it counts."""
     if min(size_of(field)) <= order:
         raise ValueError(
             f"a field of size {size_of(field)} is too small for this hurst; "
             f"it needs more than {order} pixels along each axis"
         )
-    axes, terms = axes_of(field), []
+    axes = axes_of(field)
     # Without its mean, the field loses fewer digits to the differences.
     field = field - field.detach().mean(axes, keepdim=True)
     # A long axis keeps more digits when it is differenced before it is transformed.
@@ -82,11 +91,9 @@ def raw_power(field: Tensor, order: int, periodic: bool, trim: int = 0) -> Tenso
         counts = [choice.count(axis) for axis in axes]
         ways = math.factorial(order) // math.prod(math.factorial(count) for count in counts)
         if shared is not None and 2 in counts:
-            modes = second_difference(shared, choice[0])
+            yield second_difference(shared, choice[0]), ways
         else:
-            modes = dct(field, counts, trim)
-        terms += [torch.linalg.vecdot(modes, modes, dim=1)] * ways
-    return reduce(torch.add, terms)
+            yield dct(field, counts, trim), ways
 
 
 def _gather(used: Tensor, k2: Tensor, *others: Tensor) -> Periodogram:

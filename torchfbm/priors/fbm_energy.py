@@ -1,5 +1,7 @@
 """The fBm energy of a field on its own pixels, with open borders. `fbm` has the solver's form."""
 
+import math
+from functools import reduce
 from typing import Any
 
 import torch
@@ -10,8 +12,11 @@ from ..core.checks import per_sample
 from ..core.precision import full_precision
 from ..core.shapes import Size, size_of
 from ..ops.borders import shifted
+from ..ops.cosine import idct
+from ..ops.fourier import filter_field
 from ..ops.helmholtz import leray_project
-from ..ops.periodogram import modes_of, raw_power
+from ..ops.periodogram import difference_modes, modes_of, raw_power
+from ..ops.wavenumbers import mode_count
 from .power_law import Scales, difference_order, log_precision, within
 
 
@@ -37,24 +42,45 @@ def _weights(
 _fixed_weights = cached(_weights)
 
 
+def _density(field: Tensor, weights: Tensor, order: int, periodic: bool) -> Tensor:
+    """The energy at each pixel, (B, *size): the square of the field filtered to white noise."""
+    size = size_of(field)
+    squared = weights * math.prod(size)
+    if periodic:
+        squared = squared * math.prod(size) / mode_count(size, field.dtype, field.device)
+    symbol = (squared.where(squared > 0, 1).sqrt() * (squared > 0)).unsqueeze(-1 - len(size))
+    if periodic:
+        return filter_field(field, symbol, True).square().sum(1)
+    parts = difference_modes(field, order)
+    return reduce(torch.add, (ways * idct(modes * symbol).square().sum(1) for modes, ways in parts))
+
+
 @full_precision
 def fbm_terms(
-    field: Tensor, hurst: float | Tensor, periodic: bool = False, scales: Scales | None = None
+    field: Tensor,
+    hurst: float | Tensor,
+    periodic: bool = False,
+    scales: Scales | None = None,
+    local: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The parts of the Gaussian likelihood, per pixel, each (B,) or a scalar.
 
     They are the energy ½ Σ |k|^(2H+d) |û|², the log-determinant Σ log |k|^(2H+d) of one channel,
-    and the share of modes that both sums run over.
+    and the share of modes that both sums run over. `local`, (B or 1, 1, *size), weighs the
+    energy at each pixel.
     """
     ndim, band = field.ndim - 2, None if scales is None else (scales[0], scales[1])
 
     def terms(hurst: float | Tensor, order: int) -> tuple[Tensor, Tensor, Tensor]:
-        power = raw_power(field, order, periodic)
         weigh = _weights if isinstance(hurst, Tensor) else _fixed_weights
         weights, log_determinant, share = weigh(
             size_of(field), hurst, order, periodic, band, field.dtype, field.device
         )
-        return (power * weights).flatten(1).sum(1), log_determinant, share
+        if local is None:
+            energy = (raw_power(field, order, periodic) * weights).flatten(1).sum(1)
+        else:
+            energy = (_density(field, weights, order, periodic) * local[:, 0]).flatten(1).mean(1)
+        return energy, log_determinant, share
 
     if not isinstance(hurst, Tensor):
         return terms(hurst, difference_order(hurst, ndim))
@@ -71,11 +97,15 @@ def fbm_terms(
 
 @full_precision
 def divergent_energy(
-    flow: Tensor, hurst: float | Tensor, periodic: bool = False, scales: Scales | None = None
+    flow: Tensor,
+    hurst: float | Tensor,
+    periodic: bool = False,
+    scales: Scales | None = None,
+    local: Tensor | None = None,
 ) -> Tensor:
     """The energy of a flow's divergent part, (B,): that of its divergence, one order rougher."""
     if periodic:
-        return fbm_terms(flow - leray_project(flow, True), hurst, True, scales)[0]
+        return fbm_terms(flow - leray_project(flow, True), hurst, True, scales, local)[0]
     if min(size_of(flow)) <= 4:
         raise ValueError(f"a flow of size {size_of(flow)} is too small for divergence_weight")
     # Differences stay clear of the borders, where the projector's small errors would dominate.
@@ -84,4 +114,5 @@ def divergent_energy(
         for axis, part in enumerate(flow.split(1, 1))
         for offset, tap in ((-2, 1 / 12), (-1, -2 / 3), (1, 2 / 3), (2, -1 / 12))
     )
-    return fbm_terms(divergence, hurst - 1, False, scales)[0]
+    local = None if local is None else shifted(local, margin=2)
+    return fbm_terms(divergence, hurst - 1, False, scales, local)[0]
