@@ -1,7 +1,8 @@
-"""Errors and times beside the peers: python -m benchmarks.accuracy FOLDER [FOLDER ...]
+"""Errors and times beside the peers: python -m benchmarks.accuracy [FOLDER ...]
 
-NAME_img1, NAME_img2 and NAME_flow.flo are scored against the true flow. NAME_a and NAME_b, which
-have none, are compared with OpenPIV's vectors.
+The scenes of torchfbm.data come first. In each folder, NAME_img1, NAME_img2 and NAME_flow.flo are
+scored against the true flow. So are the second and third frames of NAME/CASE/, against
+NAME/flow.flo. NAME_a and NAME_b, which have no true flow, are compared with OpenPIV's vectors.
 """
 
 import argparse
@@ -11,9 +12,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import torch
 from scipy.ndimage import map_coordinates, uniform_filter
 
 import torchfbm
+from torchfbm.data.scenes import SCENES, scene
 from torchfbm.experiments.base import markdown
 from torchfbm.io import read_flo, read_image
 
@@ -21,6 +24,7 @@ from . import peers
 from .timing import median_seconds
 
 Array = np.ndarray
+Pair = tuple[Array, Array, Array]  # two frames and the true flow
 Method = Callable[[Array, Array], Array]
 
 
@@ -44,7 +48,7 @@ def as_bytes(*frames: Array) -> list[Array]:
     return [(frame * scale).clip(0, 255).round().astype(np.uint8) for frame in frames]
 
 
-def truth_pairs(folder: Path) -> dict[str, tuple[Array, Array, Array]]:
+def truth_pairs(folder: Path) -> dict[str, Pair]:
     pairs = {}
     for path in sorted(folder.glob("*_flow.flo")):
         name = path.name.removesuffix("_flow.flo")
@@ -65,7 +69,7 @@ def geometric_mean(values: list[float]) -> float:
     return float(np.exp(np.log(np.maximum(values, 1e-3)).mean()))
 
 
-def truth_table(pairs: dict[str, tuple[Array, Array, Array]]) -> dict[str, list[float]]:
+def truth_table(pairs: dict[str, Pair]) -> dict[str, list[float]]:
     """Each method's errors, their geometric mean, and its median seconds per pair."""
     times = [
         median_seconds({name: partial(method, *pair[:2]) for name, method in METHODS.items()}, 3)
@@ -88,12 +92,54 @@ def format_truth(names: list[str], table: dict[str, list[float]]) -> str:
     )
 
 
-def coverage(frame0: Array, frame1: Array, truth: Array, noise: float) -> float:
-    """The share of errors within the nominal 95% interval, with `noise` of the grey range added."""
+def honesty(frame0: Array, frame1: Array, truth: Array, noise: float = 0.0) -> tuple[float, float]:
+    """The shares of the fluid that the 95% intervals cover, and that is grossly wrong yet measured.
+
+    Grossly wrong is over 1 px and 3 std. `noise`, a share of the grey range, is added first.
+    """
     added = 255 * noise * np.random.default_rng(0).standard_normal((2, *frame0.shape))
     with warnings.catch_warnings(action="ignore", category=torchfbm.FlowWarning):
         result = torchfbm.estimate(frame0 + added[0], frame1 + added[1], uncertainty=True)
-    return float((np.abs(result.flow.numpy() - truth) < 1.96 * np.asarray(result.std)).mean())
+    fluid = np.isfinite(truth[0])
+    errors, std = np.abs(result.flow.numpy() - truth)[:, fluid], np.asarray(result.std)[:, fluid]
+    gross = (np.hypot(*errors) > 1) & (errors > 3 * std).any(0) & result.measured.numpy()[fluid]
+    return float((errors < 1.96 * std).mean()), float(gross.mean())
+
+
+def scene_pairs(name: str, seeds: int) -> list[Pair]:
+    pairs = []
+    for seed in range(seeds):
+        *frames, flow, walls = scene(name, generator=torch.Generator().manual_seed(seed))
+        frame0, frame1 = as_bytes(*(255 * frame[0, 0].clamp(0, 1).numpy() for frame in frames))
+        pairs.append((frame0, frame1, flow[0].masked_fill(walls, torch.nan).numpy()))
+    return pairs
+
+
+def body_pairs(folder: Path) -> dict[str, list[Pair]]:
+    pairs = {}
+    for path in sorted(folder.glob("*/flow.flo")):
+        for case in sorted(filter(Path.is_dir, path.parent.iterdir())):
+            frame0, frame1 = as_bytes(*map(read_image, sorted(case.iterdir())[1:3]))
+            pairs[f"{path.parent.name}/{case.name}"] = [(frame0, frame1, read_flo(path))]
+    return pairs
+
+
+def format_cases(cases: dict[str, list[Pair]]) -> str:
+    """For each case: the methods' mean errors, and `honesty` on average and at worst."""
+    rows = []
+    for case, pairs in cases.items():
+        errors = [np.mean([score(name, *pair) for pair in pairs]) for name in METHODS]
+        covered, gross = np.array([honesty(*pair) for pair in pairs]).T
+        spread = f" ({100 * covered.min():.1f} to {100 * covered.max():.1f})" * (len(pairs) > 1)
+        rows.append(
+            [
+                case,
+                *(f"{e:.3f}" for e in errors),
+                f"{covered.mean():.1%}{spread}",
+                f"{gross.max():.2%}",
+            ]
+        )
+    return markdown(["case", *METHODS, "coverage", "wrong yet measured"], rows)
 
 
 def lab_difference(frame0: Array, frame1: Array) -> Array:
@@ -108,15 +154,21 @@ def lab_difference(frame0: Array, frame1: Array) -> Array:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folders", type=Path, nargs="+")
-    for folder in parser.parse_args().folders:
-        pairs, lab = truth_pairs(folder), sorted(folder.glob("*_a.*"))
-        if not pairs and not lab:
-            parser.error(f"{folder} holds no NAME_flow.flo and no NAME_a image")
+    parser.add_argument("folders", type=Path, nargs="*")
+    parser.add_argument("--seeds", type=int, default=5, help="of each scene; 0 skips the scenes")
+    args = parser.parse_args()
+    if args.seeds > 0:
+        print(format_cases({name: scene_pairs(name, args.seeds) for name in SCENES}))
+    for folder in args.folders:
+        pairs, bodies, lab = truth_pairs(folder), body_pairs(folder), sorted(folder.glob("*_a.*"))
+        if not (pairs or bodies or lab):
+            parser.error(f"{folder} holds no NAME_flow.flo, NAME/flow.flo or NAME_a image")
+        if bodies:
+            print(format_cases(bodies))
         if pairs:
             print(format_truth(list(pairs), truth_table(pairs)))
             covered = [
-                [f"{noise:.0%}", *(f"{coverage(*pair, noise):.1%}" for pair in pairs.values())]
+                [f"{noise:.0%}", *(f"{honesty(*pair, noise)[0]:.1%}" for pair in pairs.values())]
                 for noise in (0, 0.05, 0.1)
             ]
             print(markdown(["coverage with added noise", *pairs], covered))

@@ -63,7 +63,8 @@ def to_midpoint(flow: Array) -> Array:
 
 
 def end_point_error(flow: Array, truth: Array) -> float:
-    return float(np.linalg.norm(flow - truth, axis=0).mean())
+    """Over the fluid: the true flow is NaN on solid bodies."""
+    return float(np.linalg.norm(flow - truth, axis=0)[np.isfinite(truth[0])].mean())
 
 
 def best_error(flow: Array, truth: Array) -> float:

@@ -14,7 +14,7 @@ def root():
 
 @pytest.fixture(scope="session")
 def outside_data():
-    """A folder with truth/ and lab/, which the project may not ship."""
+    """A folder with truth/, bodies/ and lab/, which the project may not ship."""
     if "TORCHFBM_DATA" not in os.environ:
         pytest.skip("set TORCHFBM_DATA to run the tests on outside data")
     return Path(os.environ["TORCHFBM_DATA"])

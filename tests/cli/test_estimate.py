@@ -182,3 +182,35 @@ assert "torch" not in sys.modules
 assert not {"lightning", "torchvision", "matplotlib", "pytorch_wavelets"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_walls_hold_zero_where_a_mask_holds_nan(frames, tmp_path):
+    solid = np.zeros((96, 112), bool)
+    solid[84:, :30] = True
+    Image.fromarray(np.uint8(255 * solid)).save("walls.png")
+    (tmp_path / "settings.yaml").write_text("walls: walls.png\n")
+    estimate("flag.nc", "--walls", "walls.png")
+    estimate("config.nc", "--config", "settings.yaml")
+    field, other = read_field("flag.nc"), read_field("config.nc")
+    assert (field.flow[:, solid] == 0).all()
+    assert not field.measured[solid].any()
+    assert field.masked.sum() == 16 * 22
+    assert field.settings["walls"] == "walls.png"
+    np.testing.assert_array_equal(field.flow, other.flow)
+
+
+@pytest.mark.parametrize(
+    ("solid", "status", "message"),
+    [
+        (np.ones((96, 112)), 1, "leave no fluid to measure; paint solid bodies white"),
+        (np.ones((96, 100)), 1, "the image of the walls is"),
+        (np.zeros((96, 112)), 0, "0% of the frame is solid"),
+        (np.indices((96, 112))[0] > 30, 0, "68% of the frame is solid"),
+    ],
+)
+def test_doubtful_walls(frames, capsys, solid, status, message):
+    np.save("walls.npy", solid)
+    assert (
+        bool(main(["estimate", "a.png", "b.png", "-o", "out.nc", "--walls", "walls.npy"])) == status
+    )
+    assert message in capsys.readouterr().err

@@ -161,3 +161,17 @@ def test_nothing_piles_up_from_pair_to_pair(recording, monkeypatch):
     assert sequence(source="in/run [0-4]_*") == 0
     assert len(alive) == 5
     assert alive[-1] == alive[1]
+
+
+def test_walls_are_at_rest_in_the_statistics_and_belong_to_the_run(recording, capsys):
+    solid = np.zeros((48, 64), bool)
+    solid[:5] = True
+    np.save("in/walls.npy", solid)
+    assert sequence("--walls", "in/walls.npy") == 0
+    assert not flows("out")[:, :, solid].any()
+    statistics = xarray.load_dataset("out/statistics.nc")
+    for name in ("u", "v", "uu", "count", "masked"):
+        assert (statistics[name].values[solid] == 0).all()
+    np.save("in/walls.npy", solid[::-1])
+    assert sequence("--walls", "in/walls.npy") != 0
+    assert "holds results for walls_checksum" in capsys.readouterr().err

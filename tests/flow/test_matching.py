@@ -64,5 +64,5 @@ def test_two_streams_are_told_apart():
 
 def test_the_search_alone_comes_within_a_gradients_reach(pair):
     frames = Frames(*pair[:2], reference="midpoint", periodic=False)
-    flow = CoarseToFine()(frames, frames.grid(2), None, lambda done: None)
-    assert error(frames.grid(2).to_pixels(flow), pair.flow) < 0.15
+    start = CoarseToFine()(frames, None, lambda done: None)
+    assert error(start.grid.to_pixels(start.flow), pair.flow) < 0.15

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.stats import gmean
 
-from benchmarks.accuracy import lab_difference
+from benchmarks.accuracy import body_pairs, honesty, lab_difference, score
 from tests.helpers import error, lbfgs_minimum, seeded
 from torchfbm import estimate, nn
 from torchfbm.io import read_flo, read_image
@@ -62,3 +62,20 @@ def test_agreement_with_openpiv(outside_data, name):
     difference = lab_difference(*(read_image(outside_data / "lab" / name.format(c)) for c in "ab"))
     assert np.median(difference) <= 0.3
     assert (difference > 1).mean() <= 0.1
+
+
+@pytest.mark.parametrize(
+    ("case", "limit"),
+    [
+        ("cyl10/perfect", 0.065),
+        ("cyl10/mixed20", 0.13),
+        ("cyl20/perfect", 0.13),
+        ("cyl20/mixed20", 0.22),
+    ],
+)
+def test_flow_round_cylinders_with_no_mask(outside_data, case, limit):
+    (pair,) = body_pairs(outside_data / "bodies")[case]
+    assert score("torchfbm", *pair) < limit
+    covered, gross = honesty(*pair)
+    assert 0.9 < covered < 0.99
+    assert gross < 0.005

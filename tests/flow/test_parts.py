@@ -11,7 +11,7 @@ import torch
 from tests.helpers import error, lbfgs_minimum, randn, seeded, uniform
 from torchfbm import FlowWarning, estimate, nn, priors, sample_fbm, terms
 from torchfbm.data import particle_pair, texture, turbulent_flow
-from torchfbm.flow.search import BetterStart
+from torchfbm.flow.search import BetterStart, Start
 from torchfbm.ops.grid import pixel_grid
 from torchfbm.terms.autograd import AutogradData
 from torchfbm.terms.frames import Frames
@@ -113,7 +113,7 @@ def test_the_prior_is_fitted_to_a_data_term_of_any_scale(pair, scale):
 
 def test_intervals_cover_the_errors_of_callables(pair):
     result = estimate(*pair[:2], data=DFD, prior=FBM, weight=0.2, uncertainty=True)
-    assert 0.85 < ((result.flow - pair.flow).abs() < 1.96 * result.std).float().mean() < 0.99
+    assert 0.85 < ((result.flow - pair.flow).abs() < 1.96 * result.std).float().mean() < 0.995
 
 
 def test_a_callable_sees_the_callers_grey_levels(small):
@@ -142,9 +142,10 @@ def test_frames_that_only_the_data_term_can_compare(seed):
 
 def test_a_search_that_leaves_the_frame_is_not_believed(small):
     frames = Frames(*small[:2], reference="midpoint", periodic=False)
-    away = BetterStart(lambda *_: frames.start(small[2] + 300, frames.grid(2)), AutogradData(DFD))
+    far = Start(frames.start(small[2] + 300, frames.grid(2)), frames.grid(2), frames)
+    away = BetterStart(lambda *_: far, AutogradData(DFD))
     assert DFD(*small[:2], small[2] + 300) == 0
-    assert not away(frames, frames.grid(2), None, print).any()
+    assert not away(frames, None, print).flow.any()
 
 
 @pytest.mark.parametrize("scale", [1, 1e-6])

@@ -4,12 +4,15 @@ import torch
 from tests.helpers import seeded
 from torchfbm import estimate
 from torchfbm.analysis import sae
-from torchfbm.data import particle_pair, turbulent_flow
+from torchfbm.data import particle_pair, scene, turbulent_flow
+from torchfbm.data.scenes import SCENES
 from torchfbm.experiments.paper import Paper
+from torchfbm.flow.allowances import peak_locking
 from torchfbm.flow.parts import assemble
 from torchfbm.flow.presets import PRESETS
 from torchfbm.flow.solver import solve
 from torchfbm.flow.uncertainty import deviations
+from torchfbm.ops.grid import pixel_grid
 from torchfbm.terms.frames import Frames
 
 
@@ -60,3 +63,23 @@ def test_intervals_cover_the_guess_in_a_wide_gap():
     result = estimate(*frames, uncertainty=True)
     assert ((result.flow - truth).abs() < 1.96 * result.std)[..., :64].float().mean() > 0.7
     assert estimate(0 * frames[0], 0 * frames[1], uncertainty=True).std.min() > 10
+
+
+@pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
+@pytest.mark.parametrize("name", SCENES)
+def test_intervals_cover_the_errors_of_scenes_and_gross_errors_are_owned(name):
+    *frames, truth, solid = scene(name, (192, 256), generator=seeded(7))
+    result = estimate(*frames, uncertainty=True)
+    errors = (result.flow - truth).abs()
+    assert 0.88 < (errors < 1.96 * result.std)[..., ~solid].float().mean() < 0.995
+    gross = (errors.norm(dim=1) > 1) & (errors > 3 * result.std).any(1) & result.measured
+    assert gross[:, ~solid].float().mean() < 0.005
+
+
+@pytest.mark.parametrize("period", [1, 2])
+def test_peak_locking_is_found_and_a_clean_flow_has_none(period):
+    x = pixel_grid((128, 400), torch.float32, "cpu")[0]
+    flow, everywhere = torch.stack([2 + x / 15, 2 + x / 12])[None], torch.ones(1, 1, 128, 400) > 0
+    locked = flow - 0.03 * torch.sin(2 * torch.pi * flow / period)
+    assert peak_locking(flow, everywhere, False).sqrt() < 0.002
+    assert 0.015 < peak_locking(locked, everywhere, False).sqrt() < 0.06

@@ -140,7 +140,7 @@ def test_the_scene_gradient_against_a_plain_wiener_filter(size, shape, stride):
     scene = gaussian_blur(randn(1, 1, *size), 1.5) + noise.mean(0)
     difference = noise[1:] - noise[:1]
     pixels = Torus((600, 600), (300, 300))
-    gradient, _ = scene_gradient(scene, difference, torch.ones_like(scene), pixels)
+    gradient = scene_gradient(scene, difference, torch.ones_like(scene), pixels).gradient
 
     ky, kx = np.meshgrid(np.fft.fftfreq(shape[0]), np.fft.rfftfreq(shape[1]), indexing="ij")
     ring = np.minimum(np.round(32 * np.hypot(kx, ky)), 16).astype(int)

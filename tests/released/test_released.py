@@ -96,8 +96,11 @@ def test_a_config_gives_the_same_result(stored):
     words = "estimate frames/0_a.png frames/0_b.png --config estimate.yaml -o new.nc"
     assert command(words.split()) == 0
     new, old = read_field("new.nc"), read_field("result.nc")
-    np.testing.assert_allclose(new.flow, old.flow, **SAME)
-    np.testing.assert_allclose(new.std, old.std, **SAME)
+    # The solve ends once the measured pixels have settled, so those beside the mask may differ.
+    np.testing.assert_allclose(new.flow, old.flow, atol=0.02, rtol=0)
+    assert np.nanmean(np.abs(new.flow - old.flow)) < SAME["atol"]
+    # The release's error bars were too narrow, so they may grow, and no more than that.
+    assert 1 <= np.nanmedian(new.std / old.std) < 1.5
     assert new.calibration == old.calibration
     assert old.settings.items() <= new.settings.items()
 

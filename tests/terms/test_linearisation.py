@@ -9,9 +9,13 @@ from tests.helpers import randn, relative, seeded, uniform
 from torchfbm import nn
 from torchfbm.data import texture
 from torchfbm.ops.filters import gaussian_blur
+from torchfbm.ops.fourier import filter_field, to_fourier
+from torchfbm.ops.grid import Torus
+from torchfbm.ops.wavenumbers import squared_wavenumber
 from torchfbm.terms import FrameDifference
 from torchfbm.terms.autograd import RIDGE, AutogradData
-from torchfbm.terms.frames import Frames
+from torchfbm.terms.frames import Frames, smoothing
+from torchfbm.terms.scene_gradient import scene_gradient
 
 SIZE, SHIFT = (48, 64), (1.3, -0.6)
 
@@ -133,3 +137,24 @@ def test_a_callables_curvature_is_its_hessian_at_each_pixel():
     ridge = RIDGE * direction.square().mean(1, keepdim=True) * step
     torch.testing.assert_close(model.mean_curvature * step + model.excess(step), hessian + ridge)
     assert model.mean_curvature.item() == pytest.approx(direction.square().mean().item())
+
+
+@pytest.mark.parametrize("coloured", [False, True])
+def test_whitening_evens_out_coloured_noise_and_leaves_white_noise(coloured):
+    pixels, k2 = (
+        Torus.of((128, 128)),
+        squared_wavenumber(Torus.of((128, 128)), torch.float64, "cpu"),
+    )
+    scene, noise = (
+        filter_field(randn(1, 1, 128, 128, seed=s), smoothing(k2, 1), True) for s in (0, 1)
+    )
+    noise = 0.1 * (filter_field(noise, k2, True) if coloured else noise)
+    result = scene_gradient(scene, noise, torch.ones_like(noise), pixels, whiten=True).difference
+    gains = [
+        (
+            to_fourier(result).abs()[..., ring].sum() / to_fourier(noise).abs()[..., ring].sum()
+        ).item()
+        for ring in ((k2 > 0.5) & (k2 < 1), (k2 > 5) & (k2 < 6))
+    ]
+    assert gains[0] > 0.95
+    assert (gains[1] < 0.75) if coloured else (gains[1] > 0.95)

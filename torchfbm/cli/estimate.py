@@ -9,9 +9,10 @@ from tqdm import tqdm
 from ..io import Calibration, FileError, FlowField, write_field
 from ..io.images import Frame, FrameReader, check_pixels
 from ..io.outputs import check_output
+from ..io.regions import Regions
 from ..io.results import format_of
 from .heap import recycling
-from .options import calibration, estimate_options, read_mask
+from .options import calibration, estimate_options, read_regions
 
 
 def _frames(args: Namespace, reader: FrameReader) -> list[Frame]:
@@ -31,7 +32,7 @@ def _frames(args: Namespace, reader: FrameReader) -> list[Frame]:
 def _with_solver(
     args: Namespace,
     images: list[np.ndarray],
-    mask: np.ndarray | None,
+    regions: Regions,
     units: Calibration,
     settings: dict[str, Any],
 ) -> FlowField:
@@ -45,19 +46,21 @@ def _with_solver(
             bar.update(done - bar.n)
 
         with recycling(images[0].size):
-            result = estimate(*images, mask=mask, progress=progress, **options)
+            result = estimate(
+                *images, mask=regions.mask, walls=regions.walls, progress=progress, **options
+            )
     print(
         f"hurst {result.hurst:.2f}, weight {result.weight:.3g}, "
         f"divergent share {result.divergent_share:.2f}, "
         f"measured on {result.measured.float().mean():.0%} of the frame"
     )
-    return to_field(result, mask, units, {**settings, **options})
+    return to_field(result, regions.mask, units, {**settings, **options})
 
 
 def _with_network(
     args: Namespace,
     images: list[np.ndarray],
-    mask: np.ndarray | None,
+    regions: Regions,
     units: Calibration,
     settings: dict[str, Any],
 ) -> FlowField:
@@ -66,13 +69,13 @@ def _with_network(
     from ..data.datasets import scale_pair
     from ..models import load_network
 
-    for name in ("uncertainty", "hurst", "weight", "divergent_share", "max_steps"):
+    for name in ("walls", "uncertainty", "hurst", "weight", "divergent_share", "max_steps"):
         if (value := getattr(args, name)) is not None and value is not False:
             raise ValueError(f"--{name.replace('_', '-')} is the solver's; drop it or --checkpoint")
     network = load_network(args.checkpoint)
     if args.reference not in (None, network.reference):
         raise FileError(f"{args.checkpoint}: was trained with --reference {network.reference}")
-    usable = np.ones(images[0].shape, bool) if mask is None else mask
+    usable = np.ones(images[0].shape, bool) if regions.mask is None else regions.mask
     frames = np.stack([np.where(usable, image, image[usable].mean()) for image in images])
     with torch.no_grad():
         flow = network(*scale_pair(torch.from_numpy(frames))[:, None, None])[0].numpy()
@@ -84,7 +87,7 @@ def _with_network(
 
 def run(args: Namespace) -> int:
     units = calibration(args, format_of(args.output))
-    inputs = (args.frame0, args.frame1, args.mask, args.checkpoint, args.config)
+    inputs = (args.frame0, args.frame1, args.mask, args.walls, args.checkpoint, args.config)
     check_output(args.output, args.overwrite, inputs)
     with FrameReader(args.max_megapixels) as reader:
         frames = _frames(args, reader)
@@ -94,12 +97,13 @@ def run(args: Namespace) -> int:
         from ..plot.field import draw_field
 
         check_figure(args.plot, args.overwrite, inputs, images[0].shape)
-    mask = read_mask(args, images[0].shape)
+    regions = read_regions(args, images[0].shape)
     for frame, image in zip(frames, images, strict=True):
-        check_pixels(frame, image, images[0].shape, mask)
+        check_pixels(frame, image, images[0].shape, regions.fluid)
     settings = {"frames": [str(frame) for frame in frames], "mask": args.mask and str(args.mask)}
+    settings |= {"walls": str(args.walls)} if args.walls else {}
     method = _with_network if args.checkpoint else _with_solver
-    field = method(args, images, mask, units, settings)
+    field = method(args, images, regions, units, settings)
     write_field(args.output, field, step=args.step, mask_column=args.mask_column)
     speed = np.hypot(*field.flow)
     print(f"displacement: mean {np.nanmean(speed):.2f} px, largest {np.nanmax(speed):.2f} px")

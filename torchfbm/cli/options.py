@@ -2,12 +2,16 @@
 
 import warnings
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..io import Calibration, FileError, read_image
 from ..io.images import describe_size
+from ..io.regions import Regions
+
+MOSTLY_SOLID = 0.5  # of the frame; more suggests a mask, whose colours are the other way round
 
 
 def calibration(args: Namespace, kind: str) -> Calibration:
@@ -34,25 +38,43 @@ def estimate_options(args: Namespace) -> dict[str, Any]:
     return {"reference": args.reference or "midpoint", **{n: getattr(args, n) for n in names}}
 
 
-def read_mask(args: Namespace, size: tuple[int, ...]) -> np.ndarray | None:
-    """True on the pixels to use."""
+def _read_white(path: Path, what: str, size: tuple[int, ...], megapixels: float) -> np.ndarray:
+    """True on the white pixels of a painted image."""
+    image = read_image(path, max_megapixels=megapixels)
+    if image.shape != size:
+        raise FileError(
+            f"{path}: the {what} is {describe_size(image.shape)} pixels, "
+            f"but the frames are {describe_size(size)}"
+        )
+    if not np.isfinite(image).all():
+        raise FileError(f"{path}: the {what} has NaN or infinite values; use 0 and 1")
+    # Painted and JPEG masks have soft edges; a mask of labels counts every label.
+    return image > (image.max() / 2 if len(np.unique(image)) > 8 else 0)
+
+
+def _read_mask(args: Namespace, size: tuple[int, ...]) -> np.ndarray | None:
     if args.mask is None:
         if args.invert_mask:
             raise ValueError("--invert-mask needs --mask")
         return None
-    image = read_image(args.mask, max_megapixels=args.max_megapixels)
-    if image.shape != size:
-        raise FileError(
-            f"{args.mask}: the mask is {describe_size(image.shape)} pixels, "
-            f"but the frames are {describe_size(size)}"
-        )
-    if not np.isfinite(image).all():
-        raise FileError(f"{args.mask}: the mask has NaN or infinite values; use 0 and 1")
-    # Painted and JPEG masks have soft edges; a mask of labels counts every label.
-    threshold = image.max() / 2 if len(np.unique(image)) > 8 else 0
-    usable = (image > threshold) != args.invert_mask
+    usable = _read_white(args.mask, "mask", size, args.max_megapixels) != args.invert_mask
     if not usable.any():
         raise FileError(f"{args.mask}: the mask excludes every pixel; see --invert-mask")
     if usable.all():
         warnings.warn(f"{args.mask}: the mask excludes nothing; paint with black (0)", stacklevel=2)
     return usable
+
+
+def read_regions(args: Namespace, size: tuple[int, ...]) -> Regions:
+    mask = _read_mask(args, size)
+    if args.walls is None:
+        return Regions(mask)
+    solid = _read_white(args.walls, "image of the walls", size, args.max_megapixels)
+    remedy = "paint solid bodies white, and the fluid black (0)"
+    if (solid if mask is None else solid | ~mask).all():
+        raise FileError(f"{args.walls}: the walls leave no fluid to measure; {remedy}")
+    if not solid.any() or solid.mean() > MOSTLY_SOLID:
+        warnings.warn(
+            f"{args.walls}: {solid.mean():.0%} of the frame is solid; {remedy}", stacklevel=2
+        )
+    return Regions(mask, solid)

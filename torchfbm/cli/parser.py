@@ -29,6 +29,7 @@ def _add_estimation(parser: Parser) -> None:
     add("--stacked", action="store_true", help="each image holds two exposures, top then bottom")
     add("--mask", type=Path, help="an image or .npy array: black (0) on the pixels to exclude")
     add("--invert-mask", action="store_true", help="exclude the mask's other pixels instead")
+    add("--walls", type=Path, help="the same, but white (not 0) on solid bodies, where flow is 0")
 
     add = parser.add_argument_group("estimation (the prior is fitted unless given)").add_argument
     add("--preset", choices=("accurate", "fast"), default="accurate")

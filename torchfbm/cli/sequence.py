@@ -1,10 +1,8 @@
 """torchfbm sequence: every pair of a recording."""
 
 import math
-import zlib
 from argparse import Namespace
 
-import numpy as np
 import torch
 from tqdm import tqdm
 
@@ -16,7 +14,7 @@ from ..sequence.recording import Recording, common_size
 from ..sequence.run import STATISTICS, Job, Run
 from .heap import recycling
 from .main import say
-from .options import calibration, estimate_options, read_mask
+from .options import calibration, estimate_options, read_regions
 
 
 def _execute(run: Run, pairing: str, processes: int, nodes: int) -> bool:
@@ -57,11 +55,12 @@ def run(args: Namespace) -> int:
     units = calibration(args, args.format)
     if args.stacked and args.pairing:
         raise ValueError("--stacked pairs the halves of each image; drop --pairing")
-    files = list_files(args.source, exclude=[args.mask.resolve()] if args.mask else [])
+    painted = [path for path in (args.mask, args.walls) if path]
+    files = list_files(args.source, exclude=[path.resolve() for path in painted])
     pairing, pairs = find_pairs(files, "stacked" if args.stacked else args.pairing)
     with FrameReader(args.max_megapixels) as reader:
         size = common_size(pairs, reader)
-        mask = read_mask(args, size)
+        regions = read_regions(args, size)
         options = estimate_options(args)
         # Bad values are refused before the folder remembers them.
         blank = torch.empty(1, 1, *size)
@@ -69,9 +68,8 @@ def run(args: Namespace) -> int:
         FractionalBrownian(
             hurst=args.hurst, weight=args.weight, divergent_share=args.divergent_share
         ).prepare(blank)
-        checksum = None if mask is None else zlib.crc32(np.packbits(mask).tobytes())
         job = Run(
-            recording=Recording(pairs, reader, size, mask, options),
+            recording=Recording(pairs, reader, size, regions, options),
             folder=args.output,
             kind=args.format,
             units=units,
@@ -79,9 +77,9 @@ def run(args: Namespace) -> int:
             warm_start=args.warm_start,
             share_prior=args.share_prior,
             text_options={"step": args.step, "mask_column": args.mask_column},
-            provenance={"pairing": pairing, "mask_checksum": checksum},
+            provenance={"pairing": pairing, **regions.checksums()},
             overwrite=args.overwrite,
-            inputs=[*files, *filter(None, (args.mask, args.config))],
+            inputs=[*files, *painted, *filter(None, [args.config])],
         )
         with recycling(math.prod(size)):
             if not _execute(job, pairing, args.processes, args.nodes):

@@ -11,16 +11,54 @@ from torch import Tensor
 from ..core.arrays import as_tensor
 from ..core.checks import check_choice, check_finite
 from ..core.defaults import marks_omitted
-from ..core.shapes import sample_mean
 from ..terms.frames import Frames
+from ..terms.no_slip import NoSlip
 from .fitting import observe
-from .inputs import check_frames, fill_masked, starting_flow, usable_pixels
+from .guess import guess_blanks
+from .inputs import (
+    check_frames,
+    fill_masked,
+    fluid_pixels,
+    solid_pixels,
+    starting_flow,
+    usable_pixels,
+)
+from .measured import measured_pixels
 from .parts import AnyPrior, Data, assemble, settle_reference
 from .presets import PRESETS
-from .quality import describe, directional_fields, measured_pixels
+from .quality import assess, describe, directional_fields
 from .result import FlowEstimate, FlowWarning
 from .solver import Optimum, solve
-from .uncertainty import deviations, gap_error, standard_deviation
+from .uncertainty import deviations, standard_deviation
+
+
+def _read_out(optimum: Optimum, usable: Tensor | None, guess: bool) -> tuple[Tensor, Tensor]:
+    """The flow on the pixels, and which were measured. With `guess`, blank regions are filled."""
+    flow = optimum.grid.to_pixels(optimum.flow)
+    check_finite(flow, "the solver's flow", "leave hurst and weight unset, or raise the weight")
+    measured, textured = measured_pixels(
+        optimum.frames, optimum.grid, optimum.flow, optimum.spectrum
+    )
+    if usable is not None:
+        measured, textured = measured & (usable > 0), textured & (usable > 0)
+    if guess:
+        flow = guess_blanks(flow, measured, ~textured, optimum.grid.periodic)
+    return flow, measured
+
+
+def _at_rest(field: Tensor, solid: Tensor) -> Tensor:
+    """A flow, its deviation or its samples, with zeros on the `solid` pixels."""
+    return field.masked_fill(solid if field.ndim == solid.ndim else solid[:, None], 0)
+
+
+def _prior(optimum: Optimum) -> dict[str, Tensor]:
+    """The result's fields that describe the prior, if it is the library's."""
+    fields = {name: value.flatten() for name, value in optimum.prior.describe().items()}
+    if fields:
+        fields["amplitude"] = optimum.prior.amplitude(optimum.model.mean_curvature, optimum.grid)[
+            :, 0
+        ]
+    return fields
 
 
 def _posterior(
@@ -34,9 +72,7 @@ def _posterior(
     generator = generator or torch.Generator(flow.device).manual_seed(0)
     fields = {}
     if std:
-        fields["std"] = standard_deviation(optimum, generator).hypot(
-            gap_error(flow, measured, optimum.grid.periodic)
-        )
+        fields["std"] = standard_deviation(optimum, flow, measured, generator)
     if samples:
         draws = deviations(optimum, generator)
         fields["samples"] = torch.stack([flow + next(draws) for _ in range(samples)], 1)
@@ -53,6 +89,7 @@ def estimate(
     data: Data = None,
     prior: AnyPrior = None,
     mask: Any = None,
+    walls: Any = None,
     uncertainty: bool = False,
     samples: int = 0,
     directionality: bool = False,
@@ -79,6 +116,8 @@ def estimate(
         prior: a part from `torchfbm.priors`, or any differentiable `prior(flow)` that returns a
             mean over pixels, such as `nn.FBMPrior(1.0)`. The sum of both is minimised.
         mask: (H, W) or one per pair; True or non-zero on the pixels to use.
+        walls: of the same shapes; True or non-zero on solid bodies at rest. They are left out
+            like masked pixels, and the flow vanishes on them.
         uncertainty: also find the standard deviation of each vector's components.
         samples: how many flows to draw from the posterior.
         directionality: also report where the images are striped, and whether the flow is
@@ -110,6 +149,9 @@ def estimate(
     shape = (1 if single else len(frame0), -1, *frame0.shape[-ndim:])
     frame0, frame1 = frame0.reshape(shape), frame1.reshape(shape)
     usable = None if mask is None else usable_pixels(mask, frame0)
+    solid = None if walls is None else solid_pixels(walls, frame0)
+    if solid is not None:
+        usable = fluid_pixels(usable, solid)
     if usable is not None:
         frame0, frame1 = (fill_masked(frame, usable > 0) for frame in (frame0, frame1))
     check_frames(frame0, frame1, ndim)
@@ -124,6 +166,8 @@ def estimate(
         divergent_share=divergent_share,
     )
     parts = replace(parts, max_steps=max_steps or parts.max_steps)
+    if solid is not None:
+        parts = replace(parts, data=NoSlip(parts.data, solid), wide_cell=parts.cell)
     start = None if initial is None else starting_flow(initial, like)
     report = progress or (lambda done: None)
 
@@ -132,34 +176,28 @@ def estimate(
             frame0, frame1, reference=reference, periodic=periodic, mask=usable, dtype=like.dtype
         )
         optimum = solve(frames, parts, start, report)
-        flow = optimum.grid.to_pixels(optimum.flow)
-        check_finite(flow, "the solver's flow", "leave hurst and weight unset, or raise the weight")
-        measured = measured_pixels(frames, optimum)
-        if usable is not None:
-            measured &= usable > 0
+        del frames
         if (uncertainty or samples) and not parts.exact_models:
             # The noise was last fitted far from the optimum, where a misfit passes for it.
             model, spectrum = observe(optimum.term, optimum.flow)
             optimum = optimum._replace(model=model, spectrum=spectrum)
-        extras = _posterior(optimum, flow, measured, uncertainty, samples, generator)
+        flow, measured = _read_out(optimum, usable, guess=parts.exact_models)
+        fields: dict[str, Any] = {
+            "flow": flow,
+            **_posterior(optimum, flow, measured, uncertainty, samples, generator),
+        }
+        if solid is not None:
+            fields = {name: _at_rest(field, solid) for name, field in fields.items()}
         if directionality:
-            extras |= directional_fields(optimum, flow)
-        converged, parameters = optimum.converged, optimum.prior.describe()
-        del frames, optimum  # before the copies below are made
+            fields |= directional_fields(optimum, fields["flow"])
+        fields |= {"measured": measured[:, 0], "converged": optimum.converged, **_prior(optimum)}
+        findings = assess(optimum, flow, measured, usable)
+        del optimum  # before the copies below are made
     report(1.0)
 
-    wanted = torch.ones_like(flow[:1, :1]) if usable is None else usable
-    missed = sample_mean(~measured * wanted) / sample_mean(wanted)
-    notes = describe((frame0, frame1), missed.flatten(), converged, preset)
+    notes = describe((frame0, frame1), findings, preset)
     for note in notes:
         warnings.warn(note, FlowWarning, stacklevel=4)  # past the decorators
-    fields: dict[str, Any] = {
-        "flow": flow,
-        "measured": measured[:, 0],
-        **extras,
-        "converged": converged,
-        **{name: value.flatten() for name, value in parameters.items()},
-    }
     # Copies made out here are ordinary tensors, which autograd and in-place edits accept.
     fields = {name: v.clone(memory_format=torch.contiguous_format) for name, v in fields.items()}
     if single:

@@ -24,10 +24,12 @@ def observe(term: LevelTerm, flow: Tensor) -> tuple[DataModel, FlowSpectrum]:
     model = term.linearise(flow)
     assert model.response is not None
     assert model.bandwidth is not None
-    return model, fit_flow_spectrum(model, term.level.grid, model.response, model.bandwidth)
+    return model, fit_flow_spectrum(
+        model.observed or model, term.level.grid, model.response, model.bandwidth
+    )
 
 
 def fit_prior(term: LevelTerm, prior: Prior, flow: Tensor) -> Fitted:
     (model, spectrum), grid = observe(term, flow), term.level.grid
-    prior = prior.fit(model, grid, spectrum)
+    prior = prior.fit(model.observed or model, grid, spectrum)
     return Fitted(model, spectrum, prior, prior.resolvent(model.mean_curvature, grid))

@@ -44,6 +44,21 @@ def usable_pixels(mask: Any, like: Tensor) -> Tensor:
     return usable.float()
 
 
+def solid_pixels(walls: Any, like: Tensor) -> Tensor:
+    values = as_tensor(walls, "walls")
+    check_finite(values, "walls", "use True or 1 on solid bodies, and 0 on the fluid")
+    return as_pixel_weights(values != 0, like, "walls") > 0
+
+
+def fluid_pixels(usable: Tensor | None, solid: Tensor) -> Tensor:
+    """The `usable` pixels, as `usable_pixels` gives them, that are not solid."""
+    fluid = (~solid).float() if usable is None else usable * ~solid
+    if not fluid.flatten(1).any(1).all():
+        others = "" if usable is None else " that mask keeps"
+        raise ValueError(f"walls covers every pixel{others}; it must be True on solid bodies only")
+    return fluid
+
+
 def fill_masked(frame: Tensor, usable: Tensor) -> Tensor:
     """The frame with its darkest usable value on the masked pixels, whatever they held."""
     darkest = torch.where(usable & frame.isfinite(), frame, torch.inf).amin(

@@ -73,6 +73,13 @@ def _with_prior(preset: Preset, prior: AnyPrior, parameters: dict[str, Any]) -> 
     return replace(preset, prior=AutogradPrior(part, weight), cell=1, fitting_steps=1)
 
 
+def with_one_prior(preset: Preset) -> Preset:
+    """`preset`, with an fBm prior kept from varying over the frame."""
+    if isinstance(preset.prior, FractionalBrownian):
+        return replace(preset, prior=replace(preset.prior, varying=False))
+    return preset
+
+
 def assemble(
     preset: Preset, like: Tensor, data: Data, prior: AnyPrior, **parameters: Any
 ) -> Preset:
@@ -86,7 +93,7 @@ def assemble(
         preset = replace(preset, data=term, search=BetterStart(preset.search, term))
     if isinstance(preset.data, AutogradData) or isinstance(preset.prior, AutogradPrior):
         preset = replace(
-            preset,
+            with_one_prior(preset),  # a line search needs the prior's cost in closed form
             max_steps=CALLABLE_STEPS * preset.max_steps,
             iterations=min(preset.iterations, CALLABLE_ITERATIONS),
             tolerance=CALLABLE_TOLERANCE * preset.tolerance,

@@ -6,6 +6,7 @@ from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
 from ..terms.base import DataTerm
 from ..terms.frame_difference import FrameDifference
+from .mending import Mending
 from .search import CoarseToFine, Search
 
 
@@ -13,11 +14,12 @@ from .search import CoarseToFine, Search
 class Preset:
     """The defaults are the accurate preset."""
 
-    search: Search = CoarseToFine()
+    search: Search = Mending(CoarseToFine())
     data: DataTerm = FrameDifference()
     prior: Prior = FractionalBrownian()
     oversampling: int = 3  # of 2D frames at full resolution
     cell: int = 2  # pixels between the flow's nodes, if the frames hold enough such cells
+    wide_cell: int = 4  # the same on large frames whose flow has no fine detail above the noise
     fitting_steps: int = 3  # the first steps at full resolution, which refit the prior
     max_steps: int = 15
     iterations: int = 8  # of conjugate gradients, in each step
@@ -28,9 +30,13 @@ class Preset:
 PRESETS = {
     "accurate": Preset(),
     "fast": Preset(
-        search=CoarseToFine(coarsest=32, finest_match=8, steps=1, iterations=4),
-        data=FrameDifference(photometric=False),
-        prior=FractionalBrownian(free_trends=False),
+        search=Mending(
+            CoarseToFine(coarsest=32, finest_match=8, steps=1, iterations=4),
+            still=False,
+            tolerated=0.03,
+        ),
+        data=FrameDifference(photometric=False, whiten=False),
+        prior=FractionalBrownian(varying=False),
         oversampling=2,
         cell=4,
         fitting_steps=1,

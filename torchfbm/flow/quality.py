@@ -1,73 +1,27 @@
-"""Where a flow was measured, and what to tell the user when it was not."""
+"""What to tell the user about a flow: what was not measured, and what is in doubt."""
 
-from functools import reduce
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..analysis.directionality import sliding_window, whole_field
 from ..analysis.statistics import vorticity
-from ..core.shapes import axes_of, sample_mean
-from ..ops.borders import shifted, surround
-from ..ops.filters import block_sum, enlarge, gaussian_blur
-from ..ops.resample import resample
-from ..terms.frames import Frames
+from ..core.shapes import sample_mean, squared_length
+from ..ops.filters import gaussian_blur
+from ..priors.base import wiener_gain
 from .solver import Optimum
 
-SPACING, BLOCK = 2, 4  # the frames are compared on cells of this many pixels, in blocks of cells
-WINDOW = 12.0  # pixels; a wider Gaussian window has fewer false alarms, and hides smaller faults
-TEXTURE_WINDOW = 6.0  # pixels; narrower, so that texture does not vouch for a blank area beside it
-MIN_CONTRAST = 0.02  # of the mean power of the detail; less counts as blank
-# A flow can be bent until the smooth parts of any two images match, but their finest detail then
-# correlates by 0.3 at most. Noisy dye has no such detail, so a close match of the smooth parts
-# counts too, provided that the fit expects a small error.
-FINE_CORRELATION, SMOOTH_CORRELATION = 0.4, 0.75
-SMALL_ERROR = 0.7  # pixels
+TEXTURE_WINDOW = 6.0  # pixels; light that varies more slowly is no part of the stripes
 STRIPE_WINDOW = 24  # pixels a side, over which the images' direction is measured
 CHANCE_MARGIN = 2.5  # times the anisotropy that chance gives, up to which a flow is isotropic
 ISOTROPY_LIMITS = (0.1, 0.5)  # on that bound: less is never worth a word, and more always is
-TINY = 1e-9  # keeps ratios finite where the frames are blank; they have unit contrast
+MOSTLY = 0.25  # of a flow's mean square; with more noise, its error is over half its length
+NO_NOISE = 1e-3  # pixels; less is not worth a word, even where nothing moves
+# A fitted spectrum as flat as this, up to the size of particles, is no fluid's.
+ROUGH, PARTICLE_WAVENUMBER, SPECKLE = 0.15, 1.0, 0.1  # H, radians per pixel, and pixels of error
 NOTEWORTHY = 0.1  # the unmeasured share of a frame that earns a note
-
-
-def _moments(frames: Tensor, valid: Tensor) -> Tensor:
-    """The two frames' product and their squares, summed over channels and blocks of cells."""
-    first, second = frames.chunk(2)
-    products = torch.cat([first * second, first * first, second * second], 1).mul_(valid)
-    return block_sum(products, BLOCK).unflatten(1, (3, -1)).sum(2)
-
-
-def _agreement(moments: Tensor, correlation: float, periodic: bool) -> Tensor:
-    """Positive where the frames pass this correlation."""
-    common, power0, power1 = gaussian_blur(moments, WINDOW / (SPACING * BLOCK), periodic).split(
-        1, 1
-    )
-    return common / ((power0 * power1).clamp_min(0).sqrt() + TINY) - correlation
-
-
-def _texture(moments: Tensor, periodic: bool) -> Tensor:
-    """Positive where both frames have detail close by."""
-    power = gaussian_blur(moments[:, 1:], TEXTURE_WINDOW / (SPACING * BLOCK), periodic)
-    contrast = power.amin(1, keepdim=True) / (sample_mean(power) + TINY)
-    return (contrast / MIN_CONTRAST - 1).clamp_max(1)
-
-
-def measured_pixels(frames: Frames, optimum: Optimum) -> Tensor:
-    """(B, 1, *size): whether the aligned frames show the same thing around each pixel."""
-    level, periodic = frames.coarse(SPACING), optimum.grid.periodic
-    frame0, frame1, valid, _ = level.align(
-        resample(optimum.flow, optimum.grid.torus, level.grid.torus)
-    )
-    both = torch.cat([frame0, frame1])
-    around = surround(both, periodic)
-    sides = [shifted(around, (axis, side)) for axis in axes_of(both) for side in (-1, 1)]
-    detail = _moments(both.sub(reduce(torch.add, sides), alpha=1 / len(sides)), valid)
-    fine = _agreement(detail, FINE_CORRELATION, periodic)
-    smooth = _agreement(_moments(both, valid), SMOOTH_CORRELATION, periodic)
-    precise = optimum.spectrum.expected_error() < SMALL_ERROR
-    match = torch.where(precise, torch.maximum(fine, smooth), fine)
-    passed = torch.minimum(match, _texture(detail, periodic))
-    return enlarge(passed, SPACING * BLOCK, optimum.grid.size) > 0
 
 
 def directional_fields(optimum: Optimum, flow: Tensor) -> dict[str, Tensor]:
@@ -86,13 +40,41 @@ def directional_fields(optimum: Optimum, flow: Tensor) -> dict[str, Tensor]:
     }
 
 
-def describe(
-    frames: tuple[Tensor, Tensor], missed: Tensor, converged: Tensor, preset: str
-) -> tuple[str, ...]:
-    """Notes on a batch, given each pair's unmeasured share."""
+class Findings(NamedTuple):
+    """For each pair."""
+
+    missed: list[float]  # the share of the wanted pixels that was not measured
+    converged: list[bool]
+    drowned: list[bool]  # the flow is no larger than its noise
+    speckled: list[bool]  # it follows each particle on its own
+
+
+def _passed_noise(optimum: Optimum) -> Tensor:
+    """The mean square of the noise that the prior lets into the flow, (B, 1, ...)."""
+    shift, torus = optimum.model.mean_curvature, optimum.grid.torus
+    impulse = torch.zeros_like(optimum.flow)
+    impulse.flatten(1)[:, 0] = 1
+    answer = optimum.prior.filter(wiener_gain(shift), torus, shift)(impulse)
+    # An impulse along any other axis gets the same answer, turned.
+    passed = sample_mean(answer.square()) * impulse[0].numel() * impulse.shape[1] * shift**2
+    return passed * optimum.spectrum.noise / math.prod(torus.spacing)
+
+
+def assess(optimum: Optimum, flow: Tensor, measured: Tensor, usable: Tensor | None) -> Findings:
+    share, spectrum = sample_mean(measured.to(flow.dtype)), optimum.spectrum
+    missed = 1 - share / (1 if usable is None else sample_mean(usable))
+    power, noise = sample_mean(squared_length(flow, 1) * measured), _passed_noise(optimum)
+    drowned = (noise * share > MOSTLY * power) & (noise > NO_NOISE**2)
+    speckled = (spectrum.hurst < ROUGH) & (spectrum.cutoff > PARTICLE_WAVENUMBER) & (share > 0)
+    speckled &= spectrum.expected_error() > SPECKLE
+    return Findings(*(x.flatten().tolist() for x in (missed, optimum.converged, drowned, speckled)))
+
+
+def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> tuple[str, ...]:
+    """Notes on a batch."""
     notes, reach = [], " for the fast preset" if preset == "fast" else ""
-    for index, (share, done) in enumerate(zip(missed.tolist(), converged.tolist(), strict=True)):
-        pair = f"pair {index}: " if len(missed) > 1 else ""
+    for index, (share, done, drowned, speckled) in enumerate(zip(*findings, strict=True)):
+        pair = f"pair {index}: " if len(findings.missed) > 1 else ""
         if share > NOTEWORTHY:
             blank = [f"frame{i}" for i, f in enumerate(frames) if f[index].min() == f[index].max()]
             cause = (
@@ -108,5 +90,15 @@ def describe(
             notes.append(
                 f"{pair}the solve did not converge; check that the frames match, "
                 "or try a larger weight or max_steps"
+            )
+        if drowned:
+            notes.append(
+                f"{pair}the flow is mostly noise: it is no larger than its expected error; "
+                "use a longer time between the frames, or a larger weight if you fixed one"
+            )
+        elif speckled:
+            notes.append(
+                f"{pair}the flow's fine detail is mostly noise: neighbouring particles disagree, "
+                "as they do in a thick light sheet; fix a larger weight to average over them"
             )
     return tuple(notes)

@@ -24,6 +24,9 @@ class FlowEstimate:
         measured: (*size), False where the frames are masked, blank or do not match, so that the
             flow there rests on the prior alone.
         notes: what went wrong, in words. Each is also raised as a `FlowWarning`.
+        amplitude: (*size), how strong the prior took the flow's eddies to be at each pixel,
+            against the whole frame: the local weight is `weight` / amplitude². It is 1 everywhere
+            under one prior for the frame, and None under a prior of the caller's own.
         std: (d, *size), the posterior standard deviation in pixels, if `uncertainty` was set.
         samples: (n, d, *size), draws from the posterior, if `samples` was set.
         stripes: (H, W), if `directionality` was set: the unidirectionality of the images around
@@ -40,6 +43,7 @@ class FlowEstimate:
     converged: bool | Tensor
     measured: Tensor
     notes: tuple[str, ...]
+    amplitude: Tensor | None = None
     std: Tensor | None = None
     samples: Tensor | None = None
     stripes: Tensor | None = None

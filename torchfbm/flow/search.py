@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -29,11 +29,21 @@ SHARE_OF_WORK = 0.4  # about what the search takes of a solve, for progress repo
 Report = Callable[[float], None]
 
 
+class Start(NamedTuple):
+    """A first flow, and the frames to go on with, from which a search may remove what misleads.
+
+    `cutoff` is the wavenumber at which the flow met the noise on the search's last level.
+    """
+
+    flow: Tensor
+    grid: FlowGrid
+    frames: Frames
+    cutoff: Tensor | None = None
+
+
 class Search(Protocol):
-    def __call__(
-        self, frames: Frames, grid: FlowGrid, initial: Tensor | None, report: Report
-    ) -> Tensor:
-        """A flow on `grid`. `initial` is the caller's guess, on the frames' pixels."""
+    def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:
+        """`initial` is the caller's guess, on the frames' pixels."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,10 +52,12 @@ class CoarseToFine:
 
     coarsest: int = MIN_SIZE  # the fewest cells a side, once they are wider than FINE_SPACING
     finest_match: int = 2  # the smallest cells, in pixels, that blocks are matched on
-    steps: int = 2  # on each level
+    steps: int = 2  # on each level but the last, whose one step leads on to the solver's own
     iterations: int = 5  # of conjugate gradients, in each step
-    data: FrameDifference = FrameDifference(photometric=False)
-    prior: Prior = FractionalBrownian(free_trends=False)
+    data: FrameDifference = FrameDifference(photometric=False, whiten=False)
+    prior: Prior = FractionalBrownian(varying=False)
+    # A frame with one level is padded by half its side, which is room enough for any trend.
+    lone_prior: Prior = FractionalBrownian(free_trends=False, varying=False)
 
     def _spacings(self, size: Size) -> list[int]:
         spacings = [2]
@@ -61,25 +73,30 @@ class CoarseToFine:
         large = [level for level in levels if min(level.cover) >= window] or levels[-1:]
         return [level for level in large if level.spacing >= self.finest_match] or large[:1]
 
-    def __call__(
-        self, frames: Frames, grid: FlowGrid, initial: Tensor | None, report: Report
-    ) -> Tensor:
+    def descend(self, level: Level, flow: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+        """The flow after Gauss-Newton steps on one level, and its cutoff."""
+        term = self.data.on_level(level)
+        prior = self.prior if len(self._spacings(level.grid.size)) > 1 else self.lone_prior
+        for _ in range(steps):
+            model, spectrum, _, resolvent = fit_prior(term, prior, flow)
+            flow = gauss_newton_step(model, resolvent, self.iterations).value
+        return flow, spectrum.cutoff
+
+    def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:
         spacings = self._spacings(frames.size)
         if initial is not None:
             spacings = spacings[-2:]  # coarser levels would wipe out the detail of a warm start
-        terms = [self.data.on_level(frames.coarse(spacing)) for spacing in spacings]
-        torus = terms[0].level.grid.torus
-        flow = frames.start(initial, terms[0].level.grid)
-        for level in self._matched([term.level for term in terms]):
+        levels = [frames.coarse(spacing) for spacing in spacings]
+        flow, torus = frames.start(initial, levels[0].grid), levels[0].grid.torus
+        for level in self._matched(levels):
             flow = match_blocks(level, resample(flow, torus, level.grid.torus))
             torus = level.grid.torus
-        for term in terms:
-            flow, torus = resample(flow, torus, term.level.grid.torus), term.level.grid.torus
-            for _ in range(self.steps if len(terms) > 1 else LONE_STEPS):
-                model, _, _, resolvent = fit_prior(term, self.prior, flow)
-                flow = gauss_newton_step(model, resolvent, self.iterations).value
-            report(SHARE_OF_WORK / term.level.spacing)
-        return resample(flow, torus, grid.torus)
+        for level in levels:
+            flow, torus = resample(flow, torus, level.grid.torus), level.grid.torus
+            steps = self.steps if level is not levels[-1] else 1 if len(levels) > 1 else LONE_STEPS
+            flow, cutoff = self.descend(level, flow, steps)
+            report(SHARE_OF_WORK / level.spacing)
+        return Start(flow, levels[-1].grid, frames, cutoff)
 
 
 @dataclass(frozen=True)
@@ -92,12 +109,18 @@ class BetterStart:
     search: Search
     data: AutogradData
 
-    def __call__(
-        self, frames: Frames, grid: FlowGrid, initial: Tensor | None, report: Report
-    ) -> Tensor:
-        cost = self.data.bind(frames)
-        found, guess = self.search(frames, grid, initial, report), frames.start(initial, grid)
+    def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:
+        cost, grid, start = (
+            self.data.bind(frames),
+            frames.grid(1),
+            self.search(frames, initial, report),
+        )
+        found, guess = (
+            resample(start.flow, start.grid.torus, grid.torus),
+            frames.start(initial, grid),
+        )
         # A flow that carries every pixel out of the frame leaves nothing to mismatch.
         overlap = sample_mean(inside(positions(grid.to_pixels(found)), frames.given[0]).float())
         starts = torch.where((overlap > LEAST_OVERLAP) | frames.periodic, found, guess), guess
-        return min(starts, key=lambda flow: float(cost.with_gradient(grid.to_pixels(flow))[0]))
+        best = min(starts, key=lambda flow: float(cost.with_gradient(grid.to_pixels(flow))[0]))
+        return Start(best, grid, frames)

@@ -1,5 +1,7 @@
 """The solver behind `estimate` and `nn.MAPFlow`: search, fit the prior, then Gauss-Newton."""
 
+import math
+from functools import cache
 from itertools import count
 from typing import NamedTuple
 
@@ -7,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..ops.flow_grid import FlowGrid
+from ..ops.resample import resample
 from ..priors.base import Prior
 from ..priors.whittle_flow import FlowSpectrum
 from ..solvers.gauss_newton import Problem, gauss_newton
@@ -15,11 +18,17 @@ from ..solvers.quadratic import Quadratic
 from ..terms.base import LevelTerm
 from ..terms.frames import Frames
 from .fitting import fit_prior
+from .measured import measured_cells
 from .presets import Preset
-from .search import SHARE_OF_WORK, Report
+from .search import SHARE_OF_WORK, Report, Start
 
 FEWEST_CELLS, SMALL_CELL = 8, 2  # a frame with fewer cells a side gets cells of this many pixels
+# Large frames whose flow meets the noise below this wavenumber lose nothing on wider cells.
+SMOOTH, WIDE_SIDE = 0.15, 256
 VOLUME_OVERSAMPLING = 2  # at most, since its cost in memory is cubed
+# Above this many pixels, conjugate gradients cost most of a step. So they stop sooner in one after
+# which the prior changes again.
+LARGE, FITTING_ITERATIONS = 256**2, 6
 NEGLIGIBLE = 0.02  # pixels, added to the expected error so that clean frames end too
 PROGRESS_DECAY = 0.7  # of the work that is left, at each step; it serves progress reports only
 # The backward pass ends at a relative defect of this many times the preset's tolerance, at most.
@@ -31,6 +40,7 @@ class Optimum(NamedTuple):
 
     flow: Tensor
     converged: Tensor
+    frames: Frames
     term: LevelTerm
     model: Quadratic
     prior: Prior
@@ -39,6 +49,16 @@ class Optimum(NamedTuple):
     @property
     def grid(self) -> FlowGrid:
         return self.term.level.grid
+
+
+def _cell(preset: Preset, start: Start) -> int:
+    """The pixels between the flow's nodes."""
+    side = min(start.frames.size)
+    if side < FEWEST_CELLS * preset.cell:
+        return SMALL_CELL
+    free = preset.exact_models and preset.prior.fits_weight and side >= WIDE_SIDE
+    smooth = free and start.cutoff is not None and bool((start.cutoff < SMOOTH).all())
+    return preset.wide_cell if smooth else preset.cell
 
 
 def _bind(frames: Frames, preset: Preset, grid: FlowGrid) -> LevelTerm:
@@ -54,47 +74,56 @@ def solve(
     report: Report = lambda done: None,
 ) -> Optimum:
     """Find the MAP flow with the parts of `preset`."""
-    grid = frames.grid(
-        preset.cell if min(frames.size) >= FEWEST_CELLS * preset.cell else SMALL_CELL
-    )
-    flow = preset.search(frames, grid, initial, report)
+    start = preset.search(frames, initial, report)
+    frames, grid = start.frames, frames.grid(_cell(preset, start))
+    flow = resample(start.flow, start.grid.torus, grid.torus)
     term, steps = _bind(frames, preset, grid), count(1)
 
     def after_step() -> None:
         report(1 - (1 - SHARE_OF_WORK / 2) * PROGRESS_DECAY ** next(steps))
 
-    def fit_and_step(flow: Tensor, max_steps: int) -> Optimum:
+    def fit_and_step(flow: Tensor, max_steps: int, last_fit: bool) -> Optimum:
         model, spectrum, prior, resolvent = fit_prior(term, preset.prior, flow)
         # A line search only adds to its start, so it would keep what the prior forbids.
         start = flow if preset.exact_models else prior.feasible(model, resolvent)
         if start is not flow:
             model = term.linearise(start, model.mean_curvature)
+        tolerance = preset.tolerance * (spectrum.expected_error() + NEGLIGIBLE)
+        measured = cache(lambda: measured_cells(frames, grid, flow, spectrum))
+
+        def length(step: Tensor) -> Tensor:
+            """A guess may go on drifting for long, so only the measured flow has to settle."""
+            whole = grid.mean_length(step)
+            if not (last_fit and preset.exact_models) or (whole < tolerance).all():
+                return whole
+            return whole.minimum(grid.mean_length(step, measured()))
+
+        hurried = not last_fit and math.prod(grid.size) > LARGE
+        iterations = min(preset.iterations, FITTING_ITERATIONS) if hurried else preset.iterations
         solution, last = gauss_newton(
-            Problem(term, resolvent, preset.iterations, grid.mean_length),
+            Problem(term, resolvent, iterations, length),
             model,
             prior.step_rule(grid, preset.exact_models),
             max_steps,
-            preset.tolerance * (spectrum.expected_error() + NEGLIGIBLE),
+            tolerance,
             after_step,
         )
-        return Optimum(solution.value, solution.converged, term, last, prior, spectrum)
+        return Optimum(solution.value, solution.converged, frames, term, last, prior, spectrum)
 
     refits = min(preset.fitting_steps, preset.max_steps) - 1
     for _ in range(refits):
-        flow = fit_and_step(flow, 1).flow
-    return fit_and_step(flow, preset.max_steps - refits)
+        flow = fit_and_step(flow, 1, False).flow
+    return fit_and_step(flow, preset.max_steps - refits, True)
 
 
-def differentiable_flow(frames: Frames, preset: Preset, optimum: Optimum) -> Tensor:
+def differentiable_flow(preset: Preset, optimum: Optimum) -> Tensor:
     """`optimum.flow`, with gradients towards all that the data term and the prior depend on.
 
     What was fitted is a constant to them.
     """
     grid, shift, flow = optimum.grid, optimum.model.mean_curvature, optimum.flow.detach()
-    term, prior = (
-        _bind(frames, preset, grid),
-        preset.prior.fit(optimum.model, grid, optimum.spectrum),
-    )
+    frames, prior = optimum.frames, optimum.prior
+    term = _bind(frames, preset, grid)
     learnt = any(x is not None and x.requires_grad for x in (*frames.given, frames.weights))
     # A part may also close over tensors of its own, which only its value shows.
     if not (learnt or prior.value(flow, grid).requires_grad or term.value(flow).requires_grad):

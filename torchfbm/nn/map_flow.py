@@ -12,7 +12,7 @@ from ..core.defaults import Omitted, marks_omitted
 from ..core.precision import full_precision
 from ..core.shapes import sample_mean
 from ..flow.inputs import check_frames, fill_masked
-from ..flow.parts import AnyPrior, Data, assemble, check_parts, settle_reference
+from ..flow.parts import AnyPrior, Data, assemble, check_parts, settle_reference, with_one_prior
 from ..flow.presets import PRESETS
 from ..flow.solver import differentiable_flow, solve
 from ..priors.fbm import FractionalBrownian
@@ -117,6 +117,8 @@ class MAPFlow(Layer):
             weight=self.weight if weight is None else weight,
             divergent_share=self.divergent_share,
         )
+        if parts.prior.describe():  # a varying prior would hide what is given from the gradients
+            parts = with_one_prior(parts)
         given = {"mask": mask, "data_weights": data_weights}
         factors = [as_pixel_weights(w, frame0, name) for name, w in given.items() if w is not None]
         weights = reduce(torch.mul, factors) if factors else None
@@ -128,7 +130,5 @@ class MAPFlow(Layer):
             frame0, frame1, reference=self.reference, periodic=self.periodic, weights=weights
         )
         optimum = solve(frames, parts)
-        flow = (
-            differentiable_flow(frames, parts, optimum) if torch.is_grad_enabled() else optimum.flow
-        )
+        flow = differentiable_flow(parts, optimum) if torch.is_grad_enabled() else optimum.flow
         return optimum.grid.to_pixels(flow).contiguous()

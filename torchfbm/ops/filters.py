@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core.cache import cached
 from ..core.precision import LOG_NEGLIGIBLE, full_precision
 from ..core.shapes import Size, axes_of, corner, size_of
-from .borders import pad_to
+from .borders import pad_to, surround
 from .cosine import separable_filter
 
 
@@ -35,6 +35,30 @@ def enlarge(field: Tensor, factor: int, size: Size) -> Tensor:
     return pad_to(field[corner(size)], size, "replicate")
 
 
+def binomial_blur(field: Tensor, periodic: bool) -> Tensor:
+    """The weights ¼, ½, ¼ along each axis: a narrow blur that, unlike a Gaussian's, cannot ring."""
+    field = surround(field, periodic)
+    for axis in axes_of(field):
+        before, middle, after = (field.narrow(axis, i, field.shape[axis] - 2) for i in range(3))
+        field = torch.add(before + after, middle, alpha=2)
+    return field / 4 ** (field.ndim - 2)
+
+
+def dilate(chosen: Tensor, margin: int) -> Tensor:
+    """True within `margin` pixels, along every axis, of a pixel that is."""
+    for axis in axes_of(chosen):
+        source, chosen, n = chosen, chosen.clone(), chosen.shape[axis]
+        for shift in range(1, min(margin + 1, n)):
+            chosen.narrow(axis, shift, n - shift).logical_or_(source.narrow(axis, 0, n - shift))
+            chosen.narrow(axis, 0, n - shift).logical_or_(source.narrow(axis, shift, n - shift))
+    return chosen
+
+
+def close(chosen: Tensor, margin: int) -> Tensor:
+    """`chosen`, with its holes of up to twice `margin` pixels filled."""
+    return ~dilate(~dilate(chosen, margin), margin)
+
+
 def gaussian(k2: Tensor, sigma: float, extra: Tensor | float = 0.0) -> Tensor:
     """The symbol of a Gaussian blur of `sigma` pixels, from |k|², times exp(-`extra`)."""
     return torch.exp((-(sigma**2) / 2 * k2 - extra).clamp_min(LOG_NEGLIGIBLE))
@@ -52,6 +76,26 @@ def gaussian_blur(field: Tensor, sigma: float, periodic: bool = False) -> Tensor
 @cached
 def _block_sizes(size: Size, factor: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return block_sum(torch.ones(1, 1, *size, dtype=dtype, device=device), factor)
+
+
+def block_mean(field: Tensor, factor: int) -> Tensor:
+    return block_sum(field, factor) / _block_sizes(
+        size_of(field), factor, field.dtype, field.device
+    )
+
+
+def fill_gaps(field: Tensor, known: Tensor) -> Tensor:
+    """`field` where `known` is 1, and elsewhere a mean of the nearest known values (push-pull).
+
+    No value leaves their range. A sample of which nothing is known becomes 0.
+    """
+    if max(size_of(field)) == 1:
+        return field
+    weights = block_sum(known, 2)
+    means = block_sum(field * known, 2) / weights.clamp_min(torch.finfo(field.dtype).tiny)
+    return torch.lerp(
+        enlarge(fill_gaps(means, weights.clamp_max(1)), 2, size_of(field)), field, known
+    )
 
 
 def local_mean(

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..core.shapes import Size, axes_of, corner, sample_mean, squared_length
@@ -51,6 +52,13 @@ class FlowGrid(NamedTuple):
         mean = flow.mean(axes_of(flow), keepdim=True)
         return self.from_pixels(fade_out(flow - mean, self.torus.period, START_FADE)) + mean
 
-    def mean_length(self, flow: Tensor) -> Tensor:
-        """The mean length of each sample's vectors within the frame."""
-        return sample_mean(squared_length(flow[corner(self.cover)], 1).sqrt())
+    def mean_length(self, flow: Tensor, where: Tensor | None = None) -> Tensor:
+        """The mean length of each sample's vectors, within the frame or on its cells `where`.
+
+        It is infinite over no cells at all.
+        """
+        lengths = squared_length(flow[corner(self.cover)], 1).sqrt()
+        if where is None:
+            return sample_mean(lengths)
+        share = sample_mean(where.to(flow.dtype))
+        return torch.where(share > 0, sample_mean(lengths * where) / share, torch.inf)

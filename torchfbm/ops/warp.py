@@ -86,6 +86,7 @@ class OversampledPair:
         cover, self.periodic = size_of(support), periodic
         self.images = oversample(spectrum, cells, cover, oversampling)
         self.centres, self.steps = _geometry(cells, cover, before, support.dtype, support.device)
+        self.scale = 2 / extent(support)
         if periodic:
             self.images = surround(self.images, True, oversampling)
             self.shrink, support = extent(support) / (extent(support) + 2), surround(support, True)
@@ -93,11 +94,19 @@ class OversampledPair:
 
     def align(self, flow: Tensor) -> Aligned:
         """Resample both frames along `flow`, which has a vector in pixels for each cell."""
-        at = torch.addcmul(self.centres, self.steps, flow).flatten(0, 1)
+        return self._look_up(self.centres, flow, slice(None))
+
+    def align_at(self, sample: int, cells: Tensor, flow: Tensor) -> Aligned:
+        """The same for one sample, at any points, (d, ...), given in cells from the corner."""
+        pair = slice(sample, None, len(self.images) // 2)
+        return self._look_up(cells * self.scale - 1, flow[None], pair)
+
+    def _look_up(self, centres: Tensor, flow: Tensor, samples: slice) -> Aligned:
+        at = torch.addcmul(centres, self.steps, flow).flatten(0, 1)
         if self.periodic:
             at = ((at + 1) % 2 - 1) * self.shrink
         at = at.movedim(1, -1)
-        frames = F.grid_sample(self.images, at, padding_mode="border", align_corners=False)
-        valid0, valid1 = F.grid_sample(self.support, at, align_corners=False).chunk(2)
+        frames = F.grid_sample(self.images[samples], at, padding_mode="border", align_corners=False)
+        valid0, valid1 = F.grid_sample(self.support[samples], at, align_corners=False).chunk(2)
         frame0, frame1 = frames.chunk(2)
         return Aligned(frame0, frame1, valid0 * valid1, flow)

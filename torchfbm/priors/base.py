@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..ops.flow_grid import FlowGrid
@@ -13,6 +15,18 @@ from ..solvers.quadratic import Quadratic
 from .whittle_flow import FlowSpectrum
 
 Gain = Callable[[Tensor, Tensor | float], Tensor]
+
+
+class Sampler(NamedTuple):
+    """A resolvent S without any free trends, and what draws S √R ε, given `white(torus)` for ε."""
+
+    resolvent: Operator
+    draw: Callable[[Callable[[Torus], Tensor]], Tensor]
+
+
+def wiener_gain(shift: Tensor) -> Gain:
+    """The symbol of the resolvent. Times `shift`, it is the Wiener filter."""
+    return lambda precision, ratio: ratio / (precision + ratio * shift)
 
 
 class Prior(ABC):
@@ -49,7 +63,16 @@ class Prior(ABC):
 
     def resolvent(self, shift: Tensor, grid: FlowGrid) -> Operator:
         """(R + shift · I)⁻¹: exactly, or near enough to be a preconditioner."""
-        return self.filter(lambda r, ratio: ratio / (r + ratio * shift), grid.torus, shift)
+        return self.filter(wiener_gain(shift), grid.torus, shift)
+
+    def sampler(self, shift: Tensor, grid: FlowGrid) -> Sampler:
+        """The prior's part in a draw from the posterior."""
+        root = self.filter(lambda r, q: (r * q).sqrt() / (r + q * shift), grid.torus, shift)
+        return Sampler(Prior.resolvent(self, shift, grid), lambda white: root(white(grid.torus)))
+
+    def amplitude(self, shift: Tensor, grid: FlowGrid) -> Tensor:
+        """How strong the flow is at each pixel, against the whole frame: (B, 1, *size)."""
+        return torch.ones_like(shift).expand(-1, 1, *grid.size)
 
     @abstractmethod
     def step_rule(self, grid: FlowGrid, exact_model: bool) -> StepRule:

@@ -12,9 +12,11 @@ from ..ops.flow_grid import FlowGrid
 from ..solvers.cg import Operator
 from ..solvers.quadratic import Quadratic
 from .base import Prior
+from .local_fit import fit_local_spectrum
 from .power_law import log_precision
 from .stationary import LOG_EXTREME, StationaryPrior
 from .trend import hessian_with_trends, resolvent_with_trends
+from .varying import VaryingFBM
 from .whittle_flow import TOP_WAVENUMBER, FlowSpectrum
 
 STIFFENING = 1.3  # over the fitted weight: patchy texture favours a little more smoothing
@@ -29,12 +31,15 @@ class FractionalBrownian(StationaryPrior):
             fitted to each pair, by Whittle's likelihood.
         free_trends: whether uniform rotation and shear cost nothing, on frames that are not
             periodic. Without it they fade near the borders.
+        varying: whether the amplitude is fitted from place to place, where a plane flow is clearly
+            uneven. A given `weight` always means one prior for the frame.
     """
 
     hurst: Any = None
     weight: Any = None
     divergent_share: Any = None
     free_trends: bool = True
+    varying: bool = True
 
     @property
     def fits_weight(self) -> bool:
@@ -54,20 +59,22 @@ class FractionalBrownian(StationaryPrior):
             check_share(given["divergent_share"].squeeze())
         return replace(self, **given)
 
+    @torch.enable_grad()  # so that given parameters stay in their graph
     def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> Prior:
-        def choose(given: Tensor | None, fitted: Tensor) -> Tensor:
-            return fitted if given is None else given.expand_as(fitted)
+        def choose(given: Any, fitted: Tensor) -> Tensor:
+            return fitted if given is None else torch.as_tensor(given).to(fitted).expand_as(fitted)
 
         hurst = choose(self.hurst, spectrum.hurst)
         # The precision meets the data's curvature where the signal meets the noise.
         cutoff = spectrum.cutoff.clamp_max(TOP_WAVENUMBER)
-        weight = STIFFENING * spectrum.response / cutoff ** (2 * hurst + len(grid.size))
-        return replace(
-            self,
-            hurst=hurst,
-            weight=choose(self.weight, weight),
-            divergent_share=choose(self.divergent_share, spectrum.divergent_share),
-        )
+        stiffness = STIFFENING * spectrum.response
+        weight = choose(self.weight, stiffness / cutoff ** (2 * hurst + len(grid.size)))
+        share = choose(self.divergent_share, spectrum.divergent_share)
+        whole = replace(self, hurst=hurst, weight=weight, divergent_share=share)
+        if not self.varying or self.weight is not None:
+            return whole
+        local = fit_local_spectrum(model, grid, spectrum, share, stiffness)
+        return whole if local is None else VaryingFBM(whole, local, self.free_trends)
 
     def precision(self, k2: Tensor) -> Tensor:
         log_k2 = k2.clamp_min(math.exp(-LOG_EXTREME)).log()

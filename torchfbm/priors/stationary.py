@@ -64,7 +64,8 @@ class StationaryPrior(Prior):
         check_share(self.divergent_share, f"the divergent_share of {name}")
         return self
 
-    def filter(self, gain: Gain, torus: Torus, like: Tensor) -> Operator:
+    def symbols(self, gain: Gain, torus: Torus, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of `filter`, across k and along it."""
         kind = like.dtype, like.device
         k2 = squared_wavenumber(torus, *kind)
         # A subclass may write to its argument, and the cache's tensor must stay as it is.
@@ -74,7 +75,10 @@ class StationaryPrior(Prior):
         # Where nothing is resampled, the Nyquist planes can stay.
         kept = 1 if torus.shape == torus.period else below_nyquist(torus.shape, torus.shape, *kind)
         across, along = (kept * gain(precision, ratio) for ratio in (1.0, self.divergent_ratio(k2)))
-        return helmholtz_filter(across, along, torus)
+        return across, along
+
+    def filter(self, gain: Gain, torus: Torus, like: Tensor) -> Operator:
+        return helmholtz_filter(*self.symbols(gain, torus, like), torus)
 
     def hessian(self, grid: FlowGrid, like: Tensor) -> Operator:
         """R. A divergent part that the prior forbids gets a high cost, not an infinite one."""

@@ -33,24 +33,39 @@ def _trends(torus: Torus, size: Size, dtype: torch.dtype, device: torch.device) 
     return torch.einsum("nij,j...->ni...", torch.stack(shears + strains), vector_grid(teeth))
 
 
-def _low_rank(images: list[Tensor], trends: Tensor, scale: Tensor | float) -> Operator:
-    """V (scale · Vᵀ T + ridge)⁻¹ Vᵀ, for the trends T and their `images` V."""
-    rows = torch.stack(images, 1).flatten(2)
+def _images(operator: Operator, trends: Tensor, batch: int) -> Tensor:
+    """The `operator` of each sample on each trend, (B, d² - 1, d, ...)."""
+    if batch == 1:  # the trends can then stand in for a batch
+        return operator(trends)[None]
+    return torch.stack([operator(trend[None]) for trend in trends], 1)
+
+
+def _with_low_rank(
+    operator: Operator, sign: int, images: Tensor, trends: Tensor, scale: Tensor | float
+) -> Operator:
+    """operator ± V (scale · Vᵀ T + ridge)⁻¹ Vᵀ, for the trends T and their `images` V."""
+    rows = images.flatten(2)
     ridge = RIDGE * torch.eye(len(trends), dtype=trends.dtype, device=trends.device)
     inverse = torch.linalg.inv_ex(scale * (rows @ trends.flatten(1).T) + ridge).inverse
-    return lambda flow: (flow.flatten(1)[:, None] @ rows.mT @ inverse @ rows).view_as(flow)
+
+    def apply(flow: Tensor) -> Tensor:
+        amounts, result = (inverse @ (rows @ flow.flatten(1)[..., None])).mT, operator(flow)
+        whole = rows.expand(len(result), -1, -1)
+        return result.flatten(1)[:, None].baddbmm(amounts, whole, alpha=sign).view_as(result)
+
+    return apply
 
 
 def resolvent_with_trends(resolvent: Operator, shift: Tensor, grid: FlowGrid) -> Operator:
     """The resolvent (R + shift · I)⁻¹ of a prior, after the trends are set free (Woodbury)."""
     trends = _trends(grid.torus, grid.size, shift.dtype, shift.device)
-    resisted = [trend - shift * resolvent(trend[None]) for trend in trends]
-    gained = _low_rank(resisted, trends, shift.reshape(-1, 1, 1))
-    return lambda flow: resolvent(flow) + gained(flow)
+    resisted = _images(lambda trend: trend - shift * resolvent(trend), trends, shift.numel())
+    return _with_low_rank(resolvent, 1, resisted, trends, shift.reshape(-1, 1, 1))
 
 
 def hessian_with_trends(hessian: Operator, like: Tensor, grid: FlowGrid) -> Operator:
     """The precision R of the same prior."""
     trends = _trends(grid.torus, grid.size, like.dtype, like.device)
-    spared = _low_rank([hessian(trend[None]) for trend in trends], trends, 1.0)
-    return lambda flow: hessian(flow) - spared(flow)
+    return _with_low_rank(
+        hessian, -1, _images(hessian, trends, len(like) if like.ndim else 1), trends, 1.0
+    )

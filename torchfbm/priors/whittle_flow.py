@@ -48,7 +48,8 @@ CUTOFF_STEP, CUTOFFS_BELOW, CUTOFFS_ABOVE = 0.1, 1.5, 0.3
 class FlowSpectrum(NamedTuple):
     """Each (B, 1, ...). Signal and `noise`, a spectral density, are equal at |k| = `cutoff`.
 
-    `response` is the curvature of the data term that the flow was seen through.
+    `response` is the curvature of the data term that the flow was seen through, and `bandwidth`
+    the wavenumber up to which the frames answer to motion.
     """
 
     hurst: Tensor
@@ -56,6 +57,7 @@ class FlowSpectrum(NamedTuple):
     divergent_share: Tensor
     noise: Tensor
     response: Tensor
+    bandwidth: Tensor
 
     def expected_error(self) -> Tensor:
         """The RMS error in pixels: the noise that passes below the cutoff."""
@@ -177,4 +179,6 @@ def fit_flow_spectrum(
     hurst, log_cutoff, share, log_noise = fitted.T.reshape(4, -1, *[1] * (len(size) + 1))
     # Rounding must not carry a mean past the ends of its range.
     hurst, share = hurst.clamp_max(MAX_HURST), torch.where(share > LEAST_SHARE, share, 0)
-    return FlowSpectrum(hurst, log_cutoff.exp(), share, log_noise.exp(), response)
+    return FlowSpectrum(
+        hurst, log_cutoff.exp(), share, log_noise.exp(), response, bandwidth.view_as(hurst)
+    )

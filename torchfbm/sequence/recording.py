@@ -17,6 +17,7 @@ from ..flow.result import FlowEstimate, FlowWarning
 from ..io import FileError
 from ..io.images import Frame, FrameReader, check_pixels
 from ..io.pairing import FramePair
+from ..io.regions import Regions
 
 PRIOR = ("hurst", "weight", "divergent_share")
 PRIOR_PAIRS = 5
@@ -67,13 +68,13 @@ class Recording:
     pairs: list[FramePair]
     reader: FrameReader
     size: tuple[int, ...]
-    mask: np.ndarray | None
+    regions: Regions
     options: dict[str, Any] = field(default_factory=dict)
     background: np.ndarray | None = None
 
     def _read(self, frame: Frame) -> np.ndarray:
         image = self.reader.read(frame)
-        check_pixels(frame, image, self.size, self.mask)
+        check_pixels(frame, image, self.size, self.regions.fluid)
         return image
 
     def solve(self, pair: FramePair, **changes: Any) -> FlowEstimate:
@@ -81,7 +82,7 @@ class Recording:
         if self.background is not None:
             images = images - self.background
         with warnings.catch_warnings(action="ignore", category=FlowWarning):
-            return estimate(*images, mask=self.mask, **{**self.options, **changes})
+            return estimate(*images, **{**self.regions._asdict(), **self.options, **changes})
 
     def _readable(self, frames: list[Frame]) -> Iterator[np.ndarray]:
         for frame in tqdm(frames, "background", unit="frame", leave=False, delay=1):

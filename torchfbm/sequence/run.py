@@ -129,7 +129,9 @@ class Run:
                 continue
             previous = None if result.notes else result.flow
             frames = {"frames": [str(pair.first), str(pair.second)]}
-            field = to_field(result, self.recording.mask, self.units, self.settings | frames)
+            field = to_field(
+                result, self.recording.regions.mask, self.units, self.settings | frames
+            )
             if not self._path(pair).exists():
                 write_field(self._path(pair), field, **self.text_options)
                 for note in result.notes:
@@ -143,6 +145,6 @@ class Run:
         if counted:
             settings = self.settings | {"pairs": len(counted)}
             write_statistics(
-                self.folder / STATISTICS, moments, self.recording.mask, self.units, settings
+                self.folder / STATISTICS, moments, self.recording.regions, self.units, settings
             )
         return len(counted)

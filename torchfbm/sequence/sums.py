@@ -12,6 +12,7 @@ import numpy as np
 
 from ..io import Calibration, FileError, FlowField
 from ..io.files import naming, whole_file
+from ..io.regions import Regions
 from ..io.results import write_netcdf
 
 PATTERN = ".sums-{}.npz"
@@ -54,13 +55,14 @@ def merge(folder: Path) -> tuple[Any, set[str]]:
 
 
 def write_statistics(
-    path: Path, moments: np.ndarray, mask: Any, units: Calibration, settings: dict[str, Any]
+    path: Path, moments: np.ndarray, regions: Regions, units: Calibration, settings: dict[str, Any]
 ) -> None:
-    """The mean flow and the Reynolds stresses, NaN where no pair was measured."""
-    count = moments[0]
-    u, v, uu, vv, uv = moments[1:] / np.where(count > 0, count, np.nan)
+    """The mean flow and the Reynolds stresses, NaN where no pair was measured, and 0 on walls."""
+    count, (mask, walls) = moments[0], regions
+    masked = np.zeros(count.shape, bool) if mask is None else ~mask
+    known = count > 0 if walls is None else (count > 0) | (walls & ~masked)
+    u, v, uu, vv, uv = moments[1:] / np.where(known, count.clip(1), np.nan)
     variables = FlowField(flow=np.stack([u, v]), calibration=units).variables()
-    masked = np.zeros_like(count) if mask is None else ~mask
     variables["masked"] = (masked.astype(np.int8), *variables["masked"][1:])
     along, across = units.factors.flatten()
     for name, stress in (

@@ -21,11 +21,13 @@ class DataModel(Quadratic):
 
     `response` is the true mean curvature, which a model with safe steps overstates, and
     `bandwidth` the wavenumber up to which the frames answer to motion. A model that was given its
-    mean curvature, and so serves no fit, may leave them out.
+    mean curvature, and so serves no fit, may leave them out. A term that adds what is known of the
+    flow to what the frames show keeps the latter as `observed`, for the fit.
     """
 
     response: Tensor | None = None
     bandwidth: Tensor | None = None
+    observed: "DataModel | None" = None
 
 
 class LevelTerm(ABC):

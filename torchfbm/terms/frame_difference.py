@@ -32,13 +32,16 @@ class FrameDifference(DataTerm):
         outlier: the multiple of the typical squared difference from which one counts less. A
             smaller one resists lost particles better, and wastes more good data. With `math.inf`
             the penalty is r² / 2.
+        whiten: whether wavenumbers count less at which the difference is noisier than at the rest.
     """
 
     photometric: bool = True
     outlier: float = 4.0
+    whiten: bool = True
 
     def __post_init__(self) -> None:
         check_choice(self.photometric, (True, False), "photometric")
+        check_choice(self.whiten, (True, False), "whiten")
         if not self.outlier > 0:
             raise ValueError(f"outlier must be above 0, got {self.outlier}")
 
@@ -78,7 +81,9 @@ class _OnLevel(LevelTerm):
         aligned = self.level.align(flow)
         scene, weights = torch.lerp(aligned.frame0, aligned.frame1, 0.5), aligned.valid
         difference = self._difference(scene, aligned)
-        gradient, bandwidth = scene_gradient(scene, difference, weights, self.level.cells)
+        gradient, bandwidth, difference = scene_gradient(
+            scene, difference, weights, self.level.cells, self.options.whiten
+        )
         del aligned, scene
         area = sample_mean(weights) * flow.shape[1] + TINY
         if self.level.weights is not None:

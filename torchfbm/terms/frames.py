@@ -1,10 +1,12 @@
 """A batch of pairs made ready for the solver: evenly lit, on a torus, at any resolution."""
 
+import copy
+
 import torch
 from torch import Tensor
 
 from ..core.cache import cached
-from ..core.shapes import corner, size_of
+from ..core.shapes import corner, sample_mean, size_of
 from ..ops.borders import fade_out
 from ..ops.filters import gaussian
 from ..ops.flow_grid import FlowGrid
@@ -22,10 +24,14 @@ ALIASED = 2.7  # radians per pixel; from here on, a small particle shows more al
 STEEPNESS = 4  # of the cut there, as a power of |k|²; a steeper one rings
 
 
+def smoothing(k2: Tensor, spacing: float) -> Tensor:
+    """The symbol that the frames are filtered with, on cells of `spacing` pixels."""
+    return gaussian(k2, BLUR * spacing, extra=(k2 / ALIASED**2) ** STEEPNESS)
+
+
 @cached
 def _smoothing(torus: Torus, spacing: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    k2 = squared_wavenumber(torus, dtype, device)
-    return gaussian(k2, BLUR * spacing, extra=(k2 / ALIASED**2) ** STEEPNESS)
+    return smoothing(squared_wavenumber(torus, dtype, device), spacing)
 
 
 class Frames:
@@ -54,9 +60,28 @@ class Frames:
             # Scaling comes before the cast, or a large offset would swallow the texture.
             both = unit_range(both).to(dtype)
         self.both_masks = mask if mask is None or len(mask) == 1 else torch.cat([mask, mask])
-        detail, self.background = normalise_contrast(both, self.both_masks, periodic)
-        self.detail = to_fourier(fade_out(detail, self.pixels.period))
+        self._hold(*normalise_contrast(both, self.both_masks, periodic))
+
+    def _hold(self, detail: Tensor, background: Tensor) -> None:
+        self.detail, self.background = detail, background
+        self._spectrum = to_fourier(fade_out(detail, self.pixels.period))
         self._pyramid: dict[int, Level] = {}
+
+    @torch.enable_grad()  # so that the frames stay in their graph
+    def without(self, layer: Tensor, normalise: bool = False) -> "Frames":
+        """The frames less a `layer` of both frames' detail, (B, C, *size).
+
+        With `normalise`, each pair that loses something is brought back to unit contrast, and
+        loses its background too, which holds the layer's halo.
+        """
+        layers = torch.cat([layer, layer])
+        other, parts = copy.copy(self), (self.detail - layers, self.background)
+        if normalise:
+            changed = sample_mean(layers.abs()) > 0
+            anew = normalise_contrast(parts[0], self.both_masks, self.periodic)
+            parts = torch.where(changed, anew[0], parts[0]), torch.where(changed, anew[1], parts[1])
+        other._hold(*parts)
+        return other
 
     def grid(self, cell: int) -> FlowGrid:
         return FlowGrid.around(self.size, self.periodic, cell)
@@ -75,7 +100,7 @@ class Frames:
 
     def spectrum(self, spacing: int, with_background: bool) -> tuple[Tensor, Torus]:
         """Both frames' spectrum on cells of `spacing` pixels, and those cells."""
-        cells, spectrum = self.grid(spacing).torus, self.detail
+        cells, spectrum = self.grid(spacing).torus, self._spectrum
         if with_background:
             spectrum = to_fourier(fade_out(self.background, cells.period)).add_(spectrum)
         if spacing > 1:

@@ -13,10 +13,18 @@ from ..ops.borders import FADE, fade_out, pad_to
 from ..ops.fourier import from_fourier, squared_magnitude, to_fourier
 from ..ops.grid import Torus
 from ..ops.wavenumbers import squared_wavenumber, wavevector
+from .frames import smoothing
 
 RINGS = 16  # between k = 0 and Nyquist, for the Wiener filter
 SAMPLED_ROWS = 64  # of a spectrum; they are enough for the rings' means
 LEAST_GAIN = 0.02  # of the filter, so that frames of pure noise still have some curvature
+# Whitening weighs each ring against the noise that the difference has in it.
+# The power of that noise is 1 if it is known exactly. It is higher above the texture's middle
+# wavenumber than below, since an excess there comes from interpolation, and brings a bias.
+WHITENING = 0.25, 0.8
+LEAST_WEIGHT = 0.1  # of a ring
+TRUSTED_RINGS = (2, RINGS - 2)  # the filters of light and of aliasing leave too little of the rest
+SMALLEST = 64  # pixels a side; a smaller frame has too few modes in a ring to be whitened
 TINY = 1e-10  # keeps ratios finite on blank frames; frames have unit contrast
 
 
@@ -27,6 +35,7 @@ class _Rings(NamedTuple):
     stride: int  # between the rows of the spectrum that are sampled
     sampled: Tensor  # the ring of each mode in them
     moments: Tensor  # each ring's k² and k⁴
+    white: Tensor  # the power that white noise in the frames would leave in each
 
 
 @cached
@@ -40,7 +49,9 @@ def _rings(pixels: Torus, cover: Size, dtype: torch.dtype, device: torch.device)
     stride = max(n for n in range(1, max(shape[0] // SAMPLED_ROWS, 1) + 1) if shape[0] % n == 0)
     radii = torch.linspace(0, math.pi / min(pixels.spacing), RINGS + 1, dtype=dtype, device=device)
     moments = torch.stack([radii**2, radii**4], 1)
-    return _Rings(shape, ring.flatten(), 1j * k, stride, ring[::stride].flatten(), moments)
+    sampled = ring[::stride].flatten()
+    white = sampled.bincount(minlength=RINGS + 1) * smoothing(radii**2, min(pixels.spacing)) ** 2
+    return _Rings(shape, ring.flatten(), 1j * k, stride, sampled, moments, white)
 
 
 def _sampled_spectrum(field: Tensor, rings: _Rings) -> Tensor:
@@ -49,24 +60,55 @@ def _sampled_spectrum(field: Tensor, rings: _Rings) -> Tensor:
     return to_fourier(reduce(torch.add, folds))
 
 
+class Filtered(NamedTuple):
+    gradient: Tensor  # of what both frames show, (B, C, d, ...)
+    bandwidth: Tensor  # its RMS wavenumber, (B, 1)
+    difference: Tensor
+
+
+def _whitening(noise: Tensor, information: Tensor, rings: _Rings) -> Tensor:
+    """Each ring's gain. It damps those with more noise than is typical where the texture lies.
+
+    A camera's noise is white. Lost particles add their own spectrum, and interpolation its errors.
+    """
+    index = torch.arange(RINGS + 1, device=noise.device).clamp(*TRUSTED_RINGS)
+    colour = (noise[:, index] / rings.white[index] + TINY).log()
+    shares, k2 = information / information.sum(1, keepdim=True), rings.moments[:, 0]
+    typical, middle = ((field * shares).sum(1, keepdim=True) for field in (colour, k2))
+    power = torch.where(k2 < middle, *WHITENING)
+    return (power * (typical - colour)).clamp(math.log(LEAST_WEIGHT), 0).div(2).exp()
+
+
 def scene_gradient(
-    scene: Tensor, difference: Tensor, valid: Tensor, pixels: Torus
-) -> tuple[Tensor, Tensor]:
-    """The gradient of what both frames show, (B, C, d, ...), and its RMS wavenumber, (B, 1).
+    scene: Tensor, difference: Tensor, valid: Tensor, pixels: Torus, whiten: bool = False
+) -> Filtered:
+    """With `whiten`, the gradient and the difference both pass a filter that evens out the noise.
 
     The difference holds as much noise as the mean and none of the scene, which gives the Wiener
     filter. Noise left in the gradient would pass for texture, and the flow would be under-smoothed.
     """
-    rings = _rings(pixels, size_of(scene), scene.dtype, scene.device)
+    size = size_of(scene)
+    rings, counted = _rings(pixels, size, scene.dtype, scene.device), difference * valid
     spectrum = to_fourier(fade_out(scene, rings.shape))
-    rows = [spectrum[:, :, :: rings.stride], _sampled_spectrum(difference * valid, rings)]
-    both = channel_mean(squared_magnitude(torch.cat(rows))).flatten(1)
+    errors = to_fourier(pad_to(counted, rings.shape)) if whiten and min(size) >= SMALLEST else None
+    sampled = _sampled_spectrum(counted, rings) if errors is None else errors[:, :, :: rings.stride]
+    both = channel_mean(squared_magnitude(torch.cat([spectrum[:, :, :: rings.stride], sampled])))
+    both = both.flatten(1)
     power, noise = both.new_zeros(len(both), RINGS + 1).index_add(1, rings.sampled, both).chunk(2)
     # The difference of two frames has four times the noise variance of their mean.
     power, noise = power + TINY, noise / (4 * sample_mean(valid).reshape(-1, 1) + TINY)
     gain = (1 - noise / power).clamp_min(LEAST_GAIN)
+
+    def symbol(of_rings: Tensor) -> Tensor:
+        return of_rings.gather(1, rings.ring.expand(len(gain), -1)).view(-1, 1, *size_of(spectrum))
+
+    if errors is not None:
+        weight = _whitening(noise, power * gain * gain * rings.moments[:, 0], rings)
+        difference = (
+            difference + from_fourier(errors * symbol(weight - 1), rings.shape)[corner(size)]
+        )
+        gain = gain * weight
+    del errors, sampled, counted
     second, fourth = ((power * gain * gain).detach() @ rings.moments).chunk(2, 1)
-    gain = gain.gather(1, rings.ring.expand(len(gain), -1))
-    spectrum = spectrum * gain.view(-1, 1, *size_of(spectrum))
-    gradient = from_fourier(spectrum[:, :, None] * rings.derivative, rings.shape)
-    return gradient[corner(size_of(scene))], (fourth / second).sqrt()
+    gradient = from_fourier((spectrum * symbol(gain))[:, :, None] * rings.derivative, rings.shape)
+    return Filtered(gradient[corner(size)], (fourth / second).sqrt(), difference)

@@ -1,0 +1,106 @@
+"""Errors that the Gaussian model of the posterior leaves out. Each function gives a variance.
+
+The constants were fitted together, for the intervals to cover 95% on scenes of every kind.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..core.shapes import axes_of, sample_mean, size_of
+from ..ops.filters import gaussian_blur, local_mean
+from .solver import Optimum
+
+BLUR = 2.0  # pixels, over which the flow's derivatives are averaged
+# A feature reports the motion within this many pixels of where it seems to be, at an image
+# bandwidth of 1 radian a pixel. It is less for sharper images, and no more for those below BROAD.
+FEATURE_LENGTH, BROAD = 0.6, 1.25
+STEEP, TEARING = (
+    0.08,
+    8.0,
+)  # the squared gradient from which features tear, and pixels of error for it
+TEXTURE_BLUR, FAINT = 4.0, 0.5  # pixels, and the share of the mean texture below which it is faint
+FAINT_REACH = 16.0  # pixels, over which the flow's gradient may go on unseen where there is none
+LEAST_BIAS = 0.0012  # pixels; interpolation leaves about this much on any pair
+# Peak locking draws displacements towards whole pixels, or towards even ones.
+LOCKING_PERIODS, DECOYS = (
+    (1, 2),
+    (0.75, 0.85, 1.15, 1.25),
+)  # pixels, and other rates that show chance
+LOCKING_BLUR, LOCKING_SLOPE = 8.0, 0.02  # pixels, and the gradient from which a ripple can show
+LOCKING_SCALE = 2.25  # the blur and the weights hide about half of the ripple
+NARROWEST_GAP = 4.0  # pixels; the draws themselves cover narrower ones
+GAP_FACTOR = 4  # on the variance about a local mean, which understates that across a gap
+SEARCH_REACH = 0.25  # of the frame's shorter side
+
+
+def _slopes(flow: Tensor) -> Tensor:
+    """(d, B, d, ...): each component's derivative along each axis."""
+    return torch.stack(torch.gradient(flow, dim=axes_of(flow)))
+
+
+def _texture(optimum: Optimum) -> Tensor:
+    """How well the frames show motion along each axis, against their mean: (B, d, *size)."""
+    model, grid, flow = optimum.model, optimum.grid, optimum.flow
+    unit = torch.eye(flow.shape[1], dtype=flow.dtype, device=flow.device)
+    unit = unit.reshape(len(unit), 1, -1, *[1] * len(unit))
+    excess = torch.stack([model.excess(e.expand_as(flow))[:, i] for i, e in enumerate(unit)], 1)
+    return gaussian_blur(
+        grid.to_pixels(1 + excess / model.mean_curvature), TEXTURE_BLUR, grid.periodic
+    )
+
+
+def hidden_detail(optimum: Optimum, flow: Tensor) -> Tensor:
+    """What the frames cannot show of a flow that changes, even where they are free of noise.
+
+    A feature has a size, over which the flow varies. A steep gradient tears features apart. And
+    where the texture is faint, a gradient may go on unseen.
+    """
+    slope = gaussian_blur(_slopes(flow).square().sum(0), BLUR, optimum.grid.periodic).clamp_min(0)
+    length = FEATURE_LENGTH / optimum.spectrum.bandwidth.clamp_min(BROAD) ** 2
+    torn = TEARING * (slope.sum(1, keepdim=True) - STEEP).clamp_min(0)
+    faint = FAINT_REACH * (1 - _texture(optimum) / FAINT).clamp(0, 1)
+    return (length**2 + faint**2) * slope + torn**2
+
+
+def peak_locking(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:
+    """A bias that is periodic in the displacement, (B, 1, ...).
+
+    A bias A sin ωu multiplies the flow's gradient by 1 + Aω cos ωu, against that of a blurred flow.
+    """
+    smooth = gaussian_blur(flow, LOCKING_BLUR, periodic)
+    usual = _slopes(smooth)
+    steepness = usual.square().sum(0)
+    # Bodies at rest are at the same phase of every period, so slow pixels are left out.
+    weights = measured * (smooth.abs() - 1).clamp(0, 1) * steepness / (steepness + LOCKING_SLOPE**2)
+    ripple = (1 - (usual * _slopes(flow)).sum(0) / steepness.clamp_min(1e-12)).clamp(-1, 1)
+    ripple = ripple * weights / (sample_mean(weights) + LOCKING_SLOPE)
+
+    def power(rate: float, wave: Callable[[Tensor], Tensor] = torch.cos) -> Tensor:
+        return sample_mean(ripple * wave(rate * flow)).square()
+
+    variance = torch.full_like(sample_mean(flow), LEAST_BIAS**2)
+    for rate in (2 * math.pi / period for period in LOCKING_PERIODS):
+        chance = sum(
+            power(rate * decoy, wave) for decoy in DECOYS for wave in (torch.cos, torch.sin)
+        )
+        variance += (2 * LOCKING_SCALE / rate) ** 2 / 2 * (power(rate) - chance).clamp_min(0)
+    return variance
+
+
+def gap_error(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:
+    """The error of a guess across a wide gap, which is more than the draws converge to.
+
+    At a distance from the measured pixels, the flow may differ from the guess by as much as the
+    measured flow varies over that distance. With nothing measured, it is the search's reach.
+    """
+    size, known = size_of(flow), measured.to(flow.dtype)
+    variance, width = torch.zeros_like(known), NARROWEST_GAP
+    while width < max(size) and not measured.all():
+        varies = (flow - local_mean(flow, known, 2 * width, periodic)).square() * known
+        typical = sample_mean(varies) / sample_mean(known).clamp_min(1e-9)
+        unseen = (1 - 2 * local_mean(known, None, width, periodic)).clamp(0, 1)
+        variance, width = torch.maximum(variance, GAP_FACTOR * typical * unseen**2), 2 * width
+    return torch.where(sample_mean(known) > 0, variance, (SEARCH_REACH * min(size)) ** 2)

@@ -1,0 +1,140 @@
+"""A search that finds where another one has gone wrong, and mends it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..core.shapes import squared_length
+from ..ops.borders import fade_out
+from ..ops.filters import block_mean, close, dilate, enlarge, fill_gaps
+from ..ops.resample import resample
+from ..terms.frames import Frames, Level
+from .growth import APART, Growth
+from .matching import match_blocks
+from .patches import PITCH
+from .search import CoarseToFine, Report, Start
+from .still import SLOW, still_layer
+from .survey import HOLE, Change, Survey, Verdict, change_of, judge, survey, without_still
+
+SPACING = 2  # pixels a cell, on the level at which patches are matched
+SMALLEST = 48  # pixels a side; a smaller frame holds too few patches to tell right from wrong
+FEWEST = 3  # patches that fail, or that mending changes; fewer are more likely chance
+LARGE = 0.005  # of the patches; a change to fewer is left for the solver to blend in
+WIDE = 2  # patches; growth from its sides crosses a failed region that holds no such radius
+MOSTLY = 0.3  # of the patches; if so many are doubted, still texture may cover the whole frame
+SEED_PITCH = 3  # patches between those that try the shifts of block matching
+MARGIN = 2  # patches round a mended one, within which those with no match are interpolated
+ROUNDS = 2  # the second mends what the first left beside bodies, where patches are too wide
+STEPS = 2  # of Gauss-Newton after each, which blend the mended flow with the rest
+
+
+def _exceeds(patches: Tensor, share: float = 0.0) -> Tensor:
+    """For each sample, whether these are more than a few patches, and than a `share` of all."""
+    return patches.sum((1, 2, 3), keepdim=True) >= max(FEWEST, share * patches[0].numel())
+
+
+def _seeds(verdict: Verdict) -> Tensor:
+    """A lattice of patches, over the regions that growth from the sides may not reach."""
+    lost = dilate(~dilate(verdict.trusted, WIDE) & verdict.failed, WIDE) & ~verdict.trusted
+    lost |= verdict.doubted & _exceeds(verdict.doubted, MOSTLY)
+    seeds, some = torch.zeros_like(lost), slice(1, None, SEED_PITCH)
+    seeds[..., some, some] = lost[..., some, some]
+    return seeds
+
+
+def _guesses(level: Level, flow: Tensor) -> Tensor:
+    """The shifts that block matching finds at the patches, when it starts from no flow."""
+    shifts = match_blocks(level, torch.zeros_like(flow))
+    return block_mean(resample(shifts, level.grid.torus, level.cells, level.cover), PITCH)
+
+
+def _grow(
+    levels: Sequence[Level],
+    flow: Tensor,
+    found: Survey,
+    change: Change,
+    wanted: Tensor,
+    seeded: bool,
+) -> tuple[Tensor, Tensor]:
+    """`flow` with the matches that grow in the samples `wanted`, and the patches that they move."""
+    verdict, level = judge(found, change), levels[0]
+    seeds = _seeds(verdict) & wanted & seeded
+    guesses = _guesses(levels[-1], flow) if seeds.any() else found.vectors
+    seeds &= squared_length(guesses, 1) > SLOW**2
+    grown, matched = found.vectors.clone(), verdict.trusted.to(flow.dtype)
+    for sample in wanted.nonzero()[:, 0].tolist():
+        growth = Growth(levels, sample, found, change, verdict)
+        (index,) = seeds[sample].flatten().nonzero().T
+        growth.run(index, F.pad(guesses[sample].flatten(1).T[index, :, None], (0, 2)))
+        grown[sample] = growth.motion[:, :, 0].T.reshape(grown.shape[1:])
+        matched[sample] = growth.mismatch.isfinite().view(growth.shape)
+    distance = squared_length(grown - found.vectors, 1).sqrt()
+    moved = (distance > APART) & _exceeds(distance > APART)
+    if not moved.any():
+        return flow, moved
+    # A few patches at rest, amid others that moved, are scratches that outshine their particles.
+    islands = close(moved, HOLE) & ~moved & ~found.fast
+    matched *= ~islands
+    replaced = dilate(moved, MARGIN) & (~verdict.trusted | (distance > 0)) | islands
+    correction = enlarge(fill_gaps(grown, matched), PITCH, level.cover) - found.flow
+    correction *= enlarge(replaced.to(flow.dtype), PITCH, level.cover)
+    correction = resample(fade_out(correction, level.cells.shape), level.cells, level.grid.torus)
+    return flow + correction, moved
+
+
+@dataclass(frozen=True)
+class Mending:
+    """`search`, then growth into the regions that do not match. Volumes get `search` alone.
+
+    With `still`, the still layer is removed wherever the frames then match far better.
+    """
+
+    search: CoarseToFine
+    still: bool = True
+    tolerated: float = 0.0  # the share of the patches that may fail before any is mended
+
+    def _mend(self, start: Start) -> Start:
+        given, flow = start.frames, start.flow
+        levels, frames = [given.coarse(SPACING)], given
+        found = survey(levels[0], flow)
+        change = change_of(levels[0], found.flow)
+        verdict = judge(found, change)
+        wanted = _exceeds(verdict.failed, self.tolerated) | (
+            _exceeds(verdict.doubted, MOSTLY) & self.still
+        )
+        if not wanted.any():
+            return start
+        if self.still:
+            layer = still_layer(given)
+            levels.append(given.without(layer).coarse(SPACING))
+
+        def completed(found: Survey) -> Survey:
+            return without_still(found, levels[1]) if self.still else found
+
+        still, found = found.still, completed(found)
+        for done in range(ROUNDS):
+            found = completed(survey(levels[0], flow)) if done else found
+            flow, moved = _grow(levels, flow, found, change, wanted, seeded=not done)
+            found = completed(survey(levels[0], flow)) if moved.any() else found
+            earlier, still = (
+                still,
+                torch.where(wanted & _exceeds(found.still != still), found.still, still),
+            )
+            if (still != earlier).any():
+                share = enlarge(still.to(flow.dtype), SPACING * PITCH, given.size)
+                frames = given.without(layer * share, normalise=True)
+            wanted = _exceeds(moved | (still != earlier), LARGE)
+            if not wanted.any():
+                break
+            change = change._replace(resting=change.resting & ~still)
+            flow = self.search.descend(frames.coarse(SPACING), flow, STEPS)[0].where(wanted, flow)
+        return start._replace(flow=flow, frames=frames)
+
+    def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:
+        start = self.search(frames, initial, report)
+        return (
+            self._mend(start) if len(frames.size) == 2 and min(frames.size) >= SMALLEST else start
+        )

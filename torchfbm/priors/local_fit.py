@@ -1,0 +1,109 @@
+"""A plane flow's spectrum from place to place: its local power in each octave, less the noise.
+
+As in `whittle_flow`, what is observed is the flow that the data term alone leads to.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..core.precision import LOG_NEGLIGIBLE
+from ..core.shapes import corner, sample_mean, squared_length
+from ..ops.filters import gaussian
+from ..ops.flow_grid import FlowGrid
+from ..ops.fourier import from_fourier, to_fourier
+from ..ops.octave_filter import to_parts
+from ..ops.octaves import octaves
+from ..ops.wavenumbers import mode_count, squared_wavenumber
+from ..solvers.quadratic import Quadratic
+from .whittle_flow import FlowSpectrum
+
+SMALLEST = 64  # pixels a side; a smaller frame holds too few eddies to compare its parts
+# Whether the flow varies is judged on a band below the cutoff, where its signal is clear.
+BAND, BAND_LIMITS = 0.6, (0.06, 0.6)  # times the cutoff, and in radians per pixel
+BAND_WINDOW = 4.0  # radians of that band; the Gaussian window that its power is averaged over
+# The log of that power's mean over its geometric mean. It is under 0.1 for a Gaussian flow and up
+# to 0.35 for intermittent turbulence, where local fits add more noise than they remove. Between
+# these limits the local spectrum takes over from that of the whole frame.
+UNEVEN = (0.45, 0.65)
+WINDOW, NARROWEST = (
+    2.5,
+    4.0,
+)  # radians of an octave, and pixels; wider is steadier, and blurs layers
+MARGIN = 2.0  # times the local noise, which is taken off the power so that chance does not count
+FALL = 0.25  # of the octave below, the most that one may hold; more is a lost particle, not flow
+REACH = 3.0  # times the frame's cutoff; octaves beyond it are left out
+ACTIVE = 0.01  # of the frame; an octave with signal on less of it is not worth its cost
+MOST_SIGNAL = 1e4  # over the noise; the little precision that is left bridges blank regions
+TINY = 1e-20  # keeps ratios finite on blank frames
+
+
+class LocalSpectrum(NamedTuple):
+    """For a flow's divergence-free part and, if it has one, its divergent part.
+
+    `blend`, (B, parts, 1, 1), runs from 0 for an even flow to 1 for an uneven one. `variances`
+    holds 1 / precision for each octave, on its own cells, for the parts that are ever uneven.
+    """
+
+    blend: Tensor
+    variances: tuple[Tensor, ...]
+
+
+def _unevenness(parts: Tensor, grid: FlowGrid, spectrum: FlowSpectrum, noise: Tensor) -> Tensor:
+    like, torus = (noise.dtype, noise.device), grid.torus
+    middle = (BAND * spectrum.cutoff).clamp(*BAND_LIMITS)
+    k2 = squared_wavenumber(torus, *like)
+    ratio = k2 / middle**2
+    band = ratio.square() * (2 - 2 * ratio).clamp_min(LOG_NEGLIGIBLE).exp()
+    passed = (band.square() * mode_count(torus.shape, *like)).sum((2, 3), keepdim=True)
+    power = from_fourier(parts * band, torus.shape).square()
+    window = (-((BAND_WINDOW / middle) ** 2) / 2 * k2).clamp_min(LOG_NEGLIGIBLE).exp()
+    power = from_fourier(to_fourier(power) * window, torus.shape)[corner(grid.cover)]
+    power = 1 + power.clamp_min(0) / (noise * passed / math.prod(torus.shape) + TINY)
+    return power.mean((2, 3), keepdim=True).log() - power.log().mean((2, 3), keepdim=True)
+
+
+def fit_local_spectrum(
+    model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum, share: Tensor, stiffness: Tensor
+) -> LocalSpectrum | None:
+    """None if one spectrum describes each frame. `share` is the divergent one.
+
+    `stiffness` is the precision of a mode whose signal equals the noise.
+    """
+    if len(grid.size) != 2 or min(grid.size) < SMALLEST:
+        return None
+    torus, like = grid.torus, (model.point.dtype, model.point.device)
+    pull, noise = model.gradient / spectrum.response, spectrum.noise / math.prod(torus.spacing)
+    parts = to_parts(model.point - pull, torus, 2 if share.any() else 1)[0]
+    low, high = UNEVEN
+    blend = ((_unevenness(parts, grid, spectrum, noise) - low) / (high - low)).clamp(0, 1)
+    blend[:, 1:] *= share > 0
+    blend[:, :1] = blend.amax(1, keepdim=True)
+    if not blend.any():
+        return None
+    parts = parts[:, : int(blend.any(0).sum())]
+    # Each cell's pull is mostly noise, so its square tells how the noise is spread over the frame.
+    spread = squared_length(pull, 1)
+    spread = to_fourier(spread / (sample_mean(spread[corner(grid.cover)]) + TINY))
+    variances: list[Tensor] = []
+    for octave in octaves(torus, *like):
+        wanted = octave.wavenumber < REACH * spectrum.cutoff.clamp_min(BAND_LIMITS[0])
+        if not wanted.any():
+            break
+        power = to_fourier(octave.split(parts).square()) / (noise * octave.share + TINY)
+        width = max(WINDOW / octave.wavenumber, NARROWEST)
+        window = gaussian(squared_wavenumber(octave.torus, *like), width)
+        excess = (power - MARGIN * octave.restrict(spread)) * window
+        signal = from_fourier(excess, octave.torus.shape).clamp_min(0)
+        if variances:
+            signal = signal.minimum(
+                FALL * F.interpolate(variances[-1], octave.torus.shape, mode="bilinear")
+            )
+            wanted = wanted & (signal.clamp_max(1).mean((2, 3), keepdim=True) > ACTIVE)
+            if not wanted.any():
+                break
+        variances.append(signal * wanted)
+    scaled = tuple(signal.clamp_max(MOST_SIGNAL) / stiffness for signal in variances)
+    return LocalSpectrum(blend, scaled)
