@@ -43,7 +43,8 @@ class MAPFlow(Layer):
     Gradients reach the frames, the data weights, and any of `hurst`, `weight` and
     `divergent_share` that is a tensor or `Parameter` (one number, or one per sample). They come
     from implicit differentiation, so memory does not grow with the iterations. A value of None is
-    fitted to each pair, as `estimate` does, and is a constant in the backward pass.
+    fitted to each pair, as `estimate` does, and is a constant in the backward pass. Only if all
+    three are None may the prior vary over the frame.
 
     The gradients are those of the exact optimum, so the default `preset` solves until they match
     finite differences. "accurate" and "fast" stop where `estimate` does, many times sooner, with
