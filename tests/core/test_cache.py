@@ -59,3 +59,9 @@ def test_results_do_not_depend_on_the_cache(pair):
     set_cache_limit(1 << 30)
     assert torch.equal(estimate(*pair[:2]).flow, without)
     assert cache_info().nbytes > 0
+
+
+def test_tensors_in_nested_tuples_are_counted():
+    clear_cache()
+    cached(lambda: ((torch.zeros(10), 1.0), [torch.zeros(5)]))()
+    assert cache_info().nbytes == 60

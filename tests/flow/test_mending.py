@@ -1,13 +1,14 @@
 import pytest
 import torch
 
-from tests.helpers import error, seeded, uniform
+from tests.helpers import error, randn, seeded, uniform
 from torchfbm import estimate, nn
 from torchfbm.data import particle_pair, scene, texture, turbulent_flow
 from torchfbm.flow.patches import RADIUS, Patches
 from torchfbm.flow.presets import PRESETS
 from torchfbm.flow.search import CoarseToFine
 from torchfbm.flow.still import still_layer
+from torchfbm.ops.filters import gaussian_blur
 from torchfbm.ops.grid import pixel_grid
 from torchfbm.terms.frames import Frames
 
@@ -109,16 +110,36 @@ def test_a_flow_that_matches_is_left_as_it_is(pair):
 def test_each_pair_of_a_batch_is_mended_on_its_own():
     made = [scene(name, (128, 160), generator=seeded(4)) for name in ("scratches", "jet", "body")]
     batch = estimate(*(torch.cat([each[i] for each in made]) for i in (0, 1)))
-    for each, flow in zip(made, batch.flow, strict=True):
-        assert error(flow, estimate(each.frame0, each.frame1).flow) < 3e-3
+    for each, flow, amplitude in zip(made, batch.flow, batch.amplitude, strict=True):
+        single = estimate(each.frame0, each.frame1)
+        assert error(flow, single.flow) < 3e-3
+        assert (amplitude / single.amplitude).log().abs().mean() < 0.01
 
 
-def test_gradients_reach_frames_that_lost_their_still_layer():
-    truth = uniform(SIZE, 6, 3)
-    frame0, frame1 = (frame.requires_grad_() for frame in filmed(truth, specks(X.abs() < 36)))
-    flow = nn.MAPFlow(None, None, None, reference="midpoint", preset="accurate")(frame0, frame1)
-    assert error(flow, truth) < 0.05
-    flow[:, 0].mean().backward()
-    # Moving the second frame along x moves the flow with it.
-    shift = (frame1.roll(1, -1) - frame1.roll(-1, -1)).detach() / 2
-    assert 0.3 < (frame1.grad * shift).sum() < 1.2
+def test_gradients_pass_through_the_still_layer():
+    frame0, frame1 = (f.double() for f in scene("scratches", 64, generator=seeded(1))[:2])
+    layer, change = nn.MAPFlow(), randn(1, 1, 64, 64, seed=2)
+    change = gaussian_blur(change, 1.0)
+    leaf = frame1.clone().requires_grad_()
+    layer(frame0, leaf)[:, 0].square().mean().backward()
+    with torch.no_grad():
+        ends = [layer(frame0, frame1 + h * change)[:, 0].square().mean() for h in (1e-5, -1e-5)]
+    assert (leaf.grad * change).sum().item() == pytest.approx(
+        (ends[0] - ends[1]).item() / 2e-5, rel=0.03
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_lost_particles_are_not_paired_with_each_other(seed):
+    truth = turbulent_flow(SIZE, 1.0, peak=0.3, inner=8, generator=seeded(seed))
+    frames = particle_pair(truth, density=0.012, dropout=0.2, noise=0.02, generator=seeded(seed))[
+        :2
+    ]
+    assert (estimate(*frames).flow - truth).norm(dim=1).max() < 0.5
+
+
+def test_a_slip_line_does_not_move_into_the_fluid_at_rest():
+    truth = along_x(6.0 * (Y > 1))
+    flow = estimate(*particle_pair(truth, generator=seeded())[:2]).flow
+    assert error(flow, truth) < 0.11
+    assert flow[..., :76, :].norm(dim=1).mean() < 0.03

@@ -71,7 +71,7 @@ def test_with_no_blend_it_is_the_stationary_prior(share):
 
 @pytest.mark.parametrize(("share", "blend"), [(0.0, 1.0), (0.3, 0.5)])
 def test_draws_have_the_covariance_of_the_resolvent_of_the_priors_noise(share, blend):
-    (resolvent, draw), generator = varying(share, blend).sampler(SHIFT, GRID), seeded()
+    (resolvent, draw, _), generator = varying(share, blend).sampler(SHIFT, GRID), seeded()
 
     def white(torus):
         noise = torch.randn(6000, 2, *torus.shape, generator=generator, dtype=torch.float64)

@@ -60,9 +60,14 @@ def set_cache_limit(nbytes: int) -> None:
         _evict()
 
 
+def _nbytes(value: Any) -> int:
+    if isinstance(value, tuple | list):
+        return sum(map(_nbytes, value))
+    return value.nbytes if isinstance(value, Tensor) else 0
+
+
 def _remember(key: Any, value: Any) -> None:
-    parts = value if isinstance(value, tuple | list) else (value,)
-    nbytes = sum(part.nbytes for part in parts if isinstance(part, Tensor))
+    nbytes = _nbytes(value)
     with _lock:
         if nbytes <= _limit:  # a larger one would push out all others, and then itself
             _entries[key] = value, nbytes

@@ -71,6 +71,8 @@ def check_hurst(hurst: float | Tensor) -> None:
 def check_positive(value: float | Tensor, name: str) -> None:
     if isinstance(value, Tensor):
         valid = bool(torch.all((value > 0) & value.isfinite()))
+    elif getattr(value, "size", 1) != 1:
+        raise TypeError(f"{name} must be a number or a tensor, got an array; use torch.as_tensor")
     else:
         valid = 0 < value < math.inf
     if not valid:

@@ -168,13 +168,16 @@ SCENES: dict[str, Callable[[_Canvas], _Layout]] = {
 }
 
 
-def scene(name: str, size: Size = (320, 448), *, generator: torch.Generator | None = None) -> Scene:
+def scene(
+    name: str, size: int | Size = (320, 448), *, generator: torch.Generator | None = None
+) -> Scene:
     """Particles in a "jet", "vortex", "wall", "shear", "shock", "body" or "scratches" scene.
 
     The flow's speed, direction and widths are random, and so are the particles' size and number,
     their motion across the light sheet, and the noise. Grey levels saturate at 1.
     """
     check_choice(name, SCENES, "name")
+    size = (size, size) if isinstance(size, int) else size
     if len(size) != 2 or min(size) < SMALLEST:
         raise ValueError(f"size must be (H, W), each at least {SMALLEST}, got {tuple(size)}")
     canvas = _Canvas(tuple(size), generator)

@@ -17,18 +17,15 @@ BLUR = 2.0  # pixels, over which the flow's derivatives are averaged
 # A feature reports the motion within this many pixels of where it seems to be, at an image
 # bandwidth of 1 radian a pixel. It is less for sharper images, and no more for those below BROAD.
 FEATURE_LENGTH, BROAD = 0.6, 1.25
-STEEP, TEARING = (
-    0.08,
-    8.0,
-)  # the squared gradient from which features tear, and pixels of error for it
+STEEP = 0.08  # the squared gradient from which features tear
+TEARING, MOST_TORN = 8.0, 0.5  # pixels of error for each unit beyond that, and at most
 TEXTURE_BLUR, FAINT = 4.0, 0.5  # pixels, and the share of the mean texture below which it is faint
 FAINT_REACH = 16.0  # pixels, over which the flow's gradient may go on unseen where there is none
+MOST_UNSEEN = 1.0  # pixels of error from that; wide gaps have their own allowance
 LEAST_BIAS = 0.0012  # pixels; interpolation leaves about this much on any pair
 # Peak locking draws displacements towards whole pixels, or towards even ones.
-LOCKING_PERIODS, DECOYS = (
-    (1, 2),
-    (0.75, 0.85, 1.15, 1.25),
-)  # pixels, and other rates that show chance
+LOCKING_PERIODS = (1, 2)  # pixels
+DECOYS = (0.75, 0.85, 1.15, 1.25)  # times each period's rate; they show what chance gives
 LOCKING_BLUR, LOCKING_SLOPE = 8.0, 0.02  # pixels, and the gradient from which a ripple can show
 LOCKING_SCALE = 2.25  # the blur and the weights hide about half of the ripple
 NARROWEST_GAP = 4.0  # pixels; the draws themselves cover narrower ones
@@ -62,7 +59,11 @@ def hidden_detail(optimum: Optimum, flow: Tensor) -> Tensor:
     length = FEATURE_LENGTH / optimum.spectrum.bandwidth.clamp_min(BROAD) ** 2
     torn = TEARING * (slope.sum(1, keepdim=True) - STEEP).clamp_min(0)
     faint = FAINT_REACH * (1 - _texture(optimum) / FAINT).clamp(0, 1)
-    return (length**2 + faint**2) * slope + torn**2
+    return (
+        length**2 * slope
+        + (faint**2 * slope).clamp_max(MOST_UNSEEN**2)
+        + torn.clamp_max(MOST_TORN) ** 2
+    )
 
 
 def peak_locking(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:

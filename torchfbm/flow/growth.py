@@ -25,6 +25,11 @@ GAIN = 0.8  # of the present mismatch, which a proposal must beat to replace a t
 # A stream that slips along a body may grow into its rim, so that the jump falls inside the body.
 # It slips if its own shear could not bring it to rest within this many radii of a patch.
 SLIPPING = 3.0
+LEAST_SLIP = 10.0  # pixels; the solver copes with a smaller jump where it is
+# Sparse particles match by chance, once a few are lost. So a match may stray only so many pixels
+# from its proposal, and to move a patch it must leave only this share of the given flow's mismatch.
+DRIFT, OVERRULE = 2.0, 0.5
+SEEDED = 0.15  # the share of the seeds that must match; chance matches a few
 MOST_WAVES = 40  # each reaches one patch further
 MOST_AT_ONCE = 4096  # patches; it bounds the memory
 NEIGHBOURS = [(x, y) for x in (-1, 0, 1) for y in (-1, 0, 1) if x or y]
@@ -54,11 +59,13 @@ class Growth:
         self.motion = torch.stack([vectors, *slopes]).flatten(2).permute(2, 1, 0).contiguous()
         mismatch = self.change.mismatch.where(self.change.resting, found.mismatch[sample].flatten())
         self.mismatch = torch.where(self.verdict.trusted, mismatch, math.inf)
+        self.given, self.given_mismatch = self.motion.clone(), mismatch
+        self.swift = self.verdict.trusted & (_speed(self.motion) > SLOW)
         self.near = dilate(verdict.failed[sample, None], REACH).flatten()
         self.open = ~self.verdict.trusted | self.verdict.doubted | self.change.resting
 
-    def _hand_on(self, sources: Tensor) -> tuple[Tensor, Tensor]:
-        """The open neighbours of `sources`, each with the motion that its best source predicts."""
+    def _hand_on(self, sources: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The open neighbours of `sources`, each with its best source's prediction and `swift`."""
         steps, (rows, columns) = self.places.new_tensor(NEIGHBOURS), self.shape
         x, y = (self.places[sources, None] + steps).unbind(-1)
         index, inside = y * columns + x, (x >= 0) & (x < columns) & (y >= 0) & (y < rows)
@@ -68,42 +75,60 @@ class Growth:
         motion[:, :, 0] += (motion[:, :, 1:] * offset[:, None]).sum(-1) * (PITCH / RADIUS)
         new = _speed(motion - self.motion[index]) > APART
         new |= self.near[index] & self.mismatch[index].isinf()
-        rank = torch.where(new, self.mismatch[source] * offset.abs().sum(1), math.inf)
+        # Swift sources come first, then near ones that match well.
+        rank = (self.mismatch[source] * offset.abs().sum(1)).atan() + 2 * ~self.swift[source]
+        rank = rank.where(new, math.inf)
         best = torch.full_like(self.mismatch, math.inf).scatter_reduce(0, index, rank, "amin")
         chosen = new & (rank == best[index])
-        return index[chosen], motion[chosen]
+        return index[chosen], motion[chosen], self.swift[source[chosen]]
 
     def _try(self, bare: bool, index: Tensor, motion: Tensor) -> Tensor:
         """Refine the proposals on one of the levels, and return the patches that they improved."""
+        proposal = motion
         centres = (self.places[index].to(motion) + 0.5) * PITCH
         motion, (correlation, mismatch) = Patches(self.levels[bare], self.sample, centres).fit(
             motion, REFINEMENTS
         )
         better = correlation > self.verdict.least_correlation[index]
         better &= mismatch < self.verdict.most_mismatch[index]
+        better &= _speed(motion - proposal) < DRIFT
+        stays = _speed(motion - self.given[index]) < APART
+        better &= stays | (mismatch < OVERRULE * self.given_mismatch[index])
         if bare:
             shear = motion[:, :, 1:].square().sum((1, 2)).sqrt()
-            better &= _speed(motion) > SLOW + SLIPPING * shear * self.change.resting[index]
+            better &= _speed(motion) > torch.where(
+                self.change.resting[index], LEAST_SLIP + SLIPPING * shear, SLOW
+            )
             mismatch = HANDICAP * mismatch
         better &= mismatch < GAIN * self.mismatch[index]
         index = index[better]
         self.motion[index], self.mismatch[index] = motion[better], mismatch[better]
         return index
 
-    def _wave(self, index: Tensor, motion: Tensor) -> Tensor:
-        suited = ~self.change.resting[index], self.change.covered[index] & (_speed(motion) > SLOW)
+    def _wave(self, index: Tensor, motion: Tensor, swift: Tensor) -> Tensor:
+        """Try the proposals. Only those whose growth began in fast fluid may use the bare frames.
+
+        In slow fluid these hold just the particles that were lost, which would pair up by chance.
+        """
+        bare = swift & self.change.covered[index] & (_speed(motion) > SLOW)
+        suited = ~self.change.resting[index], bare
         improved = [
-            self._try(bool(bare), index[part], motion[part])
-            for bare, chosen in enumerate(suited[: len(self.levels)])
+            self._try(bool(level), index[part], motion[part])
+            for level, chosen in enumerate(suited[: len(self.levels)])
             for part in chosen.nonzero()[:, 0].split(MOST_AT_ONCE)
             if len(part)
         ]
+        self.swift[index[swift]] = True
         return torch.cat([index[:0], *improved]).unique()
 
     def run(self, seeds: Tensor, guesses: Tensor) -> None:
-        """Grow from the trusted patches near failed ones, and from the `guesses` at `seeds`."""
-        trusted = (self.verdict.trusted & self.near).nonzero()[:, 0]
-        sources = torch.cat([trusted, self._wave(seeds, guesses)])
+        """Grow from the `guesses` at `seeds`, and from the trusted patches near failed ones."""
+        before = self.motion.clone(), self.mismatch.clone(), self.swift.clone()
+        moving = _speed(guesses) > SLOW
+        sources = self._wave(seeds[moving], guesses[moving], moving[moving])
+        if len(sources) < SEEDED * len(seeds):
+            (self.motion, self.mismatch, self.swift), sources = before, sources[:0]
+        sources = torch.cat([(self.verdict.trusted & self.near).nonzero()[:, 0], sources])
         for _ in range(MOST_WAVES):
             if not len(sources):
                 return

@@ -93,7 +93,7 @@ def measured_pixels(
 
 
 def measured_cells(frames: Frames, grid: FlowGrid, flow: Tensor, spectrum: FlowSpectrum) -> Tensor:
-    """Which cells of the grid's cover are matched."""
+    """Which cells of the grid's cover are matched, textured and not masked."""
     margin = torch.minimum(*_margins(frames, grid, flow, spectrum))
     matched = F.interpolate(margin, grid.cover) > 0
     return (

@@ -9,25 +9,29 @@ from torch import Tensor
 
 from ..core.shapes import squared_length
 from ..ops.borders import fade_out
-from ..ops.filters import block_mean, close, dilate, enlarge, fill_gaps
+from ..ops.filters import binomial_blur, block_mean, close, dilate, enlarge, fill_gaps
 from ..ops.resample import resample
 from ..terms.frames import Frames, Level
 from .growth import APART, Growth
 from .matching import match_blocks
 from .patches import PITCH
 from .search import CoarseToFine, Report, Start
-from .still import SLOW, still_layer
+from .still import remove_still, still_layer
 from .survey import HOLE, Change, Survey, Verdict, change_of, judge, survey, without_still
 
 SPACING = 2  # pixels a cell, on the level at which patches are matched
 SMALLEST = 48  # pixels a side; a smaller frame holds too few patches to tell right from wrong
-FEWEST = 3  # patches that fail, or that mending changes; fewer are more likely chance
+DEEP = 512  # pixels a side; from here on, even a quick search has a pyramid deep enough
+FEWEST = 3  # patches that fail, or that lose still texture; fewer are more likely chance
 LARGE = 0.005  # of the patches; a change to fewer is left for the solver to blend in
 WIDE = 2  # patches; growth from its sides crosses a failed region that holds no such radius
 MOSTLY = 0.3  # of the patches; if so many are doubted, still texture may cover the whole frame
 SEED_PITCH = 3  # patches between those that try the shifts of block matching
+CLUSTER = 0.6  # the share of the patches around a moved one that must move too, or it is chance
 MARGIN = 2  # patches round a mended one, within which those with no match are interpolated
-ROUNDS = 2  # the second mends what the first left beside bodies, where patches are too wide
+# For each further round, the share of the patches that the last must have changed. The second
+# mends what the first left beside bodies, and the rest serve frames that were mostly wrong.
+FURTHER = (LARGE, 0.03, 0.03)
 STEPS = 2  # of Gauss-Newton after each, which blend the mended flow with the rest
 
 
@@ -63,7 +67,6 @@ def _grow(
     verdict, level = judge(found, change), levels[0]
     seeds = _seeds(verdict) & wanted & seeded
     guesses = _guesses(levels[-1], flow) if seeds.any() else found.vectors
-    seeds &= squared_length(guesses, 1) > SLOW**2
     grown, matched = found.vectors.clone(), verdict.trusted.to(flow.dtype)
     for sample in wanted.nonzero()[:, 0].tolist():
         growth = Growth(levels, sample, found, change, verdict)
@@ -72,7 +75,8 @@ def _grow(
         grown[sample] = growth.motion[:, :, 0].T.reshape(grown.shape[1:])
         matched[sample] = growth.mismatch.isfinite().view(growth.shape)
     distance = squared_length(grown - found.vectors, 1).sqrt()
-    moved = (distance > APART) & _exceeds(distance > APART)
+    moved = distance > APART
+    moved &= dilate(binomial_blur(moved.to(flow.dtype), False) > CLUSTER, 2)
     if not moved.any():
         return flow, moved
     # A few patches at rest, amid others that moved, are scratches that outshine their particles.
@@ -94,7 +98,7 @@ class Mending:
 
     search: CoarseToFine
     still: bool = True
-    tolerated: float = 0.0  # the share of the patches that may fail before any is mended
+    tolerated: float = 0.0  # the share of the patches that may fail unmended, on large frames
 
     def _mend(self, start: Start) -> Start:
         given, flow = start.frames, start.flow
@@ -102,35 +106,38 @@ class Mending:
         found = survey(levels[0], flow)
         change = change_of(levels[0], found.flow)
         verdict = judge(found, change)
-        wanted = _exceeds(verdict.failed, self.tolerated) | (
+        tolerated = self.tolerated if min(given.size) >= DEEP else 0.0
+        wanted = _exceeds(verdict.failed, tolerated) | (
             _exceeds(verdict.doubted, MOSTLY) & self.still
         )
         if not wanted.any():
             return start
         if self.still:
-            layer = still_layer(given)
-            levels.append(given.without(layer).coarse(SPACING))
+            levels.append(given.without(still_layer(given)).coarse(SPACING))
 
         def completed(found: Survey) -> Survey:
             return without_still(found, levels[1]) if self.still else found
 
         still, found = found.still, completed(found)
-        for done in range(ROUNDS):
+        for done, following in enumerate((*FURTHER, None)):
             found = completed(survey(levels[0], flow)) if done else found
-            flow, moved = _grow(levels, flow, found, change, wanted, seeded=not done)
-            found = completed(survey(levels[0], flow)) if moved.any() else found
-            earlier, still = (
-                still,
-                torch.where(wanted & _exceeds(found.still != still), found.still, still),
-            )
-            if (still != earlier).any():
-                share = enlarge(still.to(flow.dtype), SPACING * PITCH, given.size)
-                frames = given.without(layer * share, normalise=True)
-            wanted = _exceeds(moved | (still != earlier), LARGE)
-            if not wanted.any():
+            flow, changed = _grow(levels, flow, found, change, wanted, seeded=not done)
+            found = completed(survey(levels[0], flow)) if changed.any() else found
+            if (revised := wanted & _exceeds(found.still != still)).any():
+                changed, still = (
+                    changed | revised & (found.still != still),
+                    found.still.where(revised, still),
+                )
+                change = change._replace(resting=change.resting & ~still)
+                frames = remove_still(
+                    given, enlarge(still.to(flow.dtype), SPACING * PITCH, given.size)
+                )
+            if (large := _exceeds(changed, LARGE)).any():
+                flow = self.search.descend(frames.coarse(SPACING), flow, STEPS)[0].where(
+                    large, flow
+                )
+            if following is None or not (wanted := _exceeds(changed, following)).any():
                 break
-            change = change._replace(resting=change.resting & ~still)
-            flow = self.search.descend(frames.coarse(SPACING), flow, STEPS)[0].where(wanted, flow)
         return start._replace(flow=flow, frames=frames)
 
     def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:

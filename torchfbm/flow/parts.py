@@ -1,5 +1,6 @@
 """From the caller's `data`, `prior` and parameters to the parts that the solver runs with."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,7 +16,7 @@ from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
 from ..terms.autograd import AutogradData
 from ..terms.base import DataTerm
-from .presets import Preset
+from .presets import Preset, sized
 from .search import BetterStart
 
 Data = DataTerm | Callable[..., Tensor] | None
@@ -85,6 +86,8 @@ def assemble(
 ) -> Preset:
     """`preset` with the caller's parts in place of its own, checked for the frames `like`."""
     check_parts(data, prior)
+    if isinstance(data, DataTerm | None) and isinstance(prior, Prior | None):
+        preset = sized(preset, math.prod(like.shape[2:]))
     preset = _with_prior(preset, prior, parameters)
     if isinstance(data, DataTerm):
         preset = replace(preset, data=data)

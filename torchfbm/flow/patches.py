@@ -18,13 +18,9 @@ RADIUS = 6  # cells from the centre to the edge; more resist noise, and fewer fo
 WIDTH = 0.55  # of the radius; the standard deviation of the patch's Gaussian weights
 STRIDE = 0.75  # of each Lucas-Kanade step, since central differences understate the gradient
 RIDGE = (0.02, 0.03, 0.03)  # of the curvature; it keeps a patch with few particles from deforming
-ISOTROPY = (
-    0.3  # 4 det / trace² of the structure tensor; with less, any shift along the stripes fits
-)
+ISOTROPY = 0.3  # 4 det / trace² of the structure tensor; with less, a patch holds stripes
 LEAST_VALID = 0.3  # of a patch, within both frames, for it to count
-FAINT = (
-    0.003  # of the frames' unit power; a patch with no more holds only the halo of its neighbours
-)
+FAINT = 0.003  # of the frames' unit power; a patch with no more holds just a neighbour's halo
 TINY = 1e-9  # keeps ratios finite on blank patches; frames have unit contrast
 
 

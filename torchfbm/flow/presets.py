@@ -1,6 +1,6 @@
 """How much work the solver does, and with which parts unless it is given others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
@@ -23,9 +23,14 @@ class Preset:
     fitting_steps: int = 3  # the first steps at full resolution, which refit the prior
     max_steps: int = 15
     iterations: int = 8  # of conjugate gradients, in each step
+    fitting_iterations: int | None = None  # the same in a step after which the prior changes again
     tolerance: float = 0.08  # a step this small, relative to the expected error, ends the solve
     exact_models: bool = True  # False once a callable takes part, whose curvature is only probed
 
+
+# Above this many pixels, conjugate gradients cost most of a step, and the borders, which settle
+# last, are a small part of the frame. Ending both sooner saves a fifth, for 1 or 2% more error.
+LARGE, LARGE_ITERATIONS, LARGE_TOLERANCE = 256**2, 6, 0.12
 
 PRESETS = {
     "accurate": Preset(),
@@ -45,3 +50,10 @@ PRESETS = {
         tolerance=2.5,
     ),
 }
+
+
+def sized(preset: Preset, pixels: int) -> Preset:
+    """`preset` for frames of this many pixels. Only the accurate one depends on them."""
+    if preset is not PRESETS["accurate"] or pixels <= LARGE:
+        return preset
+    return replace(preset, fitting_iterations=LARGE_ITERATIONS, tolerance=LARGE_TOLERANCE)

@@ -45,7 +45,7 @@ class Findings(NamedTuple):
 
     missed: list[float]  # the share of the wanted pixels that was not measured
     converged: list[bool]
-    drowned: list[bool]  # the flow is no larger than its noise
+    drowned: list[bool]  # the flow's noise is over half its length
     speckled: list[bool]  # it follows each particle on its own
 
 
@@ -93,7 +93,7 @@ def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> 
             )
         if drowned:
             notes.append(
-                f"{pair}the flow is mostly noise: it is no larger than its expected error; "
+                f"{pair}the flow is mostly noise: its expected error is over half its length; "
                 "use a longer time between the frames, or a larger weight if you fixed one"
             )
         elif speckled:

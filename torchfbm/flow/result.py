@@ -22,7 +22,7 @@ class FlowEstimate:
             They are None under a prior of the caller's own.
         converged: whether the solver met its tolerance.
         measured: (*size), False where the frames are masked, blank or do not match, so that the
-            flow there rests on the prior alone.
+            flow there is a guess.
         notes: what went wrong, in words. Each is also raised as a `FlowWarning`.
         amplitude: (*size), how strong the prior took the flow's eddies to be at each pixel,
             against the whole frame: the local weight is `weight` / amplitude². It is 1 everywhere

@@ -1,6 +1,5 @@
 """The solver behind `estimate` and `nn.MAPFlow`: search, fit the prior, then Gauss-Newton."""
 
-import math
 from functools import cache
 from itertools import count
 from typing import NamedTuple
@@ -26,9 +25,6 @@ FEWEST_CELLS, SMALL_CELL = 8, 2  # a frame with fewer cells a side gets cells of
 # Large frames whose flow meets the noise below this wavenumber lose nothing on wider cells.
 SMOOTH, WIDE_SIDE = 0.15, 256
 VOLUME_OVERSAMPLING = 2  # at most, since its cost in memory is cubed
-# Above this many pixels, conjugate gradients cost most of a step. So they stop sooner in one after
-# which the prior changes again.
-LARGE, FITTING_ITERATIONS = 256**2, 6
 NEGLIGIBLE = 0.02  # pixels, added to the expected error so that clean frames end too
 PROGRESS_DECAY = 0.7  # of the work that is left, at each step; it serves progress reports only
 # The backward pass ends at a relative defect of this many times the preset's tolerance, at most.
@@ -98,8 +94,9 @@ def solve(
                 return whole
             return whole.minimum(grid.mean_length(step, measured()))
 
-        hurried = not last_fit and math.prod(grid.size) > LARGE
-        iterations = min(preset.iterations, FITTING_ITERATIONS) if hurried else preset.iterations
+        iterations = (
+            preset.iterations if last_fit else preset.fitting_iterations or preset.iterations
+        )
         solution, last = gauss_newton(
             Problem(term, resolvent, iterations, length),
             model,

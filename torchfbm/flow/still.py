@@ -25,3 +25,9 @@ def still_layer(frames: Frames) -> Tensor:
     # Where the frames differ, their mean is brighter than usual if what moves is bright.
     side = torch.where(sample_mean(mean * gap * gap) >= 0, 0.5, -0.5)
     return mean - side * (gap - local_mean(gap, frames.mask, BACKGROUND_WIDTH, frames.periodic))
+
+
+@torch.enable_grad()  # the layer is part of the frames, and so of their graph
+def remove_still(frames: Frames, share: Tensor) -> Frames:
+    """The frames less this `share` of their still layer at each pixel, at unit contrast again."""
+    return frames.without(still_layer(frames) * share, normalise=True)

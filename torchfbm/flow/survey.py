@@ -89,10 +89,11 @@ def without_still(found: Survey, bare: Level) -> Survey:
     """The survey, with the match of the `bare` frames wherever that is far better."""
     correlation, mismatch = match_of(*_windowed(_moments(bare, found.flow), bare))
     better = found.fast & (HANDICAP * mismatch < found.mismatch)
+    confirmed = better & (correlation > LEAST_CORRELATION)
     return found._replace(
         correlation=torch.where(better, correlation, found.correlation),
         mismatch=torch.where(better, HANDICAP * mismatch, found.mismatch),
-        still=close(better & dilate(better & (correlation > LEAST_CORRELATION), VOUCHED), HOLE),
+        still=close(better & dilate(confirmed, VOUCHED), HOLE),
     )
 
 

@@ -17,7 +17,6 @@ from .solver import Optimum
 DRAWS = 24  # behind each standard deviation; with the blur below, it is good to about a tenth
 BLUR = 2.5  # pixels; it averages the variance over more modes, and blurs its map
 LEAST_KEPT = 0.25  # of a pixel's own variance, so that the blur does not hide a peak
-INFLATION = 1.3  # of the draws' variance, since the prior is itself fitted to the pair
 ITERATIONS, TOLERANCE = 48, 0.05  # of each draw's solve; a tighter one changes little
 JITTER = 1e-3  # of the mean curvature, so that blank cells have a Cholesky factor
 
@@ -42,7 +41,7 @@ def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]
     """
     grid, prior, model = optimum.grid, optimum.prior, optimum.model
     cells, pixels, shift = grid.torus, grid.pixels, model.mean_curvature
-    (resolvent, from_prior), amplitude = prior.sampler(shift, grid), prior.amplitude(shift, grid)
+    (resolvent, from_prior, _), amplitude = prior.sampler(shift, grid), prior.amplitude(shift, grid)
     from_data = _curvature_root(optimum)
     finer = 1 - below_nyquist(pixels.shape, cells.shape, shift.dtype, shift.device)
     unresolved = prior.filter(
@@ -70,6 +69,7 @@ def standard_deviation(
     """The posterior's spread about `flow`, with allowances for what the model leaves out."""
     periodic, draws = optimum.grid.periodic, deviations(optimum, generator)
     variance = sum((next(draws).square() for _ in range(DRAWS)), torch.zeros(())) / DRAWS
-    variance = INFLATION * gaussian_blur(variance, BLUR, periodic).maximum(LEAST_KEPT * variance)
+    variance = gaussian_blur(variance, BLUR, periodic).maximum(LEAST_KEPT * variance)
+    variance *= optimum.prior.sampler(optimum.model.mean_curvature, optimum.grid).shortfall
     variance += hidden_detail(optimum, flow) + peak_locking(flow, measured, periodic)
     return (variance + gap_error(flow, measured, periodic)).sqrt()

@@ -40,7 +40,7 @@ class Octave(NamedTuple):
         return torch.cat(halves, -2)
 
     def restrict(self, spectrum: Tensor) -> Tensor:
-        """The spectrum of the same field on the octave's cells."""
+        """A whole field's spectrum, resampled to the octave's cells with no filter."""
         return self._crop(spectrum) * self.transfer
 
     def split(self, spectrum: Tensor) -> Tensor:

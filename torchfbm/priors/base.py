@@ -14,14 +14,21 @@ from ..solvers.gauss_newton import StepRule
 from ..solvers.quadratic import Quadratic
 from .whittle_flow import FlowSpectrum
 
+SHORTFALL = 1.3  # of `Sampler`; fitted for 95% intervals to cover that much
+
 Gain = Callable[[Tensor, Tensor | float], Tensor]
 
 
 class Sampler(NamedTuple):
-    """A resolvent S without any free trends, and what draws S √R ε, given `white(torus)` for ε."""
+    """A resolvent S without any free trends, and what draws S √R ε, given `white(torus)` for ε.
+
+    The posterior's variance falls short of the true error's by the factor `shortfall`, since the
+    prior is itself a guess.
+    """
 
     resolvent: Operator
     draw: Callable[[Callable[[Torus], Tensor]], Tensor]
+    shortfall: Tensor | float = SHORTFALL
 
 
 def wiener_gain(shift: Tensor) -> Gain:

@@ -28,10 +28,8 @@ BAND_WINDOW = 4.0  # radians of that band; the Gaussian window that its power is
 # to 0.35 for intermittent turbulence, where local fits add more noise than they remove. Between
 # these limits the local spectrum takes over from that of the whole frame.
 UNEVEN = (0.45, 0.65)
-WINDOW, NARROWEST = (
-    2.5,
-    4.0,
-)  # radians of an octave, and pixels; wider is steadier, and blurs layers
+WINDOW = 2.5  # radians of an octave, for its local power; wider is steadier, and blurs layers
+NARROWEST = 4.0  # pixels, for that window
 MARGIN = 2.0  # times the local noise, which is taken off the power so that chance does not count
 FALL = 0.25  # of the octave below, the most that one may hold; more is a lost particle, not flow
 REACH = 3.0  # times the frame's cutoff; octaves beyond it are left out

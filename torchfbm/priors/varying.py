@@ -2,8 +2,8 @@
 
 A stationary prior's resolvent is a Wiener filter, over the data term's mean curvature. This one
 splits a flow into octaves, and gives each a Wiener gain of its own at each place. Such a filter is
-symmetric and lies between 0 and 1, so it is the exact resolvent of some Gaussian prior. Conjugate
-gradients thus converge as they do under one amplitude, however widely it varies.
+symmetric and lies between 0 and 1, so it is the exact resolvent of some Gaussian prior. As a
+preconditioner it leaves conjugate gradients only the frames' uneven texture to deal with.
 """
 
 from collections.abc import Callable
@@ -24,10 +24,14 @@ from ..solvers.cg import Operator
 from ..solvers.damping import Damping
 from ..solvers.gauss_newton import StepRule, uniform_step
 from ..solvers.quadratic import Quadratic
-from .base import Gain, Prior, Sampler, wiener_gain
+from .base import SHORTFALL, Gain, Prior, Sampler, wiener_gain
 from .local_fit import LocalSpectrum
 from .stationary import StationaryPrior
 from .trend import resolvent_with_trends
+
+# The local fit drops eddies that are no stronger than the noise, and a rough flow has more of them.
+# So the posterior's variance falls short by about HIDDEN / H, for any H above ROUGHEST.
+HIDDEN, ROUGHEST = 2.3, 1.15
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,9 @@ class VaryingFBM(Prior):
             kept = wiener.draw(white)
             return (kept - wiener(kept + rest.draw(white))) * shift.rsqrt()
 
-        return Sampler(wiener.scaled(1 / shift), draw)
+        local = HIDDEN / self.describe()["hurst"].clamp_min(ROUGHEST)
+        shortfall = SHORTFALL + blend[:, :1] * (local - SHORTFALL)
+        return Sampler(wiener.scaled(1 / shift), draw, shortfall)
 
     def amplitude(self, shift: Tensor, grid: FlowGrid) -> Tensor:
         """Each octave that passes beyond those that `whole` passes multiplies it by 2^(H + 1)."""
@@ -88,10 +94,10 @@ class VaryingFBM(Prior):
         lost = ((self._whole_filter(shift, torus) - wiener.symbol) * weights).sum(
             (2, 3), keepdim=True
         )
-        passed = torch.zeros_like(wiener.gains[0])
-        for gain in wiener.gains:
-            passed = F.interpolate(passed, gain.shape[2:], mode="bilinear") + gain
-        # Of the two parts, the one with more detail speaks, unless it does not vary.
+        passed = reduce(
+            torch.add, (F.interpolate(g, torus.shape, mode="bilinear") for g in wiener.gains)
+        )
+        # The map is that of the part with more detail, among those that vary.
         parts = slice(passed.shape[1])
         gained = passed - lost[:, parts]
         gained = gained.where(self.local.blend[:, parts] > 0, gained[:, :1]).amax(1, keepdim=True)

@@ -49,8 +49,8 @@ class AutogradData(DataTerm):
         parameters = inspect.signature(getattr(self.function, "forward", self.function)).parameters
         if not any(p.name == "mask" or p.kind is p.VAR_KEYWORD for p in parameters.values()):
             raise ValueError(
-                f"data ({name_of(self.function)}) has no argument `mask`, so it cannot honour one; "
-                "add that argument, or apply the mask inside the function"
+                f"data ({name_of(self.function)}) has no argument `mask`, so it cannot honour "
+                "mask or walls; add that argument, or drop them and mask inside the function"
             )
         return {"mask": reduce(torch.mul, masks)}
 

@@ -67,7 +67,6 @@ class Frames:
         self._spectrum = to_fourier(fade_out(detail, self.pixels.period))
         self._pyramid: dict[int, Level] = {}
 
-    @torch.enable_grad()  # so that the frames stay in their graph
     def without(self, layer: Tensor, normalise: bool = False) -> "Frames":
         """The frames less a `layer` of both frames' detail, (B, C, *size).
 

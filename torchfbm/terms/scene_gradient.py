@@ -19,8 +19,9 @@ RINGS = 16  # between k = 0 and Nyquist, for the Wiener filter
 SAMPLED_ROWS = 64  # of a spectrum; they are enough for the rings' means
 LEAST_GAIN = 0.02  # of the filter, so that frames of pure noise still have some curvature
 # Whitening weighs each ring against the noise that the difference has in it.
-# The power of that noise is 1 if it is known exactly. It is higher above the texture's middle
-# wavenumber than below, since an excess there comes from interpolation, and brings a bias.
+# The weight is that noise to a negative power, which would be 1 if the noise were known exactly.
+# Above the texture's middle wavenumber the power is the higher of these, since an excess there
+# comes from interpolation, and brings a bias.
 WHITENING = 0.25, 0.8
 LEAST_WEIGHT = 0.1  # of a ring
 TRUSTED_RINGS = (2, RINGS - 2)  # the filters of light and of aliasing leave too little of the rest
@@ -82,7 +83,7 @@ def _whitening(noise: Tensor, information: Tensor, rings: _Rings) -> Tensor:
 def scene_gradient(
     scene: Tensor, difference: Tensor, valid: Tensor, pixels: Torus, whiten: bool = False
 ) -> Filtered:
-    """With `whiten`, the gradient and the difference both pass a filter that evens out the noise.
+    """The scene's gradient. With `whiten`, it and the difference are filtered to even out noise.
 
     The difference holds as much noise as the mean and none of the scene, which gives the Wiener
     filter. Noise left in the gradient would pass for texture, and the flow would be under-smoothed.
