@@ -28,7 +28,8 @@ SLIPPING = 3.0
 LEAST_SLIP = 10.0  # pixels; the solver copes with a smaller jump where it is
 # Sparse particles match by chance, once a few are lost. So a match may stray only so many pixels
 # from its proposal, and to move a patch it must leave only this share of the given flow's mismatch.
-DRIFT, OVERRULE = 2.0, 0.5
+DRIFT = 2.0
+OVERRULE = 0.5, 0.8  # on the frames, and on the bare ones, which slow fluid never reaches
 SEEDED = 0.15  # the share of the seeds that must match; chance matches a few
 MOST_WAVES = 40  # each reaches one patch further
 MOST_AT_ONCE = 4096  # patches; it bounds the memory
@@ -75,9 +76,7 @@ class Growth:
         motion[:, :, 0] += (motion[:, :, 1:] * offset[:, None]).sum(-1) * (PITCH / RADIUS)
         new = _speed(motion - self.motion[index]) > APART
         new |= self.near[index] & self.mismatch[index].isinf()
-        # Swift sources come first, then near ones that match well.
-        rank = (self.mismatch[source] * offset.abs().sum(1)).atan() + 2 * ~self.swift[source]
-        rank = rank.where(new, math.inf)
+        rank = torch.where(new, self.mismatch[source] * offset.abs().sum(1), math.inf)
         best = torch.full_like(self.mismatch, math.inf).scatter_reduce(0, index, rank, "amin")
         chosen = new & (rank == best[index])
         return index[chosen], motion[chosen], self.swift[source[chosen]]
@@ -93,7 +92,7 @@ class Growth:
         better &= mismatch < self.verdict.most_mismatch[index]
         better &= _speed(motion - proposal) < DRIFT
         stays = _speed(motion - self.given[index]) < APART
-        better &= stays | (mismatch < OVERRULE * self.given_mismatch[index])
+        better &= stays | (mismatch < OVERRULE[bare] * self.given_mismatch[index])
         if bare:
             shear = motion[:, :, 1:].square().sum((1, 2)).sqrt()
             better &= _speed(motion) > torch.where(
@@ -128,8 +127,11 @@ class Growth:
         sources = self._wave(seeds[moving], guesses[moving], moving[moving])
         if len(sources) < SEEDED * len(seeds):
             (self.motion, self.mismatch, self.swift), sources = before, sources[:0]
-        sources = torch.cat([(self.verdict.trusted & self.near).nonzero()[:, 0], sources])
-        for _ in range(MOST_WAVES):
-            if not len(sources):
-                return
-            sources = self._wave(*self._hand_on(sources))
+        roots = self.verdict.trusted & self.near
+        swift, slow = ((roots & kind).nonzero()[:, 0] for kind in (self.swift, ~self.swift))
+        # Slow patches wait their turn: beside a body, its texture would decide their matches.
+        for front in (torch.cat([swift, sources]), slow):
+            for _ in range(MOST_WAVES):
+                if not len(front):
+                    break
+                front = self._wave(*self._hand_on(front))

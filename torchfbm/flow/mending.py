@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.shapes import squared_length
+from ..core.shapes import Size, squared_length
 from ..ops.borders import fade_out
 from ..ops.filters import binomial_blur, block_mean, close, dilate, enlarge, fill_gaps
 from ..ops.resample import resample
@@ -100,48 +100,46 @@ class Mending:
     still: bool = True
     tolerated: float = 0.0  # the share of the patches that may fail unmended, on large frames
 
+    def _needs_mending(self, verdict: Verdict, size: Size) -> Tensor:
+        tolerated = self.tolerated if min(size) >= DEEP else 0.0
+        mostly_doubted = _exceeds(verdict.doubted, MOSTLY)
+        return _exceeds(verdict.failed, tolerated) | (mostly_doubted & self.still)
+
     def _mend(self, start: Start) -> Start:
         given, flow = start.frames, start.flow
         levels, frames = [given.coarse(SPACING)], given
         found = survey(levels[0], flow)
         change = change_of(levels[0], found.flow)
-        verdict = judge(found, change)
-        tolerated = self.tolerated if min(given.size) >= DEEP else 0.0
-        wanted = _exceeds(verdict.failed, tolerated) | (
-            _exceeds(verdict.doubted, MOSTLY) & self.still
-        )
+        wanted = self._needs_mending(judge(found, change), given.size)
         if not wanted.any():
             return start
         if self.still:
             levels.append(given.without(still_layer(given)).coarse(SPACING))
 
-        def completed(found: Survey) -> Survey:
+        def on_all_levels(found: Survey) -> Survey:
             return without_still(found, levels[1]) if self.still else found
 
-        still, found = found.still, completed(found)
+        still, found = found.still, on_all_levels(found)
         for done, following in enumerate((*FURTHER, None)):
-            found = completed(survey(levels[0], flow)) if done else found
             flow, changed = _grow(levels, flow, found, change, wanted, seeded=not done)
-            found = completed(survey(levels[0], flow)) if changed.any() else found
-            if (revised := wanted & _exceeds(found.still != still)).any():
-                changed, still = (
-                    changed | revised & (found.still != still),
-                    found.still.where(revised, still),
-                )
+            if changed.any():
+                found = on_all_levels(survey(levels[0], flow))
+            revised = (found.still != still) & _exceeds(found.still != still) & wanted
+            if revised.any():
+                still, changed = still ^ revised, changed | revised
                 change = change._replace(resting=change.resting & ~still)
-                frames = remove_still(
-                    given, enlarge(still.to(flow.dtype), SPACING * PITCH, given.size)
-                )
+                share = enlarge(still.to(flow.dtype), SPACING * PITCH, given.size)
+                frames = remove_still(given, share)
             if (large := _exceeds(changed, LARGE)).any():
-                flow = self.search.descend(frames.coarse(SPACING), flow, STEPS)[0].where(
-                    large, flow
-                )
+                blended = self.search.descend(frames.coarse(SPACING), flow, STEPS)[0]
+                flow = torch.where(large, blended, flow)
             if following is None or not (wanted := _exceeds(changed, following)).any():
                 break
+            found = on_all_levels(survey(levels[0], flow))
         return start._replace(flow=flow, frames=frames)
 
     def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:
         start = self.search(frames, initial, report)
-        return (
-            self._mend(start) if len(frames.size) == 2 and min(frames.size) >= SMALLEST else start
-        )
+        if len(frames.size) != 2 or min(frames.size) < SMALLEST:
+            return start
+        return self._mend(start)

@@ -70,9 +70,9 @@ def solve(
     report: Report = lambda done: None,
 ) -> Optimum:
     """Find the MAP flow with the parts of `preset`."""
-    start = preset.search(frames, initial, report)
-    frames, grid = start.frames, frames.grid(_cell(preset, start))
-    flow = resample(start.flow, start.grid.torus, grid.torus)
+    found = preset.search(frames, initial, report)
+    frames, grid = found.frames, frames.grid(_cell(preset, found))
+    flow = resample(found.flow, found.grid.torus, grid.torus)
     term, steps = _bind(frames, preset, grid), count(1)
 
     def after_step() -> None:
@@ -94,11 +94,9 @@ def solve(
                 return whole
             return whole.minimum(grid.mean_length(step, measured()))
 
-        iterations = (
-            preset.iterations if last_fit else preset.fitting_iterations or preset.iterations
-        )
+        fewer = None if last_fit else preset.fitting_iterations
         solution, last = gauss_newton(
-            Problem(term, resolvent, iterations, length),
+            Problem(term, resolvent, fewer or preset.iterations, length),
             model,
             prior.step_rule(grid, preset.exact_models),
             max_steps,

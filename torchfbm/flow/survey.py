@@ -31,7 +31,8 @@ RESTING = 0.1  # of a patch's power, and of the mean change: if it changes less,
 COMPANY = 0.5  # the share of the patches around it that must be too; a gap between particles is not
 COVERED = 0.3  # the correlation with no flow, above which a patch may hold still texture
 HOLE = 1  # patches; a hole of this radius in the still layer is where the particles are too faint
-VOUCHED = 3  # patches from a good match of the bare frames, within which a better one is believed
+# Scratches come in crowds. Within this many patches of clear ones, a smaller gain is believed.
+VOUCHED, NEAR_HANDICAP = 3, 1.4
 BLANK = 0.02  # of the frames' unit power; a patch with less has nothing to match
 
 
@@ -90,10 +91,11 @@ def without_still(found: Survey, bare: Level) -> Survey:
     correlation, mismatch = match_of(*_windowed(_moments(bare, found.flow), bare))
     better = found.fast & (HANDICAP * mismatch < found.mismatch)
     confirmed = better & (correlation > LEAST_CORRELATION)
+    likely = found.fast & (NEAR_HANDICAP * mismatch < found.mismatch)
     return found._replace(
         correlation=torch.where(better, correlation, found.correlation),
         mismatch=torch.where(better, HANDICAP * mismatch, found.mismatch),
-        still=close(better & dilate(confirmed, VOUCHED), HOLE),
+        still=close(likely & dilate(confirmed, VOUCHED), HOLE),
     )
 
 
