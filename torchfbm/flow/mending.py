@@ -22,6 +22,7 @@ from .survey import HOLE, Change, Survey, Verdict, change_of, judge, survey, wit
 SPACING = 2  # pixels a cell, on the level at which patches are matched
 SMALLEST = 48  # pixels a side; a smaller frame holds too few patches to tell right from wrong
 DEEP = 512  # pixels a side; from here on, even a quick search has a pyramid deep enough
+FLAWLESS = 0.7  # the correlation above which only still texture could be hiding a failure
 FEWEST = 3  # patches that fail, or that lose still texture; fewer are more likely chance
 LARGE = 0.005  # of the patches; a change to fewer is left for the solver to blend in
 WIDE = 2  # patches; growth from its sides crosses a failed region that holds no such radius
@@ -109,6 +110,8 @@ class Mending:
         given, flow = start.frames, start.flow
         levels, frames = [given.coarse(SPACING)], given
         found = survey(levels[0], flow)
+        if not (found.visible & (found.correlation < FLAWLESS)).any() and not self.still:
+            return start
         change = change_of(levels[0], found.flow)
         wanted = self._needs_mending(judge(found, change), given.size)
         if not wanted.any():

@@ -36,7 +36,9 @@ PRESETS = {
     "accurate": Preset(),
     "fast": Preset(
         search=Mending(
-            CoarseToFine(coarsest=32, finest_match=8, steps=1, iterations=4),
+            CoarseToFine(
+                coarsest=32, finest_match=8, steps=1, iterations=4, prior=CoarseToFine.lone_prior
+            ),
             still=False,
             tolerated=0.03,
         ),

@@ -49,21 +49,22 @@ class Findings(NamedTuple):
     speckled: list[bool]  # it follows each particle on its own
 
 
-def _passed_noise(optimum: Optimum) -> Tensor:
-    """The mean square of the noise that the prior lets into the flow, (B, 1, ...)."""
+def _passed_share(optimum: Optimum) -> Tensor:
+    """The share of white noise's variance that the prior lets into the flow, (B, 1, ...)."""
     shift, torus = optimum.model.mean_curvature, optimum.grid.torus
     impulse = torch.zeros_like(optimum.flow)
-    impulse.flatten(1)[:, 0] = 1
-    answer = optimum.prior.filter(wiener_gain(shift), torus, shift)(impulse)
-    # An impulse along any other axis gets the same answer, turned.
-    passed = sample_mean(answer.square()) * impulse[0].numel() * impulse.shape[1] * shift**2
-    return passed * optimum.spectrum.noise / math.prod(torus.spacing)
+    impulse.flatten(1)[:, 0] = 1  # one along any other axis gets the same answer, turned
+    answer = shift * optimum.prior.filter(wiener_gain(shift), torus, shift)(impulse)
+    return sample_mean(answer.square()) * impulse[0].numel()
 
 
 def assess(optimum: Optimum, flow: Tensor, measured: Tensor, usable: Tensor | None) -> Findings:
     share, spectrum = sample_mean(measured.to(flow.dtype)), optimum.spectrum
     missed = 1 - share / (1 if usable is None else sample_mean(usable))
-    power, noise = sample_mean(squared_length(flow, 1) * measured), _passed_noise(optimum)
+    power = sample_mean(squared_length(flow, 1) * measured)
+    noise = spectrum.noise * flow.shape[1] / math.prod(optimum.grid.torus.spacing)
+    if (noise * share > MOSTLY * power).any():  # or not even all of it would matter
+        noise = noise * _passed_share(optimum)
     drowned = (noise * share > MOSTLY * power) & (noise > NO_NOISE**2)
     speckled = (spectrum.hurst < ROUGH) & (spectrum.cutoff > PARTICLE_WAVENUMBER) & (share > 0)
     speckled &= spectrum.expected_error() > SPECKLE
