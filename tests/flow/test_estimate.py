@@ -200,6 +200,11 @@ def test_the_fast_preset_names_itself_when_frames_do_not_match(pair):
     assert "too far apart for the fast preset" in str(caught[0].message)
 
 
+def test_large_turbulent_displacements():
+    frame0, frame1, truth = particle_pair(turbulence((256, 256), peak=20), generator=seeded())
+    assert error(estimate(frame0, frame1).flow, truth) < 0.1
+
+
 def test_hot_pixels_do_no_harm(pair):
     frames = [200 * frame + 100 for frame in pair[:2]]
     for frame in frames:
