@@ -77,6 +77,17 @@ def test_pooling_takes_block_means(factor):
     np.testing.assert_allclose(pooled, expected, atol=1e-14)
 
 
+@pytest.mark.parametrize("cells", [(9, 14), (18, 48), (7, 5, 11)])
+def test_pooling_between_sizes_that_do_not_divide_is_torchs_adaptive_pooling(cells):
+    size = (40, 48, 30)[: len(cells)]
+    field = randn(2, 3, *(n - 5 for n in size))
+    average = getattr(torch.nn.functional, f"adaptive_avg_pool{len(size)}d")
+    expected = average(torch.nn.functional.pad(field, (0, 5) * len(size)), cells)
+    torch.testing.assert_close(
+        pool(field, Torus(size, size), Torus(period=size, shape=cells)), expected
+    )
+
+
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("size", [(21, 34), (131, 40), (20, 515), (18, 17, 20)])
 def test_separable_filters_against_scipy(size, periodic):

@@ -69,7 +69,7 @@ def _posterior(
     samples: int,
     generator: torch.Generator | None,
 ) -> dict[str, Tensor]:
-    generator = generator or torch.Generator(flow.device).manual_seed(0)
+    generator = generator or torch.Generator().manual_seed(0)  # the same draws on any device
     fields = {}
     if std:
         fields["std"] = standard_deviation(optimum, flow, measured, generator)

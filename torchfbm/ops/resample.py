@@ -1,14 +1,14 @@
 """Moving a field between finer and coarser samplings of one torus."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.cache import cached
 from ..core.dense import is_dense, map_along
+from ..core.precision import CPU
 from ..core.shapes import Size, axes_of, corner
 from ..core.strips import in_strips, is_large
 from .borders import pad_to
@@ -158,10 +158,32 @@ def derivative(field: Tensor, axis: int, torus: Torus, cover: Size) -> Tensor:
     return map_along(_derivative_last, field[corner(lines)], axis, *options, kind="resampling")
 
 
+@cached
+def _windows(
+    n: int, cells: int, held: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The points that each of `cells` overlaps among `n`, and their weights, (taps, cells).
+
+    Points from `held` on are zero. This is adaptive pooling, which Apple's GPUs refuse unless the
+    sizes divide.
+    """
+    edges = torch.arange(cells + 1, device=CPU) * n
+    start, stop = edges[:-1] // cells, -(-edges[1:] // cells)
+    index = start + torch.arange(int((stop - start).max()), device=CPU)[:, None]
+    weight = (index < stop.clamp_max(held)).double() / (stop - start)
+    return index.clamp_max(held - 1).to(device), weight.to(dtype).to(device)
+
+
 def pool(field: Tensor, source: Torus, target: Torus) -> Tensor:
     """Means over the cells of `target`, of a field that is zero on the rest of `source`."""
     factor = source.shape[0] // target.shape[0]
     if source.shape == tuple(n * factor for n in target.shape):
         return pad_to(block_sum(field, factor) / factor ** len(source.shape), target.shape)
-    average = F.adaptive_avg_pool2d if field.ndim == 4 else F.adaptive_avg_pool3d
-    return average(pad_to(field, source.shape), target.shape)  # type: ignore[arg-type]
+    for axis, n, cells in zip(axes_of(field), source.shape, target.shape, strict=True):
+        index, weight = _windows(n, cells, field.shape[axis], field.dtype, field.device)
+        shape = (-1, *[1] * (-1 - axis))
+        taps = (
+            field.index_select(axis, i) * w.view(shape) for i, w in zip(index, weight, strict=True)
+        )
+        field = reduce(torch.Tensor.add_, taps)
+    return field
