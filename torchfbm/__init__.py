@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from .inverse.restoration import Restoration, restore
     from .inverse.wavelet_map import wavelet_map
     from .priors.sampling import sample_fbm, sample_scalar_fbm
+    from .sequence.dataset import open_run
+    from .sequence.process import process
 
 __version__ = "0.1.0"
 
@@ -30,7 +32,9 @@ __all__ = [
     "io",
     "models",
     "nn",
+    "open_run",
     "priors",
+    "process",
     "restore",
     "sample_fbm",
     "sample_scalar_fbm",
@@ -50,6 +54,8 @@ _HOMES = {
     "clear_cache": ".core.cache",
     "estimate": ".flow.estimate",
     "fit_hurst": ".analysis.hurst",
+    "open_run": ".sequence.dataset",
+    "process": ".sequence.process",
     "restore": ".inverse.restoration",
     "sample_fbm": ".priors.sampling",
     "sample_scalar_fbm": ".priors.sampling",

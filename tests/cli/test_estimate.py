@@ -41,7 +41,7 @@ def estimate(output, *options):
 
 def from_netcdf(path):
     with xarray.open_dataset(path) as data:
-        assert (data.u.units, data.x.units, data.format_version) == ("mm/s", "mm", 1)
+        assert (data.u.units, data.x.units, data.format_version) == ("mm/s", "mm", 2)
         assert json.loads(data.settings)["preset"] == "accurate"
         arrays = [data[name].values for name in ("x", "y", "u", "v", "vorticity", "masked")]
         return *arrays, data.y_axis
@@ -106,7 +106,9 @@ def test_results_read_back_and_plot(frames, kind):
     estimate("plain.flo")
     estimate(f"out.{kind}", *UNITS, "--length-unit", "µm $x^$", "--y-axis", "up", "--uncertainty")
     field = read_field(f"out.{kind}")
-    np.testing.assert_allclose(field.flow, read_flo("plain.flo"), atol=1e-5)
+    np.testing.assert_allclose(
+        field.flow, read_flo("plain.flo"), atol=5e-4 if kind == "nc" else 1e-5
+    )
     assert 0.001 < np.nanmedian(field.std) < 0.05
     assert field.calibration.speed == "µm $x^$/s"
     assert main(["plot", f"out.{kind}", "--image", "a.png"]) == 0
@@ -163,7 +165,7 @@ def test_errors_take_one_line_and_write_nothing(frames, tmp_path, capsys, words,
 
 def test_a_newer_format_is_refused(frames):
     estimate("out.mat")
-    scipy.io.savemat("new.mat", {"format_version": 2})
+    scipy.io.savemat("new.mat", {"format_version": 3})
     with pytest.raises(FileError, match="upgrade torchfbm"):
         read_field("new.mat")
 
@@ -180,6 +182,7 @@ import sys, torchfbm, torchfbm.cli.main
 assert "torch" not in sys.modules
 [getattr(torchfbm, name) for name in torchfbm.__all__]
 assert not {"lightning", "torchvision", "matplotlib", "pytorch_wavelets"} & set(sys.modules)
+assert not {"xarray", "dask", "av", "pims"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 

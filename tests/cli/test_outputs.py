@@ -13,7 +13,7 @@ from tests.helpers import seeded
 from torchfbm.cli.main import main
 from torchfbm.data import texture
 from torchfbm.io import read_field
-from torchfbm.io.pairing import list_files
+from torchfbm.io.listing import list_files
 
 FRAMES = [Path(f"f{index}.png") for index in range(4)]
 SEQUENCE = "sequence . -o . --pairing consecutive"

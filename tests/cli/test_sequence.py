@@ -15,7 +15,7 @@ from tests.io.test_images import video
 from torchfbm.cli.main import main
 from torchfbm.data import particle_pair, texture, turbulent_flow
 from torchfbm.io import read_field
-from torchfbm.sequence.recording import Recording
+from torchfbm.sequence.view import View
 
 PAIRS = 11
 FLOWS = [
@@ -94,7 +94,6 @@ def test_nothing_is_mixed_or_overwritten_unasked(recording, capsys):
     assert sequence("--hurst", "1") == 2
     assert "holds results for hurst = None, not 1.0" in capsys.readouterr().err
     (recording / "in" / "run 0_a.tif").write_bytes((recording / "in" / "run 1_a.tif").read_bytes())
-    (recording / "out" / ".sums-0.npz").unlink()
     assert sequence() == 2
     assert "run 0 is from other frames" in capsys.readouterr().err
     assert sequence("--overwrite", "--background", "min", source="in/run 0_*") == 2
@@ -121,7 +120,6 @@ def test_two_processes_match_one(recording):
     subprocess.run([*command, *options], check=True, timeout=300)
     assert sequence(*options) == 0
     assert_same_results("two", "out")
-    assert len(list(recording.glob("two/.sums-*"))) == 2
     assert len({read_field(path).settings["weight"] for path in recording.glob("two/run*.nc")}) == 1
 
 
@@ -150,14 +148,14 @@ def test_videos_and_stacks(recording, name, options):
 
 
 def test_nothing_piles_up_from_pair_to_pair(recording, monkeypatch):
-    alive, solve = [], Recording.solve
+    alive, solve = [], View.solve
 
     def counting(*args, **options):
         gc.collect()
         alive.append(sum(type(each) is torch.Tensor for each in gc.get_objects()))
         return solve(*args, **options)
 
-    monkeypatch.setattr(Recording, "solve", counting)
+    monkeypatch.setattr(View, "solve", counting)
     assert sequence(source="in/run [0-4]_*") == 0
     assert len(alive) == 5
     assert alive[-1] == alive[1]

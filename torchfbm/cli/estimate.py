@@ -1,112 +1,129 @@
 """torchfbm estimate: one pair."""
 
+import warnings
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from tqdm import tqdm
 
-from ..io import Calibration, FileError, FlowField, write_field
-from ..io.images import Frame, FrameReader, check_pixels
+from ..core.devices import choose_device, device_of
+from ..io import FileError, FlowField, write_field
+from ..io.catalogue import choose_series, open_files
+from ..io.field import FLAGS
+from ..io.images import Frame, FrameReader
 from ..io.outputs import check_output
 from ..io.regions import Regions
 from ..io.results import format_of
+from ..io.timeline import FramePair, separate
+from ..sequence.faults import change, is_mismatch
+from ..sequence.options import Options, flag
+from ..sequence.view import View
 from .heap import recycling
-from .options import calibration, estimate_options, read_regions
 
 
-def _frames(args: Namespace, reader: FrameReader) -> list[Frame]:
-    if args.frame1 is not None:
-        if args.stacked:
-            raise ValueError("--stacked takes one image, which holds both exposures")
-        return [Frame(args.frame0), Frame(args.frame1)]
-    if args.stacked:
-        return [Frame(args.frame0, half=half) for half in (0, 1)]
-    pages = reader.pages(args.frame0)
-    if len(pages) != 2:
-        remedy = "give the second frame too, or --stacked" if len(pages) < 2 else "see 'sequence'"
-        raise FileError(f"{args.frame0}: holds {len(pages)} frame(s), not 2; {remedy}")
-    return pages
+def _frames(args: Namespace, options: Options) -> list[Frame]:
+    paths = [path for path in (args.frame0, args.frame1) if path]
+    if len(paths) == 2 and args.stacked:
+        raise ValueError("--stacked takes one image, which holds both exposures")
+    frames, expected = [], 2 if len(paths) == 1 and not args.stacked else 1
+    for path in paths:
+        pages, damage = open_files([path], options.channel, options.max_megapixels)
+        own = choose_series(pages[path], options.series, whole_pairs=False)
+        if len(own) != expected:
+            remedy = "give the second frame too, or --stacked" if len(own) < 2 else "see 'sequence'"
+            count = f"{path}: holds {len(own)} frame(s), not {expected}; {remedy}"
+            raise FileError(damage[0] if damage else count)
+        frames += own
+    return [frames[0]._replace(half=half) for half in (0, 1)] if args.stacked else frames
 
 
-def _with_solver(
-    args: Namespace,
-    images: list[np.ndarray],
-    regions: Regions,
-    units: Calibration,
-    settings: dict[str, Any],
-) -> FlowField:
-    from ..flow.estimate import estimate
-    from ..flow.record import to_field
-
-    options = estimate_options(args)
+def _with_solver(view: View, images: np.ndarray, regions: Regions, device: torch.device) -> Any:
     with tqdm(total=1.0, delay=2, leave=False, bar_format="{l_bar}{bar}| {elapsed}") as bar:
 
         def progress(done: float) -> None:
             bar.update(done - bar.n)
 
         with recycling(images[0].size):
-            result = estimate(
-                *images, mask=regions.mask, walls=regions.walls, progress=progress, **options
-            )
+            result = view.solve(images, regions, device, progress=progress)
+    for note in result.notes:
+        warnings.warn(note, stacklevel=2)
     print(
         f"hurst {result.hurst:.2f}, weight {result.weight:.3g}, "
         f"divergent share {result.divergent_share:.2f}, "
-        f"measured on {result.measured.float().mean():.0%} of the frame"
+        f"measured on {result.measured.float().mean().item():.0%} of the frame"
     )
-    return to_field(result, regions.mask, units, {**settings, **options})
+    return result
 
 
 def _with_network(
-    args: Namespace,
-    images: list[np.ndarray],
-    regions: Regions,
-    units: Calibration,
-    settings: dict[str, Any],
+    args: Namespace, images: np.ndarray, regions: Regions, device: torch.device
 ) -> FlowField:
-    import torch
-
     from ..data.datasets import scale_pair
     from ..models import load_network
 
     for name in ("walls", "uncertainty", "hurst", "weight", "divergent_share", "max_steps"):
         if (value := getattr(args, name)) is not None and value is not False:
-            raise ValueError(f"--{name.replace('_', '-')} is the solver's; drop it or --checkpoint")
-    network = load_network(args.checkpoint)
+            raise ValueError(f"{flag(name)} is the solver's; drop it or --checkpoint")
+    network = load_network(args.checkpoint).to(device)
     if args.reference not in (None, network.reference):
         raise FileError(f"{args.checkpoint}: was trained with --reference {network.reference}")
     usable = np.ones(images[0].shape, bool) if regions.mask is None else regions.mask
     frames = np.stack([np.where(usable, image, image[usable].mean()) for image in images])
     with torch.no_grad():
-        flow = network(*scale_pair(torch.from_numpy(frames))[:, None, None])[0].numpy()
-    if not np.isfinite(flow).all():
+        flow = network(*scale_pair(torch.from_numpy(frames))[:, None, None].to(device))[0]
+    if not flow.isfinite().all():
         raise FileError(f"{args.checkpoint}: its network gave a flow that is not finite")
-    settings = {**settings, "checkpoint": str(args.checkpoint), "reference": network.reference}
-    return FlowField(flow=np.where(usable, flow, np.nan), calibration=units, settings=settings)
+    settings = {"checkpoint": str(args.checkpoint), "reference": network.reference}
+    return FlowField(flow=flow, settings=settings)
+
+
+def _summary(field: FlowField) -> str:
+    speed = np.hypot(*field.flow)[field.evidence]
+    if not speed.size:
+        return "displacement: nothing was measured"
+    return f"displacement: mean {speed.mean():.2f} px, largest {speed.max():.2f} px"
 
 
 def run(args: Namespace) -> int:
-    units = calibration(args, format_of(args.output))
-    inputs = (args.frame0, args.frame1, args.mask, args.walls, args.checkpoint, args.config)
+    given = {name: value for name, value in vars(args).items() if name in Options.names()}
+    options = Options.of(given | {"format": format_of(args.output)})
+    device = device_of(choose_device(options.device))
+    inputs = (args.frame0, args.frame1, args.checkpoint, args.config, *options.images)
     check_output(args.output, args.overwrite, inputs)
+    (pair,), stamped = separate([FramePair("", *_frames(args, options))], [0.0])  # type: ignore[arg-type]
     with FrameReader(args.max_megapixels) as reader:
-        frames = _frames(args, reader)
-        images = [reader.read(frame) for frame in frames]
+        view = View.of(options, reader, reader.read(pair.first).shape)
+        images, regions = view.load(pair)
     if args.plot:
         from ..plot.canvas import check_figure, save
         from ..plot.field import draw_field
 
-        check_figure(args.plot, args.overwrite, inputs, images[0].shape)
-    regions = read_regions(args, images[0].shape)
-    for frame, image in zip(frames, images, strict=True):
-        check_pixels(frame, image, images[0].shape, regions.fluid)
-    settings = {"frames": [str(frame) for frame in frames], "mask": args.mask and str(args.mask)}
-    settings |= {"walls": str(args.walls)} if args.walls else {}
-    method = _with_network if args.checkpoint else _with_solver
-    field = method(args, images, regions, units, settings)
-    write_field(args.output, field, step=args.step, mask_column=args.mask_column)
-    speed = np.hypot(*field.flow)
-    print(f"displacement: mean {np.nanmean(speed):.2f} px, largest {np.nanmax(speed):.2f} px")
+        check_figure(args.plot, args.overwrite, inputs, view.size)
+    units = options.calibration(stamped)
+    if units != options.calibration():
+        print(f"interval: {stamped:.6g} s, from the time stamps; --dt overrides it")
+    settings = {"frames": [str(pair.first), str(pair.second)], "mask": args.mask and str(args.mask)}
+    settings |= {n: str(given[n]) for n in ("walls", "background_image", "channel") if given[n]}
+    if args.checkpoint:
+        field = view.field(_with_network(args, images, regions, device), regions, units, settings)
+    else:
+        result = _with_solver(view, images, regions, device)
+        field = view.field(result, regions, units, settings | view.estimation)
+        if is_mismatch(field):
+            field = replace(field, flag="mismatch")
+            warnings.warn(f"{FLAGS[field.flag]}, so no vector counts as measured", stacklevel=2)
+    if change(*images) == 0:
+        warnings.warn("the two frames are the same image", stacklevel=2)
+    written = (
+        replace(field, measured=None, flag="")
+        if args.guesses and options.format == "flo"
+        else field
+    )
+    write_field(args.output, written, step=args.step, mask_column=args.mask_column)
+    print(_summary(field))
     print(f"wrote {args.output} ({units.speed}, y {units.y_axis})")
     if args.plot:
         save(draw_field(field, images[0]), args.plot)

@@ -1,28 +1,48 @@
 """The entry point. Commands load only when they run, so that --help is instant."""
 
+import io
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
+from tqdm import tqdm
+
+from ..sequence.stopping import Stop, Terminated
 from .parser import parse
 
 
 def say(message: object) -> None:
-    """One line on standard error."""
-    print(f"torchfbm: {message}", file=sys.stderr)
+    """One line on standard error, above any progress bar."""
+    tqdm.write(f"torchfbm: {message}", sys.stderr)
+
+
+@contextmanager
+def speaking() -> Iterator[None]:
+    """Warnings take one line each, and a name that the console cannot show is escaped."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("default", category=UserWarning, module="torchfbm")
+        warnings.showwarning = lambda message, *where: say(f"warning: {message}")
+        yield
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0, 1 if some pairs were skipped, or 2 after an error."""
+    """Run a command. The status is 0, 1 if some frames were skipped, or 2 after an error."""
     try:
-        args = parse(argv)
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *where: say(f"warning: {message}")
-            return import_module(f".{args.command}", __package__).run(args)
+        with speaking():
+            args = parse(argv)
+            command = import_module(f".{args.command}", __package__)
+            with Stop():
+                return command.run(args)
     except (ValueError, OSError) as error:
         say(f"error: {error}")
         return 2
     except KeyboardInterrupt:
         say("interrupted")
         return 130
+    except Terminated:
+        say("terminated")
+        return 143

@@ -10,6 +10,8 @@ from .. import __version__
 
 Parser = argparse.ArgumentParser
 
+PANELS = ("velocity", "vorticity", "divergence", "uncertainty", "spectrum", "stresses")
+
 
 def _positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
@@ -23,10 +25,23 @@ def _add_common(parser: Parser) -> None:
     add("--max-megapixels", type=float, default=64.0, metavar="N", help="largest frame (64)")
 
 
+def _add_device(parser: Parser) -> None:
+    devices = ("auto", "cpu", "cuda", "mps")
+    parser.add_argument("--device", choices=devices, default="cpu", help="where to solve (cpu)")
+
+
 def _add_estimation(parser: Parser) -> None:
     parser.add_argument("--config", type=Path, help="a YAML file of these options")
     add = parser.add_argument_group("images").add_argument
     add("--stacked", action="store_true", help="each image holds two exposures, top then bottom")
+    add(
+        "--channel", metavar="C", help="of a stack or a colour image: 1, 2, ..., red, green or blue"
+    )
+    add("--series", metavar="NAME", help="one of several cameras or series, or all as one")
+    add("--roi", metavar="LEFT,TOP,WIDTH,HEIGHT", help="the region of interest, in pixels")
+    add(
+        "--background-image", type=Path, metavar="FILE", help="an image to subtract from the frames"
+    )
     add("--mask", type=Path, help="an image or .npy array: black (0) on the pixels to exclude")
     add("--invert-mask", action="store_true", help="exclude the mask's other pixels instead")
     add("--walls", type=Path, help="the same, but white (not 0) on solid bodies, where flow is 0")
@@ -42,12 +57,13 @@ def _add_estimation(parser: Parser) -> None:
 
     add = parser.add_argument_group("output (.flo is always in pixels, with y down)").add_argument
     add("--pixel-size", type=float, metavar="L", help="the length of one pixel")
-    add("--dt", type=float, metavar="T", help="the time between the two frames")
+    add("--dt", type=float, metavar="T", help="the time from frame to frame (their stamps)")
     add("--length-unit", default="m", metavar="UNIT", help="the unit of --pixel-size (m)")
     add("--time-unit", default="s", metavar="UNIT", help="the unit of --dt (s)")
     add("--y-axis", choices=("down", "up"), help="where y points (down; up in .txt, as in OpenPIV)")
-    add("--step", type=_positive, default=1, metavar="N", help="keep every Nth vector in .txt")
+    add("--step", type=_positive, default=1, metavar="N", help="keep every Nth vector")
     add("--mask-column", action="store_true", help="add OpenPIV's sixth column to .txt")
+    _add_device(parser)
     _add_common(parser)
 
 
@@ -59,7 +75,9 @@ def _parsers() -> tuple[Parser, dict[str, Parser]]:
     def command(name: str, purpose: str) -> Parser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
-    add = command("demo", "recover a synthetic turbulent flow, and draw it").add_argument
+    demo = command("demo", "recover a synthetic turbulent flow, and draw it")
+    _add_device(demo)
+    add = demo.add_argument
     add("-o", "--output", type=Path, default=Path("demo.png"), help="the figure (demo.png)")
     add("--seed", type=int, default=0)
     add("--overwrite", action="store_true", help="replace an existing figure of another name")
@@ -71,6 +89,7 @@ def _parsers() -> tuple[Parser, dict[str, Parser]]:
     add("-o", "--output", type=Path, required=True, help="a .flo, .nc, .mat or .txt file")
     add("--plot", type=Path, metavar="FIGURE", help="also draw the result, as .png, .pdf or .svg")
     add("--checkpoint", type=Path, help="use a model from training/train.py")
+    add("--guesses", action="store_true", help="in .flo, keep the flow where it was not measured")
     _add_estimation(pair)
 
     recording = command("sequence", "estimate every pair of a recording; run it again to resume")
@@ -78,24 +97,52 @@ def _parsers() -> tuple[Parser, dict[str, Parser]]:
     add("source", nargs="+", help="a folder, a quoted pattern, files, a stack or a video")
     add("-o", "--output", type=Path, required=True, help="the folder for the results")
     add("--format", choices=("nc", "mat", "txt", "flo"), default="nc")
+    add("--drop", nargs="+", metavar="NAME", help="pairs to leave out of the statistics")
+    add = recording.add_argument_group("pairs").add_argument
     add(
         "--pairing",
         choices=("consecutive", "pairs", "ab"),
         help="1-2, 2-3; or 1-2, 3-4; or by names that differ in A and B",
     )
+    add("--pattern-a", metavar="PATTERN", help='the first frames, such as "*_A.tif"')
+    add("--pattern-b", metavar="PATTERN", help='the second frames, such as "*_B.tif"')
+    add("--first", type=_positive, metavar="N", help="the first frame, or A/B pair, counted from 1")
+    add("--last", type=_positive, metavar="N", help="the last one")
+    add(
+        "--gap",
+        type=_positive,
+        default=1,
+        metavar="N",
+        help="pair each frame with the Nth after it",
+    )
+    add("--reference-frame", metavar="N|FILE", help="pair every frame with this one")
+    add(
+        "--pair-period", type=float, metavar="T", help="the time from one separate pair to the next"
+    )
+    add = recording.add_argument_group("the whole recording").add_argument
+    add("--masks", type=Path, help="a folder, pattern or stack with a mask for each frame or pair")
     add("--background", choices=("min", "mean"), help="subtract this image of the recording")
     add("--warm-start", action="store_true", help="start each pair from the previous flow")
     add("--share-prior", action="store_true", help="fit the prior once for the whole recording")
-    add("--processes", type=_positive, default=1, metavar="N", help="processes on each machine")
+    add("--processes", type=_positive, default=1, metavar="N", help="on each machine; one to a GPU")
     add("--nodes", type=_positive, default=1, metavar="N", help="machines that share the output")
     _add_estimation(recording)
 
-    plot = command("plot", "draw a result: arrows, vorticity, uncertainty and spectrum")
+    plot = command("plot", "draw a result, or animate a run")
     add = plot.add_argument
-    add("result", type=Path, help="a .nc, .mat or .flo file")
-    add("-o", "--output", type=Path, help="a .png, .pdf or .svg file (named after the result)")
+    add("result", type=Path, help="a .nc, .mat or .flo file, or a run's folder")
+    add("-o", "--output", type=Path, help="a .png, .pdf or .svg file; for a run, .gif or .mp4")
     add("--image", type=Path, help="a frame to draw the arrows over")
+    add("--show", nargs="+", choices=PANELS, metavar="PANEL", help=f"any of {', '.join(PANELS)}")
+    add("--profile", metavar="X0,Y0,X1,Y1", help="add u and v along this line, in the axes' units")
+    add("--fps", type=_positive, default=10, metavar="N", help="an animation's frame rate (10)")
     _add_common(plot)
+
+    export = command("export", "write a result or a run for ParaView")
+    add = export.add_argument
+    add("result", type=Path, help="a .nc, .mat or .flo file, or a run's folder")
+    add("-o", "--output", type=Path, required=True, help="a .vtk file; for a run, a folder")
+    _add_common(export)
     return main, commands.choices
 
 
@@ -114,9 +161,14 @@ def _config_flags(path: Path, parser: Parser) -> list[str]:
         if action.type is float and value is not None:
             with naming(f"{path} ({key})"):
                 float(str(value))
-        if action.nargs != 0:
-            if action.type is Path and value is not None:
+        if action.nargs == "+":  # as a default, since a flag's list would swallow the source
+            parser.set_defaults(**{key: value if isinstance(value, list | None) else [value]})
+        elif action.nargs != 0:
+            is_file = key == "reference_frame" and not str(value).isdecimal()
+            if (action.type is Path or is_file) and value is not None:
                 value = path.parent / str(value)
+            if key == "roi" and isinstance(value, list):
+                value = ",".join(map(str, value))
             flags += [] if value is None else [f"{action.option_strings[-1]}={value}"]
         elif isinstance(value, bool):
             flags += action.option_strings[-1:] if value else []

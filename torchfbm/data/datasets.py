@@ -13,8 +13,9 @@ from torch.utils.data import Dataset, IterableDataset, get_worker_info
 from ..core.checks import check_choice
 from ..io.files import FileError, PathLike
 from ..io.flo import read_flo
-from ..io.images import FrameReader, check_pixels, describe_size
-from ..io.pairing import PAIRINGS, find_pairs, list_files
+from ..io.images import FrameReader, check_same_size, describe_size
+from ..io.listing import list_files
+from ..io.pairing import PAIRINGS, folder_pairs
 from ..ops.intensity import unit_range
 from .synthetic import random_pair
 
@@ -85,7 +86,7 @@ class PairFolder(Dataset[Sample]):
         noise: float = 0.0,
     ) -> None:
         check_choice(pairing, (None, *PAIRINGS), "pairing")
-        self.pairs = find_pairs(list_files([folder]), pairing)[1]
+        self.pairs = folder_pairs(list_files([folder]), pairing)
         self.crop, self.noise = crop, noise
         self.labels = [pair.first.path.with_name(f"{pair.name}_flow.flo") for pair in self.pairs]
         missing = [path for path in self.labels if not path.exists()]
@@ -105,12 +106,15 @@ class PairFolder(Dataset[Sample]):
         return torch.from_numpy(flow)
 
     def __getitem__(self, index: int) -> Sample:
-        name, *frames = self.pairs[index]
+        pair = self.pairs[index]
+        name, frames = pair.name, (pair.first, pair.second)
         with FrameReader() as reader:
             images = [reader.read(frame) for frame in frames]
         size = images[0].shape
         for frame, image in zip(frames, images, strict=True):
-            check_pixels(frame, image, size, None)
+            check_same_size(frame, image, size)
+            if not np.isfinite(image).all():
+                raise FileError(f"{frame}: has NaN or infinite pixels")
         both = torch.from_numpy(np.stack(images))[:, None]
         if self.noise:
             grey_range = 2 ** max(int(both.max()).bit_length(), 1) - 1

@@ -24,8 +24,10 @@ class Experiment(ABC):
     """The fields are the keys of its config."""
 
     outputs: ClassVar[tuple[str, ...]] = ("results.csv", "table.md", "figure.png")
+    needs_float64: ClassVar[bool] = False
 
     seed: int = 0
+    device: str = "cpu"  # for torchfbm's solves; inputs are drawn, and peers run, on the CPU
 
     def generator(self, offset: int = 0) -> torch.Generator:
         return torch.Generator().manual_seed(1000 * self.seed + offset)

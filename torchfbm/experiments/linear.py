@@ -25,6 +25,8 @@ class Linear(Experiment):
     pixels that the partial case keeps.
     """
 
+    needs_float64 = True
+
     size: int = 64
     rho: float = 1.5
     nu: float = 0.5
@@ -55,7 +57,9 @@ class Linear(Experiment):
         if case == "partial":
             output[torch.rand(output.shape, generator=generator) > self.observed] = torch.nan
         estimates = [
-            linear_estimate(output, operator, prior, noise=noise, scale=scale).value
+            linear_estimate(
+                output.to(self.device), operator, prior, noise=noise, scale=scale
+            ).value.cpu()
             for scale in range(1, self.size.bit_length())
         ]
         errors = [float((estimate - truth).norm() / truth.norm()) for estimate in estimates]

@@ -77,13 +77,14 @@ class Paper(Experiment):
         return Pair(frame0, frame1, flow)
 
     def _solve(self, pair: Pair, hurst: float, method: str, weight: float) -> tuple[Tensor, bool]:
-        frames = pair.frame0, pair.frame1
+        frames = pair.frame0.to(self.device), pair.frame1.to(self.device)
         if method in ("estimate", "sample"):
             with warnings.catch_warnings(action="ignore", category=FlowWarning):
                 fit = estimate(
                     *frames, reference="first", periodic=True, samples=method == "sample"
                 )
-            return fit.flow if fit.samples is None else fit.samples[:, 0], bool(fit.converged)
+            flow = fit.flow if fit.samples is None else fit.samples[:, 0]
+            return flow.cpu(), bool(fit.converged)
         options: dict[str, Any] = {"method": "truncated", "finest_scale": round(weight)}
         if method in LETTERS:
             options = {"method": LETTERS[method], "weight": weight, "hurst": hurst}
@@ -94,7 +95,7 @@ class Paper(Experiment):
             tolerance=self.tolerance,
             **options,
         )
-        return solution.value, bool(solution.converged)
+        return solution.value.cpu(), bool(solution.converged)
 
     def _gradient_seconds(self, pair: Pair, hurst: float, method: str) -> float:
         """The median time of the objective and its gradient."""

@@ -28,6 +28,8 @@ def psnr(estimate: Tensor, truth: Tensor) -> float:
 class Restoration(Experiment):
     """`restore` is told nothing; "wiener" knows the spectrum; the others are tuned on the truth."""
 
+    needs_float64 = True
+
     size: int = 128
     hurst: float = 0.0
     psnr: float = 23.4
@@ -63,7 +65,7 @@ class Restoration(Experiment):
             tuned(lambda weight: penalised(weight, 2), 0.1),
             tuned(lambda weight: denoise_tv_chambolle(array, weight), noise / 2),
             tuned(lambda h: denoise_nl_means(array, 3, 5, h, sigma=noise), noise / 2),
-            restore(observed, periodic=True).field,
+            restore(observed.to(self.device), periodic=True).field.cpu(),
             penalised((noise / amplitude) ** 2, self.hurst + 1),
         )
         return {"truth": truth, **dict(zip(METHODS, fields, strict=True))}

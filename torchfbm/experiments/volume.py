@@ -57,7 +57,8 @@ class Volume(Experiment):
 
         def solve(**options: Any) -> Tensor:
             if method == "torchfbm":
-                return estimate(frame0, frame1, volume=True, reference="first").flow
+                frames = frame0.to(self.device), frame1.to(self.device)
+                return estimate(*frames, volume=True, reference="first").flow.cpu()
             peer = getattr(registration, f"optical_flow_{method}")
             flow = peer(frame0[0, 0].numpy(), frame1[0, 0].numpy(), **options)
             return torch.from_numpy(flow).flip(0)[None]

@@ -1,5 +1,6 @@
 """Reading frames as cameras save them, and writing flows as other tools read them."""
 
+from .exports import to_pivpy
 from .field import Calibration, FlowField
 from .files import FileError
 from .flo import read_flo, write_flo
@@ -13,6 +14,7 @@ __all__ = [
     "read_field",
     "read_flo",
     "read_image",
+    "to_pivpy",
     "write_field",
     "write_flo",
 ]

@@ -1,14 +1,22 @@
 """A flow with all that a result file says about it."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .flo import as_array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+FLAGS = {
+    "repeat": "a frame repeats",
+    "gap": "frames are missing in between",
+    "mismatch": "the frames do not match",
+}
+VOID = ("repeat", "mismatch")  # nothing in such a pair is a measurement
+
+Variables = dict[str, tuple[np.ndarray, str, str]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,17 +58,54 @@ class Calibration:
         signs = np.array([1, 1 if self.y_axis == "down" else -1]).reshape(2, 1, 1)
         return signs * (self.pixel_size or 1.0) / (self.time_step or 1.0)
 
+    def over(self, span: float) -> "Calibration":
+        """The units of a pair that is `span` time steps long."""
+        if span == 1:
+            return self
+        return replace(self, time_step=span * (self.time_step or 1.0), time_unit=self.time)
+
     def coordinates(self, height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
         """x of the columns and y of the rows. The origin is the centre of a corner pixel."""
         rows = np.arange(height) if self.y_axis == "down" else np.arange(height)[::-1]
         return np.arange(width) * (self.pixel_size or 1.0), rows * (self.pixel_size or 1.0)
 
 
+class Grid(NamedTuple):
+    """Where the vectors sit in a frame: the first one's column and row, and the step between them.
+
+    `height` is the whole frame's, from whose last row y counts if it points up.
+    """
+
+    left: int = 0
+    top: int = 0
+    step: int = 1
+    height: int | None = None
+
+    def pick(self, image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """A whole frame's pixels at the vectors of a field of this `shape`."""
+        return image[self.top :: self.step, self.left :: self.step][: shape[0], : shape[1]]
+
+
+def derivatives(flow: np.ndarray, step: float = 1) -> dict[str, np.ndarray]:
+    """The vorticity and divergence of a flow with y down: NaN on and beside a NaN."""
+    if min(flow.shape[1:]) < 2:
+        return dict.fromkeys(("vorticity", "divergence"), np.full(flow.shape[1:], np.nan))
+    (uy, ux), (vy, vx) = (np.gradient(component, step) for component in flow)
+    return {"vorticity": vx - uy + 0 * flow[0], "divergence": ux + vy + 0 * flow[0]}
+
+
 @dataclass(frozen=True, kw_only=True)
 class FlowField:
     """Tensors or arrays in image terms: (2, H, W) in pixels with y down, and (H, W) flags.
 
-    `flow` is NaN where it is masked. `settings` holds whatever else is worth keeping, as JSON.
+    Attributes:
+        flow: NaN where it is masked.
+        walls: True on solid bodies, where the flow is known to be 0 without being measured.
+        grid: where the vectors sit, if the field is cropped or thinned.
+        time: its place in a recording, in the unit that `clock` names.
+        flag: "repeat", "gap" or "mismatch" on a pair that the statistics leave out.
+        statistics: for a mean flow, what cannot be derived from it, in pixels and frames.
+        settings: whatever else is worth keeping, as JSON.
     """
 
     flow: Any
@@ -68,9 +113,15 @@ class FlowField:
     measured: Any = None
     calibration: Calibration = Calibration()
     settings: dict[str, Any] = field(default_factory=dict)
+    walls: Any = None
+    grid: Grid = Grid()
+    time: float | None = None
+    clock: str = "frame"
+    flag: str = ""
+    statistics: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in ("flow", "std", "measured"):
+        for name in ("flow", "std", "measured", "walls"):
             if (values := getattr(self, name)) is not None:
                 object.__setattr__(self, name, as_array(values))
         if self.flow.ndim != 3 or len(self.flow) != 2:
@@ -80,32 +131,84 @@ class FlowField:
     def masked(self) -> np.ndarray:
         return ~np.isfinite(self.flow).all(0)
 
-    def variables(self) -> dict[str, tuple[np.ndarray, str, str]]:
+    @property
+    def evidence(self) -> np.ndarray:
+        """Where a vector is a measurement."""
+        usable = ~self.masked & (self.flag not in VOID)
+        return usable if self.measured is None else usable & self.measured.astype(bool)
+
+    @property
+    def known(self) -> np.ndarray:
+        """Where a vector is a measurement, or is on a wall."""
+        return self.evidence if self.walls is None else self.evidence | self.walls & ~self.masked
+
+    def without_guesses(self) -> "FlowField":
+        return replace(self, flow=np.where(self.known, self.flow, np.float32("nan")))
+
+    def thinned(self, step: int) -> "FlowField":
+        """The middle vector of each `step` by `step` block."""
+        if step < 1:
+            raise ValueError(f"step must be at least 1, got {step}")
+        if step // 2 >= min(self.flow.shape[1:]):
+            raise ValueError(f"a step of {step} leaves no vector; use a smaller one")
+        if step == 1:
+            return self
+        keep, (left, top, old, height) = slice(step // 2, None, step), self._placed
+        arrays = {name: getattr(self, name) for name in ("flow", "std", "measured", "walls")}
+        return replace(
+            self,
+            **{name: a[..., keep, keep] for name, a in arrays.items() if a is not None},
+            grid=Grid(left + old * keep.start, top + old * keep.start, old * step, height),
+            statistics={name: values[keep, keep] for name, values in self.statistics.items()},
+        )
+
+    @property
+    def _placed(self) -> tuple[int, int, int, int]:
+        return *self.grid[:3], self.grid.height or self.flow.shape[1]
+
+    def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        """x of the columns and y of the rows, from the centre of a corner pixel of the frame."""
+        (left, top, step, height), (rows, columns) = self._placed, self.flow.shape[1:]
+        x, y = self.calibration.coordinates(height, left + step * columns)
+        return x[left::step], y[top::step][:rows]
+
+    def variables(self, divergence: bool = False) -> Variables:
         """Each (H, W) quantity in physical terms, with its unit and description."""
         units, masked = self.calibration, self.masked
-        u, v = np.where(masked, np.nan, self.flow * units.factors)
-        x, y = units.coordinates(*u.shape)
-        curl = np.gradient(v, x, axis=1) - np.gradient(u, y, axis=0)
+        flow = np.where(masked, np.nan, self.flow.astype(np.float64))
+        (u, v), (along, across) = flow * units.factors, units.factors.flatten()
+        derived = {**derivatives(flow, self.grid.step), **self.statistics}
+        rate, per_time = 1 / (units.time_step or 1), f"1/{units.time}"
         turn = "clockwise" if units.y_axis == "down" else "anticlockwise"
         physical = {
             "u": (u, units.speed, "velocity along x, to the right"),
             "v": (v, units.speed, f"velocity along y, {units.y_axis} the image"),
             "vorticity": (
-                np.where(masked, np.nan, curl),
-                f"1/{units.time}",
+                derived["vorticity"] * rate * np.sign(across),
+                per_time,
                 f"dv/dx - du/dy, positive {turn} in the image",
             ),
         }
+        if divergence or "divergence" in self.statistics:
+            physical["divergence"] = (derived["divergence"] * rate, per_time, "du/dx + dv/dy")
         if self.std is not None:
             spread = np.where(masked, np.nan, self.std * np.abs(units.factors))
             for name, values in zip("uv", spread, strict=True):
                 physical[f"{name}_std"] = (values, units.speed, f"standard deviation of {name}")
-        measured = ~masked if self.measured is None else self.measured & ~masked
-        return {
-            **{
-                name: (a.astype(np.float32), unit, text)
-                for name, (a, unit, text) in physical.items()
-            },
-            "masked": (masked.astype(np.int8), "1", "1 where the mask excludes the vector"),
-            "measured": (measured.astype(np.int8), "1", "0 where the images gave no evidence"),
+        for name, factor in (("uu", along**2), ("vv", across**2), ("uv", along * across)):
+            if name in derived:
+                meaning = f"Reynolds stress, the mean of {name[0]}'{name[1]}'"
+                physical[name] = (derived[name] * factor, f"({units.speed})^2", meaning)
+        # A mean is known wherever it is a number, and is masked only where the mask says so.
+        flags = {
+            "masked": (derived.get("masked", masked), "1 where the mask excludes the vector"),
+            "measured": (self.evidence, "0 where the images gave no evidence"),
         }
+        if self.walls is not None:
+            flags["walls"] = (self.walls, "1 on solid bodies at rest")
+        found = {name: (a.astype(np.float32), *words) for name, (a, *words) in physical.items()}
+        found |= {name: (a.astype(np.int8), "1", text) for name, (a, text) in flags.items()}
+        if "count" in derived:
+            count = derived["count"].astype(np.int32)
+            found["count"] = (count, "1", "pairs in which the vector was measured")
+        return found

@@ -1,22 +1,30 @@
 """Frames as grey arrays, whatever file they come from."""
 
+import warnings
 from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from .decoders import Decoder, open_decoder
+from .decoders.base import LUMA
 from .files import MAX_MEGAPIXELS, FileError, PathLike, check_size, naming
-
-LUMA = (0.299, 0.587, 0.114)
 
 
 class Frame(NamedTuple):
-    """A file, a `page` of a file with several, or the top (0) or bottom (1) `half` of either."""
+    """A file, a `page` of a file with several, or the top (0) or bottom (1) `half` of either.
+
+    `time` is the file's stamp, in seconds. `number` is the counter or clock in its name, or the
+    page. Frames of one `series` show one view, and `channel`, from 1, is a stain or a colour.
+    """
 
     path: Path
     page: int | None = None
     half: int | None = None
+    time: float | None = None
+    number: float | None = None
+    series: str = ""
+    channel: int | None = None
 
     def __str__(self) -> str:
         page = "" if self.page is None else f" (frame {self.page + 1})"
@@ -24,11 +32,16 @@ class Frame(NamedTuple):
         return f"{self.path}{page}{half}"
 
 
-def _grey(pixels: np.ndarray) -> np.ndarray:
+def _grey(pixels: np.ndarray, channel: int | None) -> np.ndarray:
     if pixels.ndim not in (2, 3) or not pixels.size:
         raise ValueError(f"its pixels have the shape {pixels.shape}, which is not an image's")
     dtype = np.float32 if np.can_cast(pixels.dtype, np.float32) else np.float64
-    if pixels.ndim == 3:
+    if channel is not None:
+        pixels = np.atleast_3d(pixels)
+        if channel > pixels.shape[2]:
+            raise ValueError(f"it has {pixels.shape[2]} channel(s), but --channel is {channel}")
+        pixels = pixels[..., channel - 1]
+    elif pixels.ndim == 3:
         coloured = pixels.shape[2] >= 3 and (pixels[..., 1:3] != pixels[..., :1]).any()
         pixels = pixels[..., :3] @ LUMA if coloured else pixels[..., 0]
     return np.ascontiguousarray(pixels, dtype)
@@ -47,6 +60,10 @@ class FrameReader:
     def __exit__(self, *error: object) -> None:
         self.close()
 
+    def __getstate__(self) -> dict[str, object]:
+        """Another process opens its own files."""
+        return {**vars(self), "_open": None}
+
     def close(self) -> None:
         if self._open is not None:
             self._open[1].close()
@@ -56,12 +73,21 @@ class FrameReader:
         if self._open is None or self._open[0] != path:
             self.close()
             with naming(path):
-                self._open = path, open_decoder(path)
+                self._open = path, open_decoder(path, self.max_megapixels)
         return self._open[1]
 
     def pages(self, path: Path) -> list[Frame]:
-        count = len(self._decoder(path))
-        return [Frame(path)] if count == 1 else [Frame(path, page) for page in range(count)]
+        """The file's frames, with what it says of their times, series and channels."""
+        pages = self._decoder(path).pages
+        return [
+            Frame(path, index if len(pages) > 1 else None, **page._asdict())
+            for index, page in enumerate(pages)
+        ]
+
+    def damage(self, path: Path) -> str:
+        """A message if the file is cut short, though some of its frames can be read."""
+        damage = self._decoder(path).damage
+        return damage and f"{path}: {damage}"
 
     def size(self, frame: Frame) -> tuple[int, ...]:
         """The (H, W) of the frame's page, from the file's header."""
@@ -69,7 +95,8 @@ class FrameReader:
             return tuple(self._decoder(frame.path).size(frame.page or 0))
 
     def read(self, frame: Frame) -> np.ndarray:
-        decoder, count = self._decoder(frame.path), len(self._decoder(frame.path))
+        decoder = self._decoder(frame.path)
+        count = len(decoder.pages)
         if frame.page is None and count > 1:
             raise FileError(f"{frame.path}: holds {count} frames where one was expected")
         index = frame.page or 0
@@ -78,7 +105,8 @@ class FrameReader:
         with naming(str(frame)):
             check_size(str(frame), *decoder.size(index), self.max_megapixels)
             try:
-                pixels = _grey(decoder.page(index))
+                colour = None if decoder.pages[index].channel else frame.channel
+                pixels = _grey(decoder.page(index), colour)
             finally:
                 if count == 1:
                     self.close()
@@ -98,6 +126,8 @@ def read_image(
     A frame above `max_megapixels` is refused before it is decoded.
     """
     with FrameReader(max_megapixels) as reader:
+        if damage := reader.damage(Path(path)):
+            warnings.warn(damage, stacklevel=2)
         return reader.read(Frame(Path(path), page))
 
 
@@ -105,14 +135,9 @@ def describe_size(size: tuple[int, ...]) -> str:
     return f"{size[1]} x {size[0]}"
 
 
-def check_pixels(
-    frame: Frame, image: np.ndarray, size: tuple[int, ...], mask: np.ndarray | None
-) -> None:
-    """Refuse a frame of another size, or one with gaps that `mask` does not exclude."""
+def check_same_size(frame: object, image: np.ndarray, size: tuple[int, ...]) -> None:
     if image.shape != size:
         raise FileError(
             f"{frame}: is {describe_size(image.shape)} pixels, but its partners are "
             f"{describe_size(size)}; crop them to a common region"
         )
-    if not np.isfinite(image if mask is None else image[mask]).all():
-        raise FileError(f"{frame}: has NaN or infinite pixels; exclude them with --mask")

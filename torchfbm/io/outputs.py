@@ -11,12 +11,19 @@ from .images import FrameReader
 
 FIGURE_SOFTWARE = "torchfbm"  # the Software tag of our PNG figures
 FIGURE_DPI = 150
+ANIMATION_TAG = "drawn by torchfbm"  # the comment in our animations
+TAG_REACH = 4096  # bytes from either end of the file, within which that comment lies
 # Release 0.1.0 left Matplotlib's own tag on its figures, which had these widths in pixels.
 UNTAGGED_WIDTHS = (1560, 1890, 2340)
 
 
 def is_figure(path: Path) -> bool:
-    """Whether `path` is a PNG file that torchfbm drew. Only its header is read."""
+    """Whether `path` is a PNG file or an animation that torchfbm drew. Only its header is read."""
+    if path.suffix.lower() in (".gif", ".mp4"):
+        with suppress(OSError), path.open("rb") as file:
+            start = file.read(TAG_REACH)
+            file.seek(max(path.stat().st_size - TAG_REACH, 0))
+            return ANIMATION_TAG.encode() in start + file.read()
     if path.suffix.lower() != ".png":
         return False
     with suppress(Exception), Image.open(path) as image:  # the frame reader reports damage

@@ -1,22 +1,33 @@
-"""Which frames a recording holds, and which of them belong together."""
+"""Which frames of a recording belong together."""
 
-import glob
 import re
 import warnings
 from collections import Counter
-from collections.abc import Collection, Sequence
-from contextlib import suppress
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import TypeVar
 
-from natsort import natsorted, ns
+from .catalogue import ALL, by_number, choose_series, labelled, open_files
+from .decoders import MOVIE_SUFFIXES
+from .files import MAX_MEGAPIXELS, FileError
+from .images import Frame
+from .names import Label, read_marker, read_names, stem_of
+from .partners import PATTERNS, Partners, by_markers, by_numbers, marked_sides
+from .spacing import places
+from .timeline import (
+    FramePair,
+    Timeline,
+    chain,
+    couples,
+    fan,
+    frame_places,
+    name_of,
+    on_one_clock,
+    separate,
+)
 
-from .decoders import IMAGE_SUFFIXES, VIDEO_SUFFIXES
-from .files import FileError, PathLike
-from .images import Frame, FrameReader
-from .outputs import is_figure
-from .runs import read_manifest
+T = TypeVar("T")
 
 PAIRINGS = {
     "consecutive": "consecutive frames (1-2, 2-3, ...)",
@@ -25,167 +36,214 @@ PAIRINGS = {
     "stacked": "the top and bottom halves of each image",
 }
 
-# The last A or B that stands alone (001a, x_B_7, frameA), or the 1 or 2 of a closing _img1.
-MARKER = re.compile(r"(.*)((?<![^\W\d_])[abAB]|(?<=[a-zL])[AB]|(?<=_img)[12]$)(?![^\W\d_])(.*)")
-OTHER = {"a": "b", "b": "a", "A": "B", "B": "A"}
+
+@dataclass(frozen=True, kw_only=True)
+class Selection:
+    """The user's choices. `first` and `last` count frames from 1, or pairs if files define them.
+
+    `seconds` are the B files, if patterns chose them. `own_order` keeps the order of the files,
+    and `mixed` lets whole pairs come from several series.
+    """
+
+    pairing: str | None = None
+    series: str | None = None
+    channel: int | str | None = None
+    first: int | None = None
+    last: int | None = None
+    gap: int = 1
+    reference: int | Path | None = None
+    seconds: frozenset[Path] = frozenset()
+    own_order: bool = False
+    mixed: bool = False
+    max_megapixels: float = MAX_MEGAPIXELS
+
+    def cut(self, items: list[T], what: str) -> list[T]:
+        for flag, number in (("--first", self.first), ("--last", self.last)):
+            if (number or 0) > len(items):
+                raise ValueError(f"{flag} is {number}, but the recording has {len(items)} {what}")
+        return items[(self.first or 1) - 1 : self.last]
+
+    def choose(self, frames: list[Frame], whole_pairs: bool) -> list[Frame]:
+        if not (whole_pairs and self.mixed):
+            frames = choose_series(frames, self.series, whole_pairs)
+        return frames if self.own_order else by_number(frames)
 
 
-class FramePair(NamedTuple):
-    name: str
-    first: Frame
-    second: Frame
+def _of_partners(partners: list[Partners], files: list[Path], wanted: Selection) -> Timeline:
+    pages, problems = open_files(files, wanted.channel, wanted.max_megapixels)
+    # Each pair stands as its first frame, under the pair's name, for the choice of a series.
+    names = [entry.name for entry in partners if entry.first or not wanted.seconds]
+    labels = dict(zip(names, read_names(names), strict=True))
+    label, leads, owners = labels[names[0]], [], {}
+    for entry in partners:
+        label = labels.get(entry.name, Label(label.series, None))
+        for index, frame in enumerate(
+            labelled(pages[entry.first or entry.second or Path()], label)
+        ):
+            leads += [frame, frame]
+            owners[frame.path, frame.page] = entry, index
+    leads = list(dict.fromkeys(wanted.choose(leads, whole_pairs=True)))
+    pairs, at, frames = [], [], []
+    chosen = set(wanted.cut(leads, "pairs"))
+    for lead, place in zip(
+        leads, frame_places([f._replace(time=None) for f in leads])[0], strict=True
+    ):
+        (name, *paths), index = owners[lead.path, lead.page]
+        both = [frame for path in paths if path for frame in pages[path][index : index + 1]]
+        frames += both
+        if lead in chosen and len(both) == 2:
+            if len({len(pages[path]) for path in paths if path}) > 1:
+                raise FileError(f"{paths[0]}: holds another number of frames than {paths[1]}")
+            name = name if lead.page is None else f"{name}_{lead.page + 1:06d}"
+            pairs.append(FramePair(name, both[0], both[1]))
+            at.append(place)
+        elif lead in chosen:
+            which = "second" if paths[0] else "first"
+            problems.append(f"{lead}: its partner, the {which} frame, is missing")
+    pairs, period = separate(pairs, at)
+    return Timeline("ab", pairs, frames, [entry.name for entry in partners], period, (*problems,))
 
 
-def _is_frame(path: Path) -> bool:
-    known = path.suffix.lower() in IMAGE_SUFFIXES + VIDEO_SUFFIXES
-    return known and not path.name.startswith((".", "~")) and not path.is_dir()
-
-
-def _is_ours(path: Path) -> bool:
-    """Whether torchfbm wrote this image: a figure, or the background of a run."""
-    if path.suffix == ".npy" and not re.search(r"\d", path.stem):
-        with suppress(FileError):
-            return path.name in (read_manifest(path.parent) or {}).get("outputs", ())
-    return is_figure(path)
-
-
-def list_files(sources: Sequence[PathLike], exclude: Collection[Path] = ()) -> list[Path]:
-    """The image files of folders, patterns or names, with 2 before 10, less our own outputs."""
-    files: list[Path] = []
-    for source in map(Path, sources):
-        if source.is_file():
-            # Among several names, which a shell's pattern may have given, ours are left out too.
-            files += [] if len(sources) > 1 and _is_ours(source) else [source]
-            continue
-        if not source.is_dir() and not glob.has_magic(str(source)):
-            raise FileError(f"{source}: no such file or folder")
-        entries = source.iterdir() if source.is_dir() else map(Path, glob.glob(str(source)))  # noqa: PTH207
-        found = [path for path in entries if _is_frame(path) and not _is_ours(path)]
-        if not found:
-            raise FileError(f"{source}: holds no frames ({', '.join(IMAGE_SUFFIXES)} or video)")
-        # Among numbered frames, an image with no number is a mask, a background or a figure.
-        numbered = [path for path in found if re.search(r"\d", path.stem)]
-        unpaired = [path for path in found if path not in numbered and not MARKER.match(path.stem)]
-        for path in unpaired if len(numbered) >= 2 else ():
-            found.remove(path)
-            if path.resolve() not in exclude:
-                warnings.warn(f"{path}: passed over, as it has no frame number", stacklevel=2)
-        files += found
-    kept = [path for path in dict.fromkeys(files) if path.resolve() not in exclude]
-    return natsorted(kept, key=lambda path: path.with_suffix(""), alg=ns.PATH | ns.IGNORECASE)
-
-
-def _marker(path: Path, stems: Collection[str]) -> tuple[str, int] | None:
-    """The name without its A or B, and 0 for A or 1 for B."""
-    stem = path.stem
-    # A letter that tells this file from another is surer than one that only stands alone.
-    for at in reversed(range(len(stem))):
-        if stem[at] in OTHER and stem[:at] + OTHER[stem[at]] + stem[at + 1 :] in stems:
-            before, mark, after = stem[:at], stem[at], stem[at + 1 :]
-            break
-    else:
-        if not (match := MARKER.match(stem)):
-            return None
-        before, mark, after = match.groups()
-    name = before.removesuffix("_img") if mark in "12" else before.rstrip("_-. ") + after
-    return name.strip("_-. ") or "pair", int(mark in "bB2")
-
-
-def _by_names(files: list[Path]) -> list[FramePair]:
-    groups: dict[tuple[Path, str], dict[int, Path]] = {}
-    stems = {path.stem for path in files}
-    for path in files:
-        if (marker := _marker(path, stems)) is None:
-            raise FileError(f"{path}: has no A or B (or _img1, _img2) in its name to pair it by")
-        if groups.setdefault((path.parent, marker[0]), {}).setdefault(marker[1], path) != path:
-            raise FileError(f"{path}: another file is the same frame; give a narrower pattern")
-    for group in groups.values():
-        if len(group) < 2:
-            ((side, path),) = group.items()
-            raise FileError(
-                f"{path}: its partner, the {('second', 'first')[side]} frame, is missing"
-            )
-    return [FramePair(name, Frame(g[0]), Frame(g[1])) for (_, name), g in groups.items()]
-
-
-def _check_numbering(files: list[Path]) -> None:
-    """Refuse two series in one list, and warn of a missing number, which would shift the pairs."""
-    patterns = Counter(re.sub(r"\d+", "#", path.stem).casefold() for path in files)
-    series = [pattern for pattern, count in patterns.items() if count > 1]
-    if len(series) > 1:
-        raise FileError(
-            f"{files[0].parent}: holds several series ({', '.join(series)}); "
-            "choose one with a pattern, or pass --pairing ab"
-        )
-    if len(patterns) == 1 and len(files) > 2 and "#" in series[0]:
-        numbers = [int(re.findall(r"\d+", path.stem)[-1]) for path in files]
-        steps = [b - a for a, b in pairwise(numbers)]
-        usual = Counter(steps).most_common(1)[0][0]
-        for path, step in zip(files[1:], steps, strict=True):
-            if usual == 1 and step > 1:
-                warnings.warn(f"{path}: the frame numbered before it is missing", stacklevel=2)
-                return
-
-
-def _name(frame: Frame) -> str:
-    return frame.path.stem + ("" if frame.page is None else f"_{frame.page + 1:06d}")
-
-
-def _pages(files: list[Path], reader: FrameReader) -> list[list[Frame]]:
-    """Each file's frames. A file that cannot be opened keeps its place, and fails when read."""
-    pages: list[list[Frame] | None] = []
-    for path in files:
-        try:
-            pages.append(reader.pages(path))
-        except FileError:
-            if len(files) == 1:
-                raise
-            pages.append(None)
-    double = {len(frames) for frames in pages if frames} == {2}
-    return [
-        frames or ([Frame(path, 0), Frame(path, 1)] if double else [Frame(path)])
-        for path, frames in zip(files, pages, strict=True)
+def _of_whole_files(frames: list[Frame], pairing: str, wanted: Selection) -> Timeline:
+    """Files of two pages, or images of two halves."""
+    frames = wanted.choose(frames, whole_pairs=True)
+    pairs = [
+        FramePair(name_of(first), first, second)
+        for first, second in zip(frames[::2], frames[1::2], strict=True)
     ]
+    at = wanted.cut(frame_places([pair.first._replace(time=None) for pair in pairs])[0], "pairs")
+    chosen, period = separate(wanted.cut(pairs, "pairs"), at)
+    return Timeline(pairing, chosen, frames, [pair.name for pair in pairs], period)
 
 
-def find_pairs(files: list[Path], pairing: str | None = None) -> tuple[str, list[FramePair]]:
-    """The pairing that was given or can be inferred, and the pairs."""
-    if not files:
-        raise FileError("no frames are left once the mask is set aside")
-    stems = {path.stem for path in files}
-    sides = {marker[1] for path in files if (marker := _marker(path, stems))}
-    if pairing == "ab" or (pairing is None and len(sides) == 2):
-        pairing, pairs = "ab", _by_names(files)
-    else:
-        if len(sides) < 2:
-            _check_numbering(files)
-        with FrameReader() as reader:
-            pages = _pages(files, reader)
-        frames = [frame for page in pages for frame in page]
-        if pairing is None and (len(frames) <= 2 or all(len(page) == 2 for page in pages)):
-            pairing = "pairs"
-        elif pairing is None and len(files) == 1 and files[0].suffix.lower() in VIDEO_SUFFIXES:
-            pairing = "consecutive"
-        pairs = _in_order(frames, pairing)
-    for name, count in Counter(pair.name.casefold() for pair in pairs).items():
-        if count > 1:
-            raise FileError(
-                f"{files[0].parent}: several pairs are named {name}; narrow the pattern"
-            )
-    return str(pairing), pairs
-
-
-def _in_order(frames: list[Frame], pairing: str | None) -> list[FramePair]:
-    if pairing == "stacked":
-        return [FramePair(_name(f), f._replace(half=0), f._replace(half=1)) for f in frames]
-    if len(frames) < 2:
-        raise FileError(f"{frames[0]}: is the only frame; pass --stacked if it holds two exposures")
-    if pairing is None:
+def _infer(frames: list[Frame], wanted: Selection) -> str:
+    if wanted.reference is not None:
+        return "reference"
+    if wanted.pairing or wanted.gap > 1:
+        return wanted.pairing or "consecutive"
+    paths = {frame.path for frame in frames}
+    if len(paths) == 1 and len(frames) > 2 and frames[0].path.suffix.lower() in MOVIE_SUFFIXES:
+        return "consecutive"
+    markers = [read_marker(stem_of(path), ()) for path in paths]
+    if len({m and m[1] for m in markers}) == 1 and all(
+        m and re.search(r"\d", m[2]) for m in markers
+    ):
+        raise FileError(
+            f"{frames[0]}: all frames are of one exposure, A or B; add the others, as in "
+            f"{PATTERNS}, or pass --pairing consecutive to pair these with each other"
+        )
+    if len(frames) > 2:
         raise FileError(
             f"{frames[0]} and the {len(frames) - 1} frames after it could pair in two ways; "
             "pass --pairing consecutive (1-2, 2-3) or --pairing pairs (1-2, 3-4)"
         )
-    if pairing == "pairs" and len(frames) % 2:
-        raise FileError(f"{frames[-1]}: has no partner, as there are {len(frames)} frames")
-    couples = list(pairwise(frames))[:: 2 if pairing == "pairs" else 1]
-    return [FramePair(_name(first), first, second) for first, second in couples]
+    return "pairs"
+
+
+def _pivot(frames: list[Frame], at: list[float], wanted: Selection) -> tuple[Frame, float | None]:
+    if isinstance(wanted.reference, Path):
+        pages = open_files([wanted.reference], wanted.channel, wanted.max_megapixels)[0]
+        return pages[wanted.reference][0]._replace(time=None), None
+    if (number := wanted.reference or 1) > len(frames):
+        raise ValueError(f"--reference-frame is {number}, but there are {len(frames)} frames")
+    return frames[number - 1], at[number - 1]
+
+
+def _of_one_series(whole: list[Frame], wanted: Selection, damage: list[str]) -> Timeline:
+    if len(whole) < 2 and not isinstance(wanted.reference, Path):
+        alone = f"{whole[0]}: is the only frame; pass --stacked if it holds two exposures"
+        raise FileError(damage[0] if damage else alone)
+    whole, pairing = on_one_clock(whole), _infer(whole, wanted)
+    everywhere, period = frame_places(whole)
+    frames, at = wanted.cut(whole, "frames"), wanted.cut(everywhere, "frames")
+    problems = []
+    if pairing == "reference":
+        pivot, when = _pivot(whole, everywhere, wanted)
+        pairs, period = fan(frames, at, pivot, when), None if when is None else period
+    elif pairing == "consecutive":
+        pairs = chain(frames, at, wanted.gap)
+    else:
+        starts = couples(at)
+        pairs = [FramePair(name_of(frames[k]), frames[k], frames[k + 1]) for k in starts]
+        pairs, period = separate(pairs, places([at[k] for k in starts]))
+        for k in sorted(set(range(len(frames))).difference(starts, (k + 1 for k in starts))):
+            doubt = "; if the first frame is the lone one, pass --first 2" * (k == len(frames) - 1)
+            problems.append(f"{frames[k]}: has no partner{doubt}")
+    return Timeline(pairing, pairs, whole, list(map(name_of, whole)), period, (*problems,))
+
+
+def _of_frames(files: list[Path], wanted: Selection) -> Timeline:
+    pages, damage = open_files(files, wanted.channel, wanted.max_megapixels)
+    labels = read_names([stem_of(path) for path in files])
+    frames = [f for p, label in zip(files, labels, strict=True) for f in labelled(pages[p], label)]
+    counts = Counter((frame.path, frame.series) for frame in frames)
+    may_pair = wanted.pairing in (None, "pairs") and wanted.gap == 1 and wanted.reference is None
+    if wanted.pairing == "stacked":
+        halves = [frame._replace(half=half) for frame in frames for half in (0, 1)]
+        found = _of_whole_files(halves, "stacked", wanted)
+    elif may_pair and set(counts.values()) == {2}:
+        found = _of_whole_files(frames, "pairs", wanted)
+    elif wanted.pairing == "pairs" and wanted.series is None and _alternate(frames):
+        found = _of_one_series([f._replace(number=None) for f in frames], wanted, damage)
+    else:
+        named = wanted.own_order and wanted.series is None and len(set(labels)) == len(labels)
+        strays = named and sum(n > 1 for n in Counter(f.series for f in frames).values()) < 2
+        found = _of_one_series(frames if strays else wanted.choose(frames, False), wanted, damage)
+    return found._replace(problems=(*damage, *found.problems))
+
+
+def _alternate(frames: Sequence[Frame]) -> bool:
+    """Whether two series take turns under the same numbers, as 7_1 and 7_2 do for two exposures."""
+    firsts, seconds = frames[::2], frames[1::2]
+    names = [{frame.series for frame in side} for side in (firsts, seconds)]
+    in_step = [f.number for f in firsts] == [f.number for f in seconds]
+    views = any(re.search(r"cam|left|right|(?<![a-z])ch?\d", frame.series) for frame in frames[:2])
+    return in_step and len(names[0]) == len(names[1]) == 1 and names[0] != names[1] and not views
+
+
+def _pair_up(files: list[Path], wanted: Selection) -> Timeline:
+    if wanted.seconds:
+        firsts = [path for path in files if path not in wanted.seconds]
+        partners = by_numbers(firsts, [path for path in files if path in wanted.seconds])
+        return _of_partners(partners, files, wanted)
+    as_chain = wanted.pairing == "consecutive" or wanted.gap > 1 or wanted.reference is not None
+    marked = len(marked_sides(files)) == 2 and wanted.pairing != "stacked"
+    if wanted.pairing != "ab" and not (marked and not (as_chain and wanted.series)):
+        return _of_frames(files, wanted)
+    if wanted.pairing == "pairs" and (wanted.series == ALL or wanted.own_order):
+        return _of_frames(files, wanted)
+    found = _of_partners(by_markers(files), files, wanted)
+    if as_chain:  # A, B, A, B and so on, as was asked
+        return _of_one_series([f._replace(time=None) for f in found.frames], wanted, [])
+    if wanted.pairing == "pairs":
+        pairs = [pair._replace(name=name_of(pair.first)) for pair in found.pairs]
+        return found._replace(pairing="pairs", pairs=pairs, names=list(map(name_of, found.frames)))
+    return found
+
+
+def find_pairs(files: list[Path], wanted: Selection) -> Timeline:
+    """The pairs, by the pairing that was given or can be inferred. Doubt is an error."""
+    if not files:
+        raise FileError("no frames are left once the masks are set aside")
+    found = _pair_up(files, wanted)
+    if not found.pairs:
+        raise FileError(
+            found.problems[0] if found.problems else f"{files[0]}: the chosen frames make no pair"
+        )
+    for name, count in Counter(pair.name.casefold() for pair in found.pairs).items():
+        if count > 1:
+            raise FileError(
+                f"{files[0].parent}: several pairs are named {name}; narrow the pattern"
+            )
+    return found
+
+
+def folder_pairs(files: list[Path], pairing: str | None) -> list[FramePair]:
+    """The pairs of a data set, which may mix series, but may lack no frame."""
+    found = find_pairs(files, Selection(pairing=pairing, mixed=True))
+    if found.problems:
+        raise FileError(found.problems[0])
+    for pair in found.pairs:
+        if pair.gap:
+            warnings.warn(f"{pair.second}: the frame before it is missing", stacklevel=2)
+    return found.pairs

@@ -1,14 +1,14 @@
 """Folders that a long run fills bit by bit, and that remember the settings behind them."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 from .files import PARTIAL, FileError, check_writable, naming, whole_file
 
 MANIFEST = "run.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # of a recording's folder; an experiment's is still in format 1
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -24,13 +24,23 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
         manifest = json.loads(path.read_text(encoding="utf-8"))
         if manifest["format_version"] > FORMAT_VERSION:
             raise FileError(f"{path}: has format {manifest['format_version']}; upgrade torchfbm")
-        return {"settings": dict(manifest["settings"]), "outputs": list(manifest["outputs"])}
+        settings, outputs = dict(manifest["settings"]), list(manifest["outputs"])
+        return {**manifest, "settings": settings, "outputs": outputs}
 
 
-def claim(folder: Path, settings: dict[str, Any], outputs: Iterable[str], overwrite: bool) -> None:
+def claim(
+    folder: Path,
+    settings: dict[str, Any],
+    outputs: Iterable[str],
+    overwrite: bool,
+    *,
+    free: Collection[str] = (),
+    record: dict[str, Any] | None = None,
+) -> None:
     """Start a run that will write `outputs`, or confirm that `folder` holds a start of this one.
 
     `overwrite` removes those outputs, and an earlier run's; other files are never touched.
+    The settings named in `free` may differ from the earlier run's. `record` is a recording's.
     """
     with naming(folder, "write"):
         folder.mkdir(parents=True, exist_ok=True)
@@ -46,15 +56,14 @@ def claim(folder: Path, settings: dict[str, Any], outputs: Iterable[str], overwr
             (folder / Path(name).name).unlink(missing_ok=True)
         known = set()
     for key in [] if overwrite else {**settings, **earlier["settings"]}:
-        if (old := earlier["settings"].get(key)) != (new := settings.get(key)):
+        if (old := earlier["settings"].get(key)) != (new := settings.get(key)) and key not in free:
             raise FileError(f"{folder}: holds results for {key} = {old}, not {new}; {remedy}")
     for name in outputs:
         if name not in known and (folder / name).exists():
             raise FileError(f"{folder / name}: exists, and is not from this run; {remedy}")
     for leftover in folder.glob(f"{PARTIAL}*"):
         leftover.unlink(missing_ok=True)
-    listed = sorted(known.union(outputs))
-    write_json(
-        folder / MANIFEST,
-        {"format_version": FORMAT_VERSION, "settings": settings, "outputs": listed},
-    )
+    manifest = {"format_version": 1, "settings": settings, "outputs": sorted(known.union(outputs))}
+    if record is not None:
+        manifest |= {"format_version": FORMAT_VERSION, "recording": record}
+    write_json(folder / MANIFEST, manifest)

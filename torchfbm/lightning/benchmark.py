@@ -4,7 +4,8 @@ import argparse
 import dataclasses
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,12 @@ from typing import Any
 import jsonargparse
 import torch
 
+from ..core.devices import DEVICES
 from ..experiments.base import Experiment
 from ..io.config import check_keys, parse_yaml, read_config
 from ..io.files import FileError, whole_file
 from ..io.runs import claim
-from .jobs import run_jobs
+from ..sequence.jobs import Plan, run_jobs
 
 EXPERIMENTS = ("paper", "restoration", "linear", "elliptic", "directionality", "volume")
 
@@ -43,23 +45,29 @@ def load_experiment(path: Path, overrides: Sequence[str] = ()) -> Experiment:
         raise FileError(f"{path}: {' '.join(str(error).split())}") from None
 
 
+def _work(experiment: Experiment, out: Path, job: str, device: torch.device) -> Iterator[None]:
+    start = time.perf_counter()
+    result = dataclasses.replace(experiment, device=str(device)).run(*experiment.jobs()[job])
+    with whole_file(out / f"{job}.pt") as hidden:
+        torch.save(result, hidden)
+    print(f"{job}: done in {time.perf_counter() - start:.1f} s", flush=True)
+    yield
+
+
 def run(experiment: Experiment, out: Path, overwrite: bool = False, processes: int = 1) -> None:
     """Do the jobs that `out` lacks, then write the tables and figures."""
     jobs = experiment.jobs()
 
-    def plan() -> list[str]:
+    def plan(device: torch.device) -> Plan:
+        if device.type == "mps" and experiment.needs_float64:
+            raise ValueError("this experiment works in float64, which mps lacks; use --device cpu")
         settings = {"experiment": type(experiment).__name__, **dataclasses.asdict(experiment)}
+        del settings["device"]
         claim(out, settings, [*(f"{job}.pt" for job in jobs), *experiment.outputs], overwrite)
-        return [job for job in jobs if not (out / f"{job}.pt").exists()]
+        left = [job for job in jobs if not (out / f"{job}.pt").exists()]
+        return Plan(partial(_work, experiment, out), left)
 
-    def work(job: str, rank: int) -> None:
-        start = time.perf_counter()
-        result = experiment.run(*jobs[job])
-        with whole_file(out / f"{job}.pt") as partial:
-            torch.save(result, partial)
-        print(f"{job}: done in {time.perf_counter() - start:.1f} s", flush=True)
-
-    if run_jobs(plan, work, processes=processes):
+    if run_jobs(plan, out, processes=processes, device=experiment.device):
         results: dict[Any, Any] = {
             key: torch.load(out / f"{job}.pt", weights_only=True) for job, key in jobs.items()
         }
@@ -72,12 +80,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--config", type=Path, required=True, help="a YAML file from configs/")
     parser.add_argument("--out", type=Path, required=True, help="the folder for the results")
     parser.add_argument("--processes", type=int, default=1)
+    parser.add_argument("--device", choices=DEVICES, help="where to solve (cpu)")
     parser.add_argument("--overwrite", action="store_true", help="discard an earlier run")
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="changes to the config")
     args = parser.parse_intermixed_args(argv)
+    overrides = [*args.overrides, *([f"device={args.device}"] if args.device else [])]
     try:
-        run(load_experiment(args.config, args.overrides), args.out, args.overwrite, args.processes)
+        run(load_experiment(args.config, overrides), args.out, args.overwrite, args.processes)
     except (ValueError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
+    except KeyboardInterrupt:
+        return 130
     return 0

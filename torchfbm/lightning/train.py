@@ -1,5 +1,6 @@
 """The program behind training/train.py."""
 
+import argparse
 import json
 import pickle
 import sys
@@ -11,6 +12,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from ..core.devices import DEVICES, choose_device
 from ..io.config import read_config
 from .data import FlowData
 from .module import FlowModule
@@ -52,10 +54,20 @@ def _readable(argv: Sequence[str]) -> list[str]:
     return words
 
 
+def _with_device(words: list[str]) -> list[str]:
+    """--device, as the other commands have it, is Lightning's --trainer.accelerator."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--device", choices=DEVICES)
+    found, rest = parser.parse_known_args(words)
+    return (
+        [*rest, f"--trainer.accelerator={choose_device(found.device)}"] if found.device else words
+    )
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run fit, validate, test or predict. Bad input and a non-finite loss end in one line."""
     try:
-        words = _readable(sys.argv[1:] if argv is None else argv)
+        words = _with_device(_readable(sys.argv[1:] if argv is None else argv))
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         _Program(
             FlowModule,

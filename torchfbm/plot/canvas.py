@@ -39,7 +39,14 @@ def panels(
 
 
 def symmetric_limit(values: Any) -> float:
-    return float(np.nanpercentile(np.abs(np.asarray(values)), 99.5)) or 1.0
+    sizes = np.abs(np.asarray(values))
+    sizes = sizes[np.isfinite(sizes)]
+    return (float(np.percentile(sizes, 99.5)) if sizes.size else 0.0) or 1.0
+
+
+def plain(text: str) -> str:
+    """A user's text, kept from being read as maths."""
+    return text.replace("$", r"\$")
 
 
 def show(axes: Axes, values: Any, title: str, limit: float | None = None) -> Any:

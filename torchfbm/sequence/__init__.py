@@ -1,1 +1,1 @@
-"""Whole recordings: every pair once, resumably, with running statistics."""
+"""Whole recordings: every pair once, resumably, with statistics."""

@@ -1,34 +1,40 @@
-"""A recording's frames, and what is learnt from all of them before any pair is solved."""
+"""From the user's sources and options to a recording's pairs and the view of them."""
 
-import math
+import glob
 import statistics
-import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
-from tqdm import tqdm
-
-from ..flow.estimate import estimate
-from ..flow.result import FlowEstimate, FlowWarning
 from ..io import FileError
-from ..io.images import Frame, FrameReader, check_pixels
-from ..io.pairing import FramePair
-from ..io.regions import Regions
+from ..io.catalogue import ALL, by_number, labelled, open_files
+from ..io.files import PathLike
+from ..io.images import Frame, FrameReader
+from ..io.listing import has_own_order, list_files
+from ..io.names import read_names, stem_of
+from ..io.pairing import Selection, find_pairs
+from ..io.timeline import FramePair, Timeline
+from .options import Options
+from .view import View
 
-PRIOR = ("hurst", "weight", "divergent_share")
-PRIOR_PAIRS = 5
 SAMPLE = 1 << 14  # bytes
-FEWEST_FOR_BACKGROUND = 3
 
 
-def signature(pair: FramePair) -> int:
-    """A checksum of parts of the pair's files: enough to tell recordings apart, and quick."""
+class Recording(NamedTuple):
+    """`inputs` are all the files that it is read from."""
+
+    timeline: Timeline
+    view: View
+    inputs: list[Path]
+
+
+def signature(frames: Iterable[Frame]) -> int:
+    """A checksum of parts of the frames' files: enough to tell recordings apart, and quick."""
     checksum = 0
-    for frame in (pair.first, pair.second):
+    for frame in frames:
         with suppress(OSError), frame.path.open("rb") as file:
             size = file.seek(0, 2)
             checksum = zlib.crc32(f"{size} {frame.page} {frame.half}".encode(), checksum)
@@ -53,72 +59,78 @@ def common_size(pairs: list[FramePair], reader: FrameReader) -> tuple[int, ...]:
     return statistics.mode(sizes)
 
 
-def check_enough_for_background(count: int) -> None:
-    if count < FEWEST_FOR_BACKGROUND:
-        raise ValueError(
-            f"--background needs {FEWEST_FOR_BACKGROUND} or more frames of each exposure, "
-            f"got {count}; with fewer it would remove the particles"
+def _matching(sources: Sequence[PathLike], pattern: str, exclude: set[Path]) -> list[Path]:
+    """The files that fit a pattern: within a folder, or among the files of any other source."""
+    found = []
+    for source in map(Path, sources):
+        if source.is_dir():
+            found += list_files([Path(glob.escape(str(source)), pattern)], exclude)
+        else:
+            found += [path for path in list_files([source], exclude) if path.match(pattern)]
+    if not found:
+        raise FileError(f"{sources[0]}: no frame fits the pattern {pattern}")
+    return found
+
+
+def _frame_masks(
+    files: list[Path], timeline: Timeline, options: Options
+) -> dict[str, tuple[Frame, ...]]:
+    """Each pair's masks, from one for each frame of the whole recording, or one for each pair."""
+    pages = open_files(files, ALL, options.max_megapixels)[0]
+    labels = read_names([stem_of(path) for path in files])
+    masks = by_number(
+        [f for p, n in zip(files, labels, strict=True) for f in labelled(pages[p], n)]
+    )
+    frames, pairs = timeline.frames, timeline.pairs
+    if timeline.pairing == "ab":  # in the order of their names, as the masks are
+        order = list_files(sorted({str(frame.path) for frame in frames}))
+        place = {path: index for index, path in enumerate(order)}
+        frames = sorted(frames, key=lambda frame: place[frame.path])
+    if len(masks) == len(frames):
+        own = dict(zip(frames, masks, strict=True))
+        return {p.name: tuple(own[f] for f in (p.first, p.second) if f in own) for p in pairs}
+    if (
+        len(masks) == len(timeline.names)
+        and not (options.first or options.last)
+        or len(masks) == len(pairs)
+    ):
+        names = [pair.name for pair in pairs] if len(masks) == len(pairs) else timeline.names
+        return {name: (mask,) for name, mask in zip(names, masks, strict=True)}
+    raise FileError(
+        f"{options.masks}: holds {len(masks)} masks, but there are {len(frames)} frames "
+        f"and {len(pairs)} pairs; give one for each frame, or one for each pair"
+    )
+
+
+def open_recording(sources: Sequence[PathLike], options: Options, reader: FrameReader) -> Recording:
+    mask_files = [] if options.masks is None else list_files([options.masks])
+    exclude = {path.resolve() for path in (*options.images, *mask_files)}
+    seconds: list[Path] = []
+    if options.pattern_a and options.pattern_b:
+        files, seconds = (
+            _matching(sources, p, exclude) for p in (options.pattern_a, options.pattern_b)
         )
-
-
-@dataclass
-class Recording:
-    """`options` go to `estimate`, and `background` is (2, H, W): one for each exposure."""
-
-    pairs: list[FramePair]
-    reader: FrameReader
-    size: tuple[int, ...]
-    regions: Regions
-    options: dict[str, Any] = field(default_factory=dict)
-    background: np.ndarray | None = None
-
-    def _read(self, frame: Frame) -> np.ndarray:
-        image = self.reader.read(frame)
-        check_pixels(frame, image, self.size, self.regions.fluid)
-        return image
-
-    def solve(self, pair: FramePair, **changes: Any) -> FlowEstimate:
-        images = np.stack([self._read(pair.first), self._read(pair.second)])
-        if self.background is not None:
-            images = images - self.background
-        with warnings.catch_warnings(action="ignore", category=FlowWarning):
-            return estimate(*images, **{**self.regions._asdict(), **self.options, **changes})
-
-    def _readable(self, frames: list[Frame]) -> Iterator[np.ndarray]:
-        for frame in tqdm(frames, "background", unit="frame", leave=False, delay=1):
-            try:
-                yield self._read(frame)
-            except FileError:
-                continue  # it is reported when its pair comes up
-
-    def _reduce(self, frames: list[Frame], kind: str) -> np.ndarray:
-        total: Any = math.inf if kind == "min" else 0.0
-        count = 0
-        for image in self._readable(frames):
-            total = (np.minimum if kind == "min" else np.add)(total, image, dtype=np.float64)
-            count += 1
-        check_enough_for_background(count)
-        return total if kind == "min" else total / count
-
-    def find_background(self, kind: str) -> np.ndarray:
-        """The "min" or "mean" image. Two exposures get one each, as their lasers differ."""
-        firsts, seconds = [p.first for p in self.pairs], [p.second for p in self.pairs]
-        if len(firsts) > 1 and firsts[1:] == seconds[:-1]:
-            return np.stack([self._reduce([*firsts, seconds[-1]], kind)] * 2)
-        return np.stack([self._reduce(frames, kind) for frames in (firsts, seconds)])
-
-    def find_prior(self) -> dict[str, float]:
-        """The prior of median stiffness among a few pairs spread over the recording."""
-        priors = []
-        for pair in self.pairs[:: -(-len(self.pairs) // PRIOR_PAIRS)]:
-            try:
-                result = self.solve(pair, uncertainty=False)
-            except FileError:
-                continue
-            if result.measured.any():
-                priors.append({name: float(getattr(result, name)) for name in PRIOR})
-        if not priors:
-            raise ValueError("--share-prior found no pair with measurable motion to fit")
-        # Priors are compared at a wavelength of 20 pixels, about where the data give out.
-        priors.sort(key=lambda prior: prior["weight"] * 0.3 ** (2 * prior["hurst"]))
-        return priors[len(priors) // 2]
+        if both := sorted(set(files).intersection(seconds)):
+            raise FileError(f"{both[0]}: fits both --pattern-a and --pattern-b")
+    else:
+        files = list_files(sources, exclude)
+    selection = Selection(
+        pairing="stacked" if options.stacked else options.pairing,
+        series=options.series,
+        channel=options.channel,
+        first=options.first,
+        last=options.last,
+        gap=options.gap,
+        reference=options.reference_frame,
+        seconds=frozenset(seconds),
+        own_order=has_own_order(sources),
+        max_megapixels=options.max_megapixels,
+    )
+    timeline = find_pairs(files + seconds, selection)
+    if options.pair_period and timeline.is_chain:
+        raise ValueError("--pair-period is for separate pairs; these frames are --dt apart")
+    view = View.of(options, reader, common_size(timeline.pairs, reader))
+    if mask_files:
+        view = replace(view, masks=_frame_masks(mask_files, timeline, options))
+        view.keeps(view.masks[timeline.pairs[0].name][0])  # a wrong size is refused at once
+    return Recording(timeline, view, [*files, *seconds, *options.images, *mask_files])

@@ -1,0 +1,84 @@
+"""NetCDF-4 results.
+
+The arrays stay plain float32, which every reader takes. Rounding each to a power of two leaves
+its low bits zero, and the file's compression then removes them.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .attributes import describe
+from .field import FlowField
+from .files import PathLike, check_size, whole_file
+
+QUANTUM = 2.0**-10  # pixels, or per frame for the vorticity; at most half of it is lost
+LEVELS = {
+    "u": 1024,
+    "v": 1024,
+}  # the fewest within an array's RMS, so that a slow flow keeps digits
+FEWEST_LEVELS = 128  # the same for the other arrays
+CHUNK = 512  # vectors a side; a reader of a small region unpacks no more than this
+DEFLATE = 5  # higher takes half as long again, to save a few hundredths of the size
+
+
+def _rounded(name: str, values: np.ndarray, field: FlowField) -> np.ndarray:
+    finite = values[np.isfinite(values)].astype(np.float64)
+    if values.dtype.kind != "f" or field.statistics or not finite.any():
+        return values
+    units = field.calibration
+    pixel = 1 / (units.time_step or 1) if name == "vorticity" else float(units.factors[0, 0, 0])
+    rms = math.sqrt(np.square(finite).mean())
+    quantum = 2.0 ** math.floor(
+        math.log2(min(QUANTUM * pixel, rms / LEVELS.get(name, FEWEST_LEVELS)))
+    )
+    return (np.rint(values / np.float64(quantum)) * quantum + 0.0).astype(np.float32)  # no -0
+
+
+def axes(field: FlowField) -> dict[str, Any]:
+    """The coordinates x and y, as xarray takes them."""
+    (x, y), units = field.coordinates(), field.calibration
+    return {
+        "y": ("y", y, {"units": units.length, "long_name": f"y, {units.y_axis} the image"}),
+        "x": ("x", x, {"units": units.length, "long_name": "x, to the right"}),
+    }
+
+
+def write_netcdf(path: PathLike, field: FlowField) -> None:
+    import h5netcdf
+
+    attributes, shape = describe(field), field.flow.shape[1:]
+    time = attributes.pop("time", None)
+    # HDF5 1.8's layout, which is NetCDF's own, takes less room than the default.
+    with whole_file(path) as partial, h5netcdf.File(partial, "w", libver=("v108", "v108")) as file:
+        file.attrs.update(attributes)
+        file.dimensions = dict(zip("yx", shape, strict=True))
+        for name, (_, values, notes) in axes(field).items():
+            file.create_variable(name, (name,), data=values).attrs.update(notes)
+        if time is not None:
+            file.create_variable("time", (), data=np.float64(time)).attrs["units"] = field.clock
+        for name, (values, unit, meaning) in field.variables().items():
+            variable = file.create_variable(
+                name,
+                ("y", "x"),
+                data=_rounded(name, values, field),
+                fillvalue=np.float32("nan") if values.dtype.kind == "f" else None,
+                chunks=tuple(min(n, CHUNK) for n in shape),
+                compression="gzip",
+                compression_opts=DEFLATE,
+                shuffle=True,
+            )
+            variable.attrs.update({"units": unit, "long_name": meaning})
+            if time is not None:
+                variable.attrs["coordinates"] = "time"
+
+
+def load_netcdf(path: PathLike, max_megapixels: float) -> dict[str, Any]:
+    """The arrays and the attributes."""
+    import xarray
+
+    plain: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+    with xarray.open_dataset(path, engine="h5netcdf", **plain) as dataset:
+        check_size(path, dataset.sizes.get("y", 0), dataset.sizes.get("x", 0), max_megapixels)
+        return {**dataset.attrs, **{str(k): data.values for k, data in dataset.variables.items()}}

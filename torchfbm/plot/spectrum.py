@@ -1,0 +1,91 @@
+"""A result's energy spectrum, with its slope where it follows a power law."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from scipy.ndimage import distance_transform_edt, find_objects, gaussian_filter
+
+from ..analysis import radial_spectrum
+from ..io import FlowField
+from .canvas import plain
+
+FEWEST = 16  # vectors a side
+# A slope is drawn only for a flow that passes all of these.
+HOLES = 0.2  # the most that may be unknown, within the rectangle round what is known
+FAINT = 0.05  # pixels; a flow that varies less is mostly the estimate's noise
+RANGE = 3.0  # the least ratio of the band's last wavenumber to its first
+BEND = 1.2  # the most by which the slopes of the band's two halves differ
+SCATTER = 0.4  # the most RMS distance of log E from the line
+
+
+class Spectrum(NamedTuple):
+    """In cells of the field's grid. `line` is the slope and intercept of log E over the `band`."""
+
+    k: np.ndarray
+    energy: np.ndarray
+    band: slice
+    line: np.ndarray | None
+
+
+def _power_law(k: np.ndarray, energy: np.ndarray) -> np.ndarray | None:
+    if len(k) < 6 or k[-1] < RANGE * k[0]:
+        return None
+    x, y = np.log(k), np.log(energy)
+    middle = int(np.clip(np.searchsorted(x, (x[0] + x[-1]) / 2), 3, len(x) - 3))
+    line, low, high = (np.polyfit(x[p], y[p], 1) for p in np.s_[:, : middle + 1, middle - 1 :])
+    straight = abs(low[0] - high[0]) < BEND and np.std(y - np.polyval(line, x)) < SCATTER
+    return line if straight else None
+
+
+def find_spectrum(field: FlowField) -> Spectrum | None:
+    """Of the known vectors, or None if they are too few or all alike."""
+    box = next(iter(find_objects(field.known.astype(np.int8))), np.s_[:0, :0])
+    flow, unknown = field.flow[:, *box].astype(np.float64), ~field.known[box]
+    if min(unknown.shape) < FEWEST:
+        return None
+    variation = np.sqrt(flow[:, ~unknown].var(1).sum())
+    if unknown.any():
+        # A smooth fill adds less false power than the holes' edges would.
+        rows, columns = distance_transform_edt(unknown, return_distances=False, return_indices=True)
+        nearest = flow[:, rows, columns]
+        flow = np.where(unknown, gaussian_filter(nearest, (0, 3, 3)), nearest)
+    k, energy = (x.squeeze().numpy() for x in radial_spectrum(torch.from_numpy(flow)[None]))
+    # Past the estimate's resolution the prior makes the spectrum plunge; stop where it sets in.
+    enstrophy = (energy * k**2).cumsum()
+    resolved = min(max(int((enstrophy < 0.95 * enstrophy[-1]).sum()), 5), len(k) - 1)
+    if not (energy[: resolved + 1] > 0).all():
+        return None
+    band = slice(max(int(energy[: resolved - 3].argmax()), resolved // 8, 1), resolved)
+    # A mean flow has lost its eddies, and has steps wherever its count changes.
+    turbulent = not field.statistics and unknown.mean() < HOLES and variation > FAINT
+    return Spectrum(k, energy, band, _power_law(k[band], energy[band]) if turbulent else None)
+
+
+def draw_spectrum(axes: Axes, field: FlowField) -> None:
+    axes.set_title("Energy spectrum", loc="left")
+    if (spectrum := find_spectrum(field)) is None:
+        axes.text(
+            0.5, 0.5, "uniform, or too little measured", ha="center", transform=axes.transAxes
+        )
+        axes.set(xticks=[], yticks=[])
+        return
+    units, (cells, _, band, line) = field.calibration, spectrum
+    length = field.grid.step * (units.pixel_size or 1.0)
+    scale = length * float(units.factors[0, 0, 0]) ** 2
+    k, energy = cells / length, spectrum.energy * scale
+    axes.loglog(k, energy, "k", label="estimate")
+    if line is not None:
+        fitted = scale * np.exp(np.polyval(line, np.log(cells[band])))
+        axes.loglog(k[band], fitted, "C3--", label=f"slope {line[0]:.2f}")
+    axes.legend(frameon=False, title="no power law" if line is None else None)
+    low, high = 0.8 * k[0], min(4 * k[band.stop], k[-1])
+    axes.set(xlim=(low, high), ylim=(energy[band.stop] / 1e4, 3 * energy.max()))
+    axes.set_xlabel(plain(f"k (rad/{units.length})"))
+    axes.set_ylabel(plain(f"E(k) ({units.length}³/{units.time}²)"))
+    # Over a short range Matplotlib labels every minor tick, and the labels collide.
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 40 * low else (1,)))
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())

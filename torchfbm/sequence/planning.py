@@ -1,0 +1,176 @@
+"""Starting or resuming a run: claiming its folder, and listing the pairs that are left."""
+
+import json
+import warnings
+import zlib
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..io import FileError
+from ..io.catalogue import some
+from ..io.field import FlowField
+from ..io.files import naming, whole_file
+from ..io.outputs import check_not_input
+from ..io.runs import MANIFEST, claim, read_manifest, write_json
+from ..io.spacing import is_increasing
+from ..io.timeline import Timeline
+from .common import check_enough_for_background, find_background, find_prior
+from .faults import find_repeats
+from .folder import BACKGROUND, FRAMES, PRIOR, STATISTICS, UNITS, Entry, RunFolder, read_checksums
+from .moments import OLD_SUMS
+from .options import Options
+from .recording import Recording, signature
+from .run import Run
+from .view import View
+
+FULL_STATISTICS = "statistics_full.nc"
+
+
+def _settings(recording: Recording, options: Options) -> dict[str, Any]:
+    """All that a result depends on. What format 1 lacked is None unless it is used."""
+    timeline, view, _ = recording
+    own_background = None if view.background is None else zlib.crc32(view.background.tobytes())
+    same = ("step", "mask_column", "format", "background", "warm_start", "share_prior")
+    newer = {
+        "roi": options.roi,
+        "channel": options.channel,
+        "gap": options.gap if options.gap > 1 else None,
+        "masks": ("black", "white")[options.invert_mask] + " is excluded" if view.masks else None,
+        "background_checksum": own_background,
+    }
+    return {
+        "pairing": timeline.pairing,
+        **view.regions.checksums(),
+        **view.estimation,
+        **asdict(options.calibration(timeline.period)),
+        **{name: getattr(options, name) for name in same},
+        **{name: value for name, value in newer.items() if value is not None},
+    }
+
+
+def _times(timeline: Timeline, options: Options) -> tuple[list[float], str]:
+    """When each pair starts, and the unit of that."""
+    places, units = [pair.place for pair in timeline.pairs], options.calibration(timeline.period)
+    stamps: list[Any] = [pair.first.time for pair in timeline.pairs]
+    if timeline.is_chain:
+        return [place * (units.time_step or 1.0) for place in places], units.time
+    if options.pair_period:
+        return [place * options.pair_period for place in places], options.time_unit
+    if is_increasing(stamps):
+        origin = timeline.frames[0].time if timeline.frames[0].time is not None else stamps[0]
+        return [stamp - min(origin, stamps[0]) for stamp in stamps], "s"
+    return places, "pair"
+
+
+def _check_frames(folder: RunFolder, current: dict[str, int], names: list[str]) -> dict[str, int]:
+    """Refuse results that came from other frames. Returns the checksums to keep."""
+    earlier = {n: c for n, c in read_checksums(folder.path).items() if folder.file(n).exists()}
+    changed = [
+        name for name, checksum in earlier.items() if current.get(name, checksum) != checksum
+    ]
+    if changed or (earlier and not earlier.keys() & {*names, *current}):
+        name = (changed or list(earlier))[0]
+        raise FileError(
+            f"{folder.path}: its result {name} is from other frames; remove its file to solve it "
+            "again, choose another folder, or pass --overwrite to start again"
+        )
+    if others := [name for name in earlier if name not in current]:
+        warnings.warn(
+            f"{folder.path}: the results {some(others)} are not of the frames now chosen; "
+            "they are kept, but left out of the run and its statistics",
+            stacklevel=2,
+        )
+    return earlier | current
+
+
+def _claim(
+    recording: Recording, path: Path, options: Options, settings: dict[str, Any]
+) -> RunFolder:
+    timeline, view, inputs = recording
+    folder = RunFolder(path, options.format, options.calibration(timeline.period))
+    outputs = [folder.file(pair.name).name for pair in timeline.pairs]
+    shared = [STATISTICS, FRAMES] + [BACKGROUND] * bool(options.background)
+    shared += [PRIOR] * options.share_prior
+    if STATISTICS in map(str.casefold, outputs):
+        raise FileError(f"{path / STATISTICS}: a pair has this name too; rename its frames")
+    for name in (*shared, MANIFEST):
+        check_not_input(path / name, inputs)  # a mask or a config could be so named
+    checksums = {
+        pair.name: signature((pair.first, pair.second, *view.masks.get(pair.name, ())))
+        for pair in timeline.pairs
+    }
+    manifest = None if options.overwrite else read_manifest(path)
+    if manifest and "format" in manifest["settings"]:
+        folder = RunFolder.load(path)
+    claim(path, settings, outputs + shared, options.overwrite, free=UNITS, record=folder.record())
+    for sums in path.glob(OLD_SUMS) if options.overwrite else ():
+        sums.unlink()
+    # Format 1 thinned text alone, so its statistics hold more than the results can give again.
+    finer = manifest and manifest["format_version"] == 1 and options.step > 1
+    if finer and (path / STATISTICS).exists():
+        (path / STATISTICS).rename(path / FULL_STATISTICS)
+    folder = replace(folder, kind=options.format)
+    write_json(path / FRAMES, _check_frames(folder, checksums, timeline.names))
+    return folder
+
+
+def _with_background(recording: Recording, folder: RunFolder, kind: str) -> View:
+    """The background is found once. It is kept for as long as any result rests on it."""
+    (timeline, view, _), path = recording, folder.path / BACKGROUND
+    names = [pair.name for pair in timeline.pairs]
+    in_use = any(folder.file(name).exists() for name in read_checksums(folder.path))
+    if not (path.exists() and in_use):
+        with whole_file(path) as partial:
+            np.save(partial, find_background(view, timeline.pairs, kind))
+        folder.background = names
+        folder.save()
+    elif folder.background != names:
+        warnings.warn(
+            f"{path}: this background was made from {len(folder.background)} pairs, not from these "
+            f"{len(names)}, and is used again, so the results differ from a fresh run's; "
+            "pass --overwrite to refresh it and solve all pairs again",
+            stacklevel=2,
+        )
+    with naming(path):
+        return replace(view, background=np.load(path, allow_pickle=False))
+
+
+def plan_run(recording: Recording, path: Path, options: Options, device: torch.device) -> Run:
+    timeline, view, _ = recording
+    if options.background:
+        check_enough_for_background(len(timeline.pairs))
+    names = [pair.name for pair in timeline.pairs]
+    drop = {name.removesuffix(f".{options.format}") for name in options.drop}
+    if unknown := sorted(drop.difference(names)):
+        raise ValueError(f"--drop {unknown[0]}: no pair has this name; they are {some(names)}")
+    settings = _settings(recording, options)
+    folder = _claim(recording, path, options, settings)
+
+    repeats, folder.changes = find_repeats(timeline, options.gap, view.reader, folder.changes)
+    times, folder.clock = _times(timeline, options)
+    folder.units = options.calibration(timeline.period)
+    blank = np.broadcast_to(np.float32(0), (2, *view.shape))
+    folder.grid = FlowField(flow=blank, grid=view.grid).thinned(options.step).grid
+    folder.entries = [
+        Entry(pair.name, time, pair.span, "repeat" if pair.name in repeats else "gap" * pair.gap)
+        for pair, time in zip(timeline.pairs, times, strict=True)
+    ]
+    folder.save()
+
+    if options.background:
+        view = _with_background(recording, folder, options.background)
+    if options.share_prior:
+        if not (path / PRIOR).exists():
+            sound = [
+                p for p, entry in zip(timeline.pairs, folder.entries, strict=True) if not entry.flag
+            ]
+            write_json(path / PRIOR, find_prior(view, sound, device))
+        with naming(path / PRIOR):
+            view = replace(
+                view, estimation=view.estimation | json.loads((path / PRIOR).read_text())
+            )
+    return Run(timeline.pairs, view, folder, options, settings, drop)

@@ -1,0 +1,122 @@
+"""A whole recording, from its files to a folder of results."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from tqdm import tqdm
+
+from ..io import Calibration
+from ..io.files import PathLike
+from ..io.images import FrameReader
+from ..io.pairing import PAIRINGS
+from ..io.timeline import Timeline
+from .dataset import open_run
+from .folder import Entry
+from .jobs import Memory, Plan, run_jobs
+from .options import Options
+from .planning import plan_run
+from .recording import open_recording
+from .run import Run
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Summary(NamedTuple):
+    """`problems` says why the run is not whole: skipped pairs, lone frames and cut files."""
+
+    done: list[Entry]
+    units: Calibration
+    problems: list[str]
+
+
+def _introduce(timeline: Timeline, options: Options, tell: Callable[[str], None]) -> None:
+    how = PAIRINGS.get(timeline.pairing, "one reference frame with each of the others")
+    how = f"each frame with the one {options.gap} after it" if options.gap > 1 else how
+    how = "by the two patterns" if options.pattern_a else how
+    tell(f"pairing {how}: {len(timeline.pairs)} pairs")
+    for pair in timeline.pairs[:2]:
+        tell(f"  {pair.first} -> {pair.second}")
+    if options.calibration(timeline.period) != options.calibration():
+        tell(f"interval: {timeline.period:.6g} s, from the time stamps; --dt overrides it")
+
+
+def execute(
+    sources: Sequence[PathLike],
+    output: Path,
+    options: Options,
+    *,
+    tell: Callable[[str], None] = lambda line: None,
+    memory: Memory = nullcontext,
+    config: Path | None = None,
+) -> Summary | None:
+    """Plan, solve and finish. Of several processes, all but the first return None."""
+    runs: list[Run] = []
+    problems: list[str] = []
+    bar = tqdm(disable=True)
+
+    def plan(device: torch.device) -> Plan:
+        nonlocal bar
+        recording = open_recording(sources, options, reader)
+        recording.inputs.extend(filter(None, [config]))
+        _introduce(recording.timeline, options, tell)
+        problems.extend(recording.timeline.problems)
+        runs.append(run := plan_run(recording, output, options, device))
+        jobs, count = run.jobs(), len(run.pairs)
+        if done := count - sum(map(len, jobs)):
+            tell(f"resuming: {done} are done already")
+        bar = tqdm(total=count, initial=done, unit="pair", disable=not jobs)
+        return Plan(run.work, jobs, math.prod(run.view.shape))
+
+    with FrameReader(options.max_megapixels) as reader:
+        try:
+            run_jobs(
+                plan,
+                output,
+                processes=options.processes,
+                nodes=options.nodes,
+                device=options.device,
+                progress=lambda steps: bar.update(min(steps, (bar.total or 0) - bar.n)),
+                memory=memory,
+            )
+        finally:
+            bar.close()
+    if not runs:
+        return None
+    done, count = runs[0].finish(), len(runs[0].pairs)
+    if len(done) < count:
+        problems.append(f"{count - len(done)} of {count} pairs were skipped")
+    if done and all(entry.flag for entry in done):
+        problems.append("every pair is left out, so there are no statistics")
+    return Summary(done, runs[0].folder.units, problems)
+
+
+def process(
+    source: PathLike | Sequence[PathLike], output: PathLike, **options: Any
+) -> "xarray.Dataset | None":
+    """Estimate every pair of a recording, as `torchfbm sequence` does. Call it again to resume.
+
+    Args:
+        source: a folder, a pattern, a stack, a video or a camera's file, or a list of files.
+        output: the folder for one file per pair, and for statistics.nc.
+        options: the command's flags, such as `pairing="consecutive"`, `pixel_size=2e-5` or
+            `roi=(0, 100, 640, 200)`. `mask`, `walls` and `background_image` may be arrays.
+
+    Returns:
+        The run, as `open_run` gives it. Where a scheduler starts the same program several
+        times, all but the first get None. Frames and pairs that were left out are named in
+        warnings.
+    """
+    sources = [source] if isinstance(source, str | os.PathLike) else list(source)
+    if not sources:
+        raise ValueError("source is an empty list; give a folder, a pattern or files")
+    summary = execute(sources, Path(output), Options.of(options))
+    for problem in summary.problems if summary else ():
+        warnings.warn(problem, stacklevel=2)
+    return open_run(output) if summary else None

@@ -1,0 +1,170 @@
+"""What the solver sees of a pair: its region of interest, less its background and its masks."""
+
+import warnings
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from ..flow.estimate import estimate
+from ..flow.inputs import check_frames
+from ..flow.result import FlowEstimate, FlowWarning
+from ..io import Calibration, FileError, FlowField
+from ..io.field import Grid
+from ..io.flo import as_array
+from ..io.images import Frame, FrameReader, check_same_size, describe_size
+from ..io.regions import Regions, read_regions, white
+from ..io.results import as_field
+from ..io.timeline import FramePair
+from ..priors.fbm import FractionalBrownian
+from .options import Options
+
+INVERTED = 0.1  # the measured share of what a mask keeps, below which it may be the wrong way round
+
+
+def _window(roi: tuple[int, ...] | None, size: tuple[int, ...]) -> tuple[slice, slice]:
+    left, top, width, height = roi or (0, 0, size[1], size[0])
+    if left + width > size[1] or top + height > size[0]:
+        raise ValueError(
+            f"--roi {left},{top},{width},{height} (left, top, width, height) reaches past the "
+            f"frames, which are {describe_size(size)}"
+        )
+    return slice(top, top + height), slice(left, left + width)
+
+
+def _own_background(options: Options, size: tuple[int, ...]) -> np.ndarray:
+    """(2, H, W), from one image for both exposures or one for each."""
+    name = source = options.background_image
+    if isinstance(source, Path):
+        channel = options.channel if isinstance(options.channel, int) else None
+        with FrameReader(options.max_megapixels) as reader:
+            pages = [f for f in reader.pages(source) if f.channel in (None, channel or f.channel)]
+            images = [reader.read(_in_colour(page, channel, reader)) for page in pages[:3]]
+    else:
+        name, array = "background_image", as_array(source).astype(np.float64)
+        images = list(array) if array.ndim == 3 else [np.atleast_2d(array)]
+    if options.stacked and [image.shape for image in images] == [(2 * size[0], size[1])]:
+        images = np.split(images[0], 2)
+    if len(images) > 2:
+        raise FileError(f"{name}: a background is one image, or one for each of the two exposures")
+    for image in images:
+        check_same_size(name, image, size)
+    return np.stack([images[0], images[-1]])
+
+
+def _in_colour(frame: Frame, channel: int | None, reader: FrameReader) -> Frame:
+    """The frame in the chosen colour, unless it is grey, as one made from that colour would be."""
+    try:
+        reader.read(chosen := frame._replace(channel=channel))
+    except FileError:
+        return frame
+    return chosen
+
+
+def on_device(images: np.ndarray, device: torch.device) -> torch.Tensor:
+    """Not every device has float64, so wide values lose their offset before they are rounded."""
+    if device.type != "cpu" and images.dtype == np.float64:
+        images = (images - images[np.isfinite(images)].mean()).astype(np.float32)
+    return torch.from_numpy(images).to(device)
+
+
+@dataclass(frozen=True)
+class View:
+    """`size` is the frames'. `regions` and `background`, (2, H, W), are cropped to `window`."""
+
+    reader: FrameReader
+    size: tuple[int, ...]
+    window: tuple[slice, slice]
+    regions: Regions
+    estimation: dict[str, Any]
+    background: np.ndarray | None = None
+    masks: dict[str, tuple[Frame, ...]] = field(default_factory=dict)  # by the pair's name
+    invert_masks: bool = False
+
+    @classmethod
+    def of(cls, options: Options, reader: FrameReader, size: tuple[int, ...]) -> Self:
+        window = _window(options.roi, size)
+        regions = read_regions(
+            options.mask, options.invert_mask, options.walls, size, options.max_megapixels
+        ).cropped(window)
+        if regions.fluid is not None and not regions.fluid.any():
+            raise ValueError("the mask and the walls leave nothing of --roi to measure")
+        view = cls(reader, size, window, regions, options.estimation, None, {}, options.invert_mask)
+        # Bad values are refused before a folder remembers them.
+        blank = torch.empty(1, 1, *view.shape)
+        check_frames(blank, blank, 2, finite=False)
+        FractionalBrownian(
+            hurst=options.hurst, weight=options.weight, divergent_share=options.divergent_share
+        ).prepare(blank)
+        if options.step > min(view.shape):
+            raise ValueError(f"--step must be at most {min(view.shape)} for these frames")
+        if options.background_image is None:
+            return view
+        return replace(view, background=_own_background(options, size)[:, *window])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(side.stop - side.start for side in self.window)
+
+    @property
+    def grid(self) -> Grid:
+        rows, columns = self.window
+        return (
+            Grid() if self.shape == self.size else Grid(columns.start, rows.start, 1, self.size[0])
+        )
+
+    def read(self, frame: Frame) -> np.ndarray:
+        image = self.reader.read(frame)
+        check_same_size(frame, image, self.size)
+        return image[self.window]
+
+    def keeps(self, mask: Frame) -> np.ndarray:
+        with FrameReader(self.reader.max_megapixels) as reader:  # leaves a video where it is
+            image = reader.read(mask)
+        return white(image, mask, "mask", self.size)[self.window] != self.invert_masks
+
+    def load(self, pair: FramePair) -> tuple[np.ndarray, Regions]:
+        """Both frames, and the regions with this pair's masks and NaNs left out as well."""
+        images = np.stack([self.read(pair.first), self.read(pair.second)])
+        if self.background is not None:
+            images = images - self.background
+        usable = np.isfinite(images).all(0)
+        for mask in self.masks.get(pair.name, ()):
+            usable &= self.keeps(mask)
+        regions = self.regions.within(usable)
+        if regions.fluid is not None and not regions.fluid.any():
+            raise FileError(f"{pair.first}: NaNs and masks leave no pixel of its pair to measure")
+        return images, regions
+
+    def solve(
+        self, images: np.ndarray, regions: Regions, device: torch.device, **changes: Any
+    ) -> FlowEstimate:
+        """Its `notes` are not raised as warnings."""
+        options = {**regions._asdict(), **self.estimation, **changes}
+        with warnings.catch_warnings(action="ignore", category=FlowWarning):
+            result = estimate(*on_device(images, device), **options)
+        kept = regions.mask
+        if kept is not None and (self.masks or self.regions.mask is not None):
+            failed = as_array(result.measured)[kept].mean() < INVERTED
+            if failed and np.nanstd(images[:, ~kept]) > images[:, kept].std():
+                remedy = "drop" if self.invert_masks else "pass"
+                hint = f"the texture lies where the mask excludes it; {remedy} --invert-mask"
+                return replace(result, notes=(*result.notes, hint))
+        return result
+
+    def field(
+        self, result: Any, regions: Regions, units: Calibration, settings: dict[str, Any]
+    ) -> FlowField:
+        """What a result file holds: NaN where it is masked, and the prior among the settings."""
+        found = as_field(result)
+        flow = found.flow if regions.mask is None else np.where(regions.mask, found.flow, np.nan)
+        return replace(
+            found,
+            flow=flow.astype(np.float32),
+            walls=regions.walls,
+            calibration=units,
+            grid=self.grid,
+            settings={**settings, **found.settings},
+        )
