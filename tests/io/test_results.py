@@ -32,6 +32,15 @@ def test_netcdf_takes_under_five_bytes_a_pixel(tmp_path, pixel_size):
     assert (tmp_path / "a.nc").stat().st_size <= 5 * 256**2
 
 
+def test_netcdf_of_many_chunks_reads_back(tmp_path):
+    flow = np.random.default_rng(0).integers(-999, 999, (2, 1031, 520)) / 64
+    flow[:, 600, 300] = np.nan
+    write_field(tmp_path / "a.nc", FlowField(flow=flow, time=1.5, flag="gap"))
+    stored = xarray.load_dataset(tmp_path / "a.nc")
+    assert (stored.flag, stored.time) == ("gap", 1.5)
+    np.testing.assert_array_equal(stored.v, flow[1])
+
+
 def test_step_thins_every_format(tmp_path):
     field = FlowField(flow=ROUGH[:, :50, :70], calibration=Calibration(pixel_size=2, y_axis="up"))
     for kind in ("nc", "mat", "txt", "flo"):

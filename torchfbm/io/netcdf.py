@@ -10,17 +10,14 @@ from typing import Any
 import numpy as np
 
 from .attributes import describe
-from .field import FlowField
+from .field import FlowField, Variables
 from .files import PathLike, check_size, whole_file
 
 QUANTUM = 2.0**-10  # pixels, or per frame for the vorticity; at most half of it is lost
-LEVELS = {
-    "u": 1024,
-    "v": 1024,
-}  # the fewest within an array's RMS, so that a slow flow keeps digits
-FEWEST_LEVELS = 128  # the same for the other arrays
+# The fewest steps within an array's RMS, so that a slow flow keeps its digits.
+VELOCITY_STEPS, OTHER_STEPS = 1024, 128
 CHUNK = 512  # vectors a side; a reader of a small region unpacks no more than this
-DEFLATE = 5  # higher takes half as long again, to save a few hundredths of the size
+DEFLATE = 8  # of libdeflate's 12; the highest saves 3% more, in seven times as long
 
 
 def _rounded(name: str, values: np.ndarray, field: FlowField) -> np.ndarray:
@@ -29,11 +26,22 @@ def _rounded(name: str, values: np.ndarray, field: FlowField) -> np.ndarray:
         return values
     units = field.calibration
     pixel = 1 / (units.time_step or 1) if name == "vorticity" else float(units.factors[0, 0, 0])
-    rms = math.sqrt(np.square(finite).mean())
-    quantum = 2.0 ** math.floor(
-        math.log2(min(QUANTUM * pixel, rms / LEVELS.get(name, FEWEST_LEVELS)))
-    )
+    steps = VELOCITY_STEPS if name in ("u", "v") else OTHER_STEPS
+    largest = min(QUANTUM * pixel, math.sqrt(np.square(finite).mean()) / steps)
+    quantum = 2.0 ** math.floor(math.log2(largest))
     return (np.rint(values / np.float64(quantum)) * quantum + 0.0).astype(np.float32)  # no -0
+
+
+def _fill(dataset: Any, values: np.ndarray) -> None:
+    """Shuffle and deflate as HDF5 would, but with libdeflate, whose output is a tenth smaller."""
+    from imagecodecs import deflate_encode
+
+    for window in dataset.iter_chunks():
+        part, chunk = values[window], np.zeros(dataset.chunks, dataset.dtype)
+        chunk[: len(part), : part.shape[1]] = part
+        shuffled = chunk.view(np.uint8).reshape(-1, chunk.itemsize).T.tobytes()
+        corner = tuple(side.start for side in window)
+        dataset.id.write_direct_chunk(corner, deflate_encode(shuffled, level=DEFLATE))
 
 
 def axes(field: FlowField) -> dict[str, Any]:
@@ -45,33 +53,43 @@ def axes(field: FlowField) -> dict[str, Any]:
     }
 
 
-def write_netcdf(path: PathLike, field: FlowField) -> None:
-    import h5netcdf
-
+def _declare(file: Any, field: FlowField, variables: Variables) -> None:
+    """All but the values of the variables."""
     attributes, shape = describe(field), field.flow.shape[1:]
     time = attributes.pop("time", None)
-    # HDF5 1.8's layout, which is NetCDF's own, takes less room than the default.
-    with whole_file(path) as partial, h5netcdf.File(partial, "w", libver=("v108", "v108")) as file:
-        file.attrs.update(attributes)
-        file.dimensions = dict(zip("yx", shape, strict=True))
-        for name, (_, values, notes) in axes(field).items():
-            file.create_variable(name, (name,), data=values).attrs.update(notes)
+    file.attrs.update(attributes)
+    file.dimensions = dict(zip("yx", shape, strict=True))
+    for name, (_, values, notes) in axes(field).items():
+        file.create_variable(name, (name,), data=values).attrs.update(notes)
+    if time is not None:
+        file.create_variable("time", (), data=np.float64(time)).attrs["units"] = field.clock
+    for name, (values, unit, meaning) in variables.items():
+        variable = file.create_variable(
+            name,
+            ("y", "x"),
+            values.dtype,
+            fillvalue=np.float32("nan") if values.dtype.kind == "f" else None,
+            chunks=tuple(math.ceil(n / math.ceil(n / CHUNK)) for n in shape),
+            compression="gzip",
+            shuffle=True,
+        )
+        variable.attrs.update({"units": unit, "long_name": meaning})
         if time is not None:
-            file.create_variable("time", (), data=np.float64(time)).attrs["units"] = field.clock
-        for name, (values, unit, meaning) in field.variables().items():
-            variable = file.create_variable(
-                name,
-                ("y", "x"),
-                data=_rounded(name, values, field),
-                fillvalue=np.float32("nan") if values.dtype.kind == "f" else None,
-                chunks=tuple(min(n, CHUNK) for n in shape),
-                compression="gzip",
-                compression_opts=DEFLATE,
-                shuffle=True,
-            )
-            variable.attrs.update({"units": unit, "long_name": meaning})
-            if time is not None:
-                variable.attrs["coordinates"] = "time"
+            variable.attrs["coordinates"] = "time"
+
+
+def write_netcdf(path: PathLike, field: FlowField) -> None:
+    import h5netcdf
+    import h5py
+
+    variables = field.variables()
+    with whole_file(path) as partial:
+        # HDF5 1.8's layout, which is NetCDF's own, takes less room than the default.
+        with h5netcdf.File(partial, "w", libver=("v108", "v108")) as file:
+            _declare(file, field, variables)
+        with h5py.File(partial, "r+") as file:
+            for name, (values, *_) in variables.items():
+                _fill(file[name], _rounded(name, values, field))
 
 
 def load_netcdf(path: PathLike, max_megapixels: float) -> dict[str, Any]:
