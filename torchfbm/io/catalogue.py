@@ -106,10 +106,10 @@ def choose_series(frames: list[Frame], wanted: str | None, whole_pairs: bool) ->
     long = [name for name, count in counts.items() if count > 1 + whole_pairs]
     stated = [name for name in counts if re.search(r" camera\d+$", name)]
     if len(stated) > 1 or (len(long) > 1 and (not whole_pairs or _are_views(long))):
-        long = long or stated
+        long, example = stated or long, stated[0].split()[-1] if stated else long[0]
         raise FileError(
             f"{folder}: holds several series ({some(long)}); choose one with "
-            f'--series "{long[0]}", or pass --series all to take them for one'
+            f'--series "{example}", or pass --series all to take them for one'
         )
     if whole_pairs and len(counts) > 1:
         warnings.warn(f"{folder}: several series are mixed: {some(list(counts))}", stacklevel=2)

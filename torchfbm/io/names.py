@@ -121,7 +121,7 @@ def _label(names: list[_Name]) -> dict[int, Label]:
                 for name in names:
                     groups[name.values[column]].append(name)
                 return {k: label for group in groups.values() for k, label in _label(group).items()}
-    fields = ["#" if c in (*varying, counter) else f for c, f in enumerate(names[0].fields)]
+    fields = ["#" if c in varying else f for c, f in enumerate(names[0].fields)]
     series = "".join(text + field for text, field in zip(texts, [*fields, ""], strict=True))
     return {
         n.position: Label(series, None if counter is None else n.values[counter]) for n in names

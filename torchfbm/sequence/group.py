@@ -54,6 +54,11 @@ def gather(value: Any) -> list[Any]:
     return values
 
 
+def _leave() -> None:
+    if distributed.is_initialized():
+        distributed.destroy_process_group()
+
+
 def _restore(name: str, value: str | None) -> None:
     os.environ.pop(name, None)
     os.environ.update({} if value is None else {name: value})
@@ -74,7 +79,7 @@ def strategy_for(place: Place, device: torch.device) -> Iterator[DDPStrategy]:
         torch.set_num_threads(place.threads)
         if device.type == "cuda":
             undo.enter_context(torch.cuda.device(device))
-        undo.callback(lambda: distributed.is_initialized() and distributed.destroy_process_group())
+        undo.callback(_leave)
         yield DDPStrategy(
             accelerator=CUDAAccelerator() if device.type == "cuda" else CPUAccelerator(),
             parallel_devices=[device] * (place.local_rank + 1),
