@@ -69,6 +69,8 @@ def test_files_of_two_pages_are_pairs(tmp_path):
         (tifs("t0_c1 t0_c2 t1_c1 t1_c2"), "consecutive", "several series"),
         (tifs("camA_1 camA_2 camB_1 camB_2"), None, "several series"),
         (tifs("r1_000 r1_001 r1_002 r2_100 r2_101"), "consecutive", "several series"),
+        (tifs("r1_000 r1_010 r1_020 r2_000 r2_010 r2_020"), "consecutive", "several series"),
+        (tifs(" ".join(f"r{a}_{b}" for a in "12" for b in range(10))), "consecutive", "series"),
         (tifs("x1_0 x2_1 x1_2 x2_3"), "consecutive", "several series"),
         (tifs("v1.001 v1.002 v1.003 v2.001 v2.002"), "consecutive", "several series"),
         (tifs("cam1_0a cam1_0b cam1_1a cam1_1b cam2_0a cam2_0b cam2_1a cam2_1b"), None, "series"),
@@ -92,6 +94,8 @@ def test_doubt_is_an_error(tmp_path, names, pairing, message):
     [
         ("1.tif|2.tif|background.tif", "passed over"),
         ("f1.tif|f2.tif|mask2.tif", "mask2.tif: passed over, as it is not of the series f#"),
+        (tifs("t0.0 t1.0 t2.0 t3.4 t4.4"), "t3.4.tif: the numbers in the names are unevenly"),
+        (tifs("1_a 1_b 2_a 2_b"), "each B is paired with the next A too"),
         ("f1.tif|f2.tif|f3.tif.bak", "f3.tif.bak: passed over"),
         ("f1.tif|f2.tif|a.nd2|b.nd2", "a.nd2 and 1 more like it: passed over"),
     ],
@@ -119,6 +123,16 @@ def test_oddities_are_pointed_out(tmp_path, names, message):
         "201609281450_SUOMI1 201609281455_SUOMI1 201609281500_SUOMI1 201609281505_SUOMI1",
         "2023-12-31T23-59-58 2023-12-31T23-59-59 2024-01-01T00-00-00 2024-01-01T00-00-01",
         "IMG_20240101_120059_500 IMG_20240101_120100_000 IMG_20240101_120100_500",
+        "img_10_000 img_10_700 img_11_400 img_12_100 img_12_800 img_13_500",
+        "t_00m00s t_00m35s t_01m10s t_01m45s t_02m20s",
+        "t_00m58s t_00m59s t_01m00s t_01m01s",
+        "1s900ms 1s950ms 2s000ms 2s050ms",
+        "t0.00 t0.02 t0.03 t0.05 t0.07 t0.08 t0.10",
+        "0ms 2ms 5ms 8ms 10ms 12ms",
+        "cam_30.01.2024 cam_31.01.2024 cam_01.02.2024 cam_02.02.2024",
+        "01-30-2024 01-31-2024 02-01-2024",
+        "12.59.58PM 12.59.59PM 1.00.00PM 1.00.01PM",
+        "f1_201609281450 f2_201609281455 f3_201609281500 f4_201609281505",
         "s125958 s125959 s130000 s130001",
         "1700000000033 1700000000067 1700000000100 1700000000134",
     ],
@@ -172,6 +186,8 @@ def test_a_lone_frame_is_named_and_shifts_no_other(tmp_path, stems, pairing, exp
         ("1a 1b 2a 2b 3a 3b 4a", {"first": 2, "last": 3}, "2a>2b 3a>3b"),
         ("1 2 3 4 5", {"gap": 3}, "1>4 2>5"),
         ("1 2 3 4", {"reference": 2}, "1>2 2>3 2>4"),
+        ("00 01 10 12 20 21", {"pairing": "pairs"}, "00>01 10>12 20>21"),
+        ("t0.5 t0.25 t0.75", {"pairing": "consecutive", "series": "all"}, "t0.25>t0.5 t0.5>t0.75"),
         ("01_1 01_2 02_1 02_2", {"pairing": "pairs"}, "01_1>01_2 02_1>02_2"),
         ("fA_1 fA_2 fB_1 fB_2", {"pairing": "pairs"}, "fA_1>fB_1 fA_2>fB_2"),
         ("1_a 1_b 2_a 2_b", {"pairing": "consecutive"}, "1_a>1_b 1_b>2_a 2_a>2_b"),
@@ -180,6 +196,7 @@ def test_a_lone_frame_is_named_and_shifts_no_other(tmp_path, stems, pairing, exp
         ("r1_1 r1_2 r2_1 r2_2", {"pairing": "pairs", "series": "all"}, "r1_1>r1_2 r2_1>r2_2"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*each B is paired")
 def test_choices(tmp_path, stems, choices, expected):
     found = timeline(tmp_path, tifs(stems), **choices)
     assert (spelled(found), found.problems) == (expected, ())
@@ -206,3 +223,27 @@ def test_a_list_keeps_its_order_unless_a_shell_made_it(tmp_path):
         names = [tmp_path / f"{stem}.tif" for stem in stems.split()]
         wanted = Selection(pairing="consecutive", own_order=has_own_order(names))
         assert spelled(find_pairs(list_files(names), wanted)) == expected
+
+
+@pytest.mark.filterwarnings("ignore:.*each B is paired")
+@pytest.mark.parametrize(
+    "stems",
+    [
+        "f0_1700000000000 f1_1700000000033 f2_1700000000066 f3_1700000000132 f4_1700000000166",
+        "125959900_0 125959933_1 125959966_2 130000032_3 130000065_4",
+        "0_a 0_b 1_a 2_a 2_b",
+        "t0.1 t0.2 t0.3 t0.5 t0.6",
+    ],
+)
+def test_a_lost_frame_shows(tmp_path, stems):
+    assert [pair.span for pair in timeline(tmp_path, tifs(stems), "consecutive").pairs] == [
+        1,
+        1,
+        2,
+        1,
+    ]
+
+
+def test_a_range_keeps_the_recordings_clock(tmp_path):
+    found = timeline(tmp_path, tifs("1 2 3 4 5 6 7 8"), "pairs", first=5)
+    assert [pair.place for pair in found.pairs] == [2, 3]

@@ -15,10 +15,11 @@ from torchfbm.sequence.view import View
 
 
 @pytest.fixture(autouse=True)
-def stored(tmp_path, monkeypatch):
+def stored(tmp_path, monkeypatch, request):
     shutil.copytree(Path(__file__).parent / "07b7784-runs", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(View, "solve", lambda *a, **k: pytest.fail("solved again"))
+    if "solves" not in request.node.name:
+        monkeypatch.setattr(View, "solve", lambda *a, **k: pytest.fail("solved again"))
 
 
 @pytest.mark.parametrize("kind", RUNS)
@@ -63,3 +64,26 @@ def test_a_biased_mean_is_corrected(kind, flag):
     assert main(words(kind)) == 0
     assert mean() == pytest.approx(2, abs=0.05)
     assert open_run(kind).flag.values[-1] == flag
+
+
+def test_thinned_text_learns_the_frames_height():
+    assert main([*words("down"), "--y-axis", "up"]) == 0
+    assert np.unique(np.loadtxt("down/f0.txt")[:, 1]).tolist() == [23 - 15, 23 - 5]
+
+
+def test_it_solves_the_rest_with_a_background_on_the_files_own_scale(capsys):
+    Path("stretched/f4.nc").unlink()
+    assert main(words("stretched")) == 0
+    assert "background.npy: is not that of the frames" in capsys.readouterr().err
+    assert np.nanmedian(read_field("stretched/f4.nc").flow[0]) == pytest.approx(2, abs=0.1)
+
+
+def test_results_that_ignored_a_videos_rotation_are_not_mixed_with_new_ones(capsys):
+    assert main(words("turned")) == 2
+    assert "ignore the tag that turns turned.mp4" in capsys.readouterr().err
+    assert open_run("turned").u.mean() == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("flags", [[], ["--channel", "all"]])
+def test_channels_that_were_times_stay_so(flags):
+    assert main([*words("channels"), *flags]) == 0

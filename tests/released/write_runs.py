@@ -8,7 +8,9 @@ import os
 import sys
 from pathlib import Path
 
+import av
 import numpy as np
+import tifffile
 import torch
 from PIL import Image
 
@@ -26,10 +28,32 @@ RUNS = {
     "mat": "repeat --format mat",
     "nc": "gap",
 }
+# Runs whose frames are now read in another way, or whose files say too little.
+OTHERS = {
+    "down": "plain --format txt --step 10 --y-axis down",
+    "stretched": "deep --background min",
+    "turned": "turned.mp4",
+    "channels": "stack.tif",
+}
 
 
 def words(name):
-    return f"sequence {RUNS[name]} --pairing consecutive -o {name}".split()
+    return f"sequence {(RUNS | OTHERS)[name]} --pairing consecutive -o {name}".split()
+
+
+def write_others(scene):
+    frames = np.stack([scene[:, 10 - 2 * number :][:, :48] for number in range(6)])
+    Path("deep").mkdir()
+    for number, frame in enumerate(1000 * frames + 2000 * frames[0, ::-1]):
+        Path(f"deep/f{number}.pgm").write_bytes(b"P5 48 24 4095 " + frame.astype(">u2").tobytes())
+    frames = (255 * frames[:3]).astype(np.uint8)
+    tifffile.imwrite("stack.tif", frames[:2], imagej=True)
+    with av.open("turned.mp4", "w") as container:
+        stream = container.add_stream("libx264", 30, height=24, width=48)
+        stream.set_display_rotation(180)
+        for frame in frames:
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "gray")))
+        container.mux(stream.encode())
 
 
 def main(folder):
@@ -42,7 +66,8 @@ def main(folder):
         for number, shift in shifts.items():
             frame = (scene.clamp(0, 1) * 255).byte().numpy()[:, 10 - shift :][:, :48]
             Image.fromarray(frame * (np.arange(48) < 30)).save(f"{name}/f{number}.png")
-    for name in RUNS:
+    write_others(scene.clamp(0, 1).numpy())
+    for name in RUNS | OTHERS:
         assert command(words(name)) == 0
 
 

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
+from scipy.ndimage import shift as moved
 
 from tests.helpers import seeded
 from tests.recordings import SIZE, film, frames, mean_u, pairs, save, scene, sequence, statistics
@@ -47,7 +49,7 @@ def test_a_noisy_fluid_at_rest_is_no_repeat():
 
 @pytest.mark.parametrize(
     ("shifts", "flags"),
-    [((0, 0, 2, 4, 6, 8), ["repeat", "", "", ""]), ((0, 0, 4, 4, 8, 8), ["", "", "", ""])],
+    [((0, 0, 2, 4, 6, 8), ["repeat", "repeat", "", ""]), ((0, 0, 4, 4, 8, 8), ["", "", "", ""])],
 )
 def test_a_repeat_between_the_frames_of_a_pair_counts_unless_all_have_one(shifts, flags):
     np.save("in.npy", np.stack([scene(shift) for shift in shifts]))
@@ -234,3 +236,76 @@ def test_a_name_that_the_console_cannot_show(monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
     assert sequence("--format txt", "实验", "结果") == 0
     assert mean_u(open_run("结果")) == close([2])
+
+
+@pytest.mark.parametrize("times", [(0, 1, 2, 2, 4, 5), (0, 1, 1, 1, 4, 5)])
+def test_a_copy_that_stands_for_a_lost_frame_makes_a_gap(times):
+    film("in.mp4", [scene(2 * time) for time in times])
+    for _ in range(2):
+        assert sequence(source="in.mp4") == 0
+        run = open_run("out")
+        assert (run.flag[3], mean_u(run)[3]) == ("gap", close(60))
+        assert statistics().u.mean() == close(60)
+
+
+@pytest.mark.parametrize("words", ["--gap 3", "--reference-frame 1"])
+def test_repeats_are_named_under_any_pairing(capsys, words):
+    film("in.mp4", [scene(4 * (index // 2)) for index in range(7)])
+    sequence(words, "in.mp4")
+    assert "3 of 7 frames repeat" in capsys.readouterr().err
+
+
+def test_a_flow_that_turns_round_is_no_repeat():
+    shifts = 3 * np.cos(2 * np.pi * (np.arange(-5, 6) - 0.45) / 24)
+    film(
+        "in.mp4",
+        [moved(scene().astype(float), (0, s)).clip(0, 255).astype(np.uint8) for s in shifts],
+    )
+    assert sequence("--preset fast", "in.mp4") == 0
+    assert open_run("out").counted.all()
+
+
+def test_a_flagged_pair_can_be_kept():
+    np.save("in.npy", np.stack([scene(0), scene(0), scene(2)]))
+    assert sequence(CHAIN, "in.npy") == sequence(f"{CHAIN} --keep in_000001", "in.npy") == 0
+    assert statistics().u.mean() == close(1)
+    assert sequence(CHAIN, "in.npy") == 0
+    assert statistics().u.mean() == close(2)
+
+
+def test_ome_stamps_show_a_lost_frame():
+    times = [0, 0.021, 0.04, 0.079, 0.1]
+    metadata = {"axes": "TYX", "TimeIncrement": 0.02, "Plane": {"DeltaT": times}}
+    stack = np.stack([scene(2 * round(time / 0.02)) for time in times])
+    tifffile.imwrite("in.ome.tif", stack, metadata=metadata, photometric="minisblack")
+    assert sequence(CHAIN, "in.ome.tif") == 0
+    assert mean_u(open_run("out")) == close([100] * 4)
+
+
+def test_uneven_delays_and_several_films_are_pointed_out(capsys):
+    first, *rest = (Image.fromarray(scene(2 * n)) for n in range(4))
+    first.save("in.gif", save_all=True, append_images=rest, duration=[50, 100, 50, 50])
+    assert sequence(source="in.gif") == 0
+    assert "in.gif: its delays differ" in capsys.readouterr().err
+    Path("in").mkdir()
+    for part in (0, 1):
+        film(f"in/part{part}.mp4", [scene(6 * part + 2 * n) for n in range(3)])
+    assert sequence(CHAIN, out="joined") == 0
+    assert "taken for parts of one recording" in capsys.readouterr().err
+    assert mean_u(open_run("joined")) == close([60] * 5)
+
+
+@pytest.mark.parametrize(("name", "speed"), [("in.mts", 60), ("in.flv", 60), ("in.h264", 2)])
+def test_other_containers_and_a_bare_stream_which_has_no_stamps(name, speed):
+    film(name, [scene(2 * n) for n in range(4)])
+    assert sequence(source=name) == 0
+    assert mean_u(open_run("out")) == close([speed] * 3)
+
+
+@pytest.mark.parametrize(("factor", "status"), [(257, 2), (1 / 16, 0)])
+def test_a_background_of_another_depth_is_named(capsys, factor, status):
+    glare = scene(seed=7).astype(float)
+    np.save("in.npy", np.stack([scene(0), scene(2)]) + glare)
+    np.save("glare.npy", factor * glare)
+    assert sequence("--background-image glare.npy", "in.npy") == status
+    assert "the frames' own bit depth" in capsys.readouterr().err

@@ -165,3 +165,14 @@ def test_bad_options_are_refused_before_anything_is_written(capsys, words, messa
     assert sequence(f"--pairing consecutive {words}") == 2
     assert message in capsys.readouterr().err
     assert not Path("out").exists()
+
+
+def test_masks_for_pairs_fit_a_range_but_no_gap(capsys):
+    frames()
+    for number in range(3):
+        save(f"masks/{number}.png", np.indices(SIZE)[0] >= 4 + 4 * number)
+    run = process("in", "out", pairing="consecutive", masks="masks", first=2)
+    assert run.masked.sum("y").max("x").values.tolist() == [8, 12]
+    Path("masks/2.png").rename("masks/3.png")
+    assert sequence("--pairing consecutive --masks masks", out="other") == 2
+    assert "holds 3 masks, but there are 4 frames" in capsys.readouterr().err

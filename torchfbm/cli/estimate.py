@@ -93,9 +93,10 @@ def run(args: Namespace) -> int:
     device = device_of(choose_device(options.device))
     inputs = (args.frame0, args.frame1, args.checkpoint, args.config, *options.images)
     check_output(args.output, args.overwrite, inputs)
-    (pair,), stamped = separate([FramePair("", *_frames(args, options))], [0.0])  # type: ignore[arg-type]
+    first, second = _frames(args, options)
+    (pair,), stamped = separate([FramePair("", first, second)])
     with FrameReader(args.max_megapixels) as reader:
-        view = View.of(options, reader, reader.read(pair.first).shape)
+        view = View.of(options, reader, reader.read(first))
         images, regions = view.load(pair)
     if args.plot:
         from ..plot.canvas import check_figure, save

@@ -98,6 +98,7 @@ def _parsers() -> tuple[Parser, dict[str, Parser]]:
     add("-o", "--output", type=Path, required=True, help="the folder for the results")
     add("--format", choices=("nc", "mat", "txt", "flo"), default="nc")
     add("--drop", nargs="+", metavar="NAME", help="pairs to leave out of the statistics")
+    add("--keep", nargs="+", metavar="NAME", help="pairs to count, though they would be flagged")
     add = recording.add_argument_group("pairs").add_argument
     add(
         "--pairing",

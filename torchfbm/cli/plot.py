@@ -28,20 +28,20 @@ def _line(text: str | None) -> Line | None:
 
 
 def _backdrop(args: Namespace, field: FlowField) -> np.ndarray | None:
-    """The first frame of `--image`, at the vectors. One of twice the height is a stacked pair."""
+    """The first frame of `--image`, under the field. One of twice the height is a stacked pair."""
     if args.image is None:
         return None
     shape, grid = field.flow.shape[1:], field.grid
     with FrameReader(args.max_megapixels) as reader:
         image = reader.read(reader.pages(args.image)[0])
-    height, picked = grid.height or shape[0], grid.pick(image, shape)
-    whole = grid.height is not None or image.shape[1] == shape[1]
-    if len(image) not in (height, 2 * height) or picked.shape != shape or not whole:
+    height, last = grid.height or shape[0], grid.left + grid.step * (shape[1] - 1)
+    wide_enough = image.shape[1] > last if grid.height else image.shape[1] == shape[1]
+    if len(image) not in (height, 2 * height) or not wide_enough:
         raise FileError(
             f"{args.image}: is {describe_size(image.shape)} pixels, "
             f"but the flow is {describe_size(shape)}, from frames of {height} rows"
         )
-    return picked
+    return grid.crop(image, shape)
 
 
 def _default_name(result: Path) -> Path:

@@ -92,7 +92,7 @@ def choose_series(frames: list[Frame], wanted: str | None, whole_pairs: bool) ->
     With `whole_pairs`, no pair could join two series, so unrelated names earn only a warning.
     """
     if wanted == ALL:
-        return [frame._replace(number=None) for frame in frames]
+        return frames
     counts, folder = Counter(frame.series for frame in frames), frames[0].path.parent
     if wanted is not None:
         word = rf"(?<!\d){re.escape(wanted.casefold())}(?!\d)"

@@ -81,9 +81,11 @@ class Grid(NamedTuple):
     step: int = 1
     height: int | None = None
 
-    def pick(self, image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """A whole frame's pixels at the vectors of a field of this `shape`."""
-        return image[self.top :: self.step, self.left :: self.step][: shape[0], : shape[1]]
+    def crop(self, image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """A whole frame's pixels under a field of this `shape`: a block for each vector."""
+        top, left = self.top - self.step // 2, self.left - self.step // 2
+        padded = np.pad(image, (0, self.step), mode="edge")
+        return padded[top : top + self.step * shape[0], left : left + self.step * shape[1]]
 
 
 def derivatives(flow: np.ndarray, step: float = 1) -> dict[str, np.ndarray]:

@@ -1,6 +1,7 @@
 """Frames as grey arrays, whatever file they come from."""
 
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -88,6 +89,11 @@ class FrameReader:
         """A message if the file is cut short, though some of its frames can be read."""
         damage = self._decoder(path).damage
         return damage and f"{path}: {damage}"
+
+    def is_turned(self, path: Path) -> bool:
+        with suppress(FileError), naming(path):  # damage is reported when a frame is read
+            return self._decoder(path).is_turned()
+        return False
 
     def size(self, frame: Frame) -> tuple[int, ...]:
         """The (H, W) of the frame's page, from the file's header."""

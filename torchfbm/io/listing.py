@@ -12,13 +12,14 @@ from natsort import natsorted, ns
 from .decoders import FRAME_SUFFIXES
 from .decoders.cameras import Mraw
 from .files import FileError, PathLike
-from .names import MARKER, stem_of
+from .names import stem_of
 from .outputs import is_figure
+from .partners import MARKER
 from .runs import read_manifest
 
 # Formats of images that we do not read, and files that lie beside frames under their names.
 FOREIGN = ".ppm .pbm .pnm .jp2 .webp .heic .avif .jxl .exr .tga .fits .dcm .raw .dng .cr2 .cr3 .nef"
-FOREIGN += " .arw .nd2 .czi .lif .lsm .stk .imx .ims .img .seq .spe .sif .pcoraw .mts .flv .mxf"
+FOREIGN += " .arw .nd2 .czi .lif .lsm .stk .imx .ims .img .seq .spe .sif .pcoraw"
 COMPANIONS = ".nc .mat .txt .flo .vtk .pdf .svg .json .xml .xmp .yaml .csv .vec .vc7 .cih .cihx"
 
 

@@ -1,4 +1,4 @@
-"""What file names say: the series of each, its number in that series, and A or B.
+"""What file names say: the series of each, and its number in that series.
 
 Digits can be read in several ways: 0.25 as one number or two, 1455 as a count or a time of day.
 Each reading is tried, and the one that gives the fewest series and the most even steps wins.
@@ -6,25 +6,25 @@ Each reading is tried, and the one that gives the fewest series and the most eve
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
-from datetime import datetime
-from itertools import pairwise, product
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
-from .spacing import places
+import numpy as np
 
-# The last A or B that stands alone (001a, x_B_7, frameA), or the 1 or 2 of a closing _img1.
-MARKER = re.compile(r"(.*)((?<![^\W\d_])[abAB]|(?<=[a-zL])[AB]|(?<=_img)[12]$)(?![^\W\d_])(.*)")
-OTHER = {"a": "b", "b": "a", "A": "B", "B": "A"}
+from .numerals import Name, readings
+from .spacing import is_increasing, places, usual_step
+
 CAMERA = r"(?:cam(?:era)?|(?<![a-z])(?:channel|ch|c|z))[-_ ]?"  # before the number of a view
 FAR = 100  # usual steps; decimals further apart than this are a series' number and a counter
+CARRY = 3  # usual steps; fields are one number only if it jumps no more where the higher changes
+# A clock beside a counter shows lost frames if its steps are near whole periods, and few.
+CLOCK_JITTER, MOST_LOST = 0.25, 10
 
-DATE = r"(?:19|20)\d\d[-_.]?\d\d[-_.]?\d\d"
-CLOCK = r"\d\d[-_.:h]?\d\d[-_.:m]?\d\d"
-MOMENT = rf"(?<!\d)(?:{DATE}(?:[-_ t]{{0,3}}(?:{CLOCK}|\d\d[-_.:h]?\d\d|\d\d))?|(?!00){CLOCK})"
-DECIMAL = r"\d+(?:[.,p]\d+)?(?:e[-+]\d+)?"
+Numbers = list[float]
+_VALUES = attrgetter("values")
 
 
 class Label(NamedTuple):
@@ -34,135 +34,136 @@ class Label(NamedTuple):
     number: float | None
 
 
-class _Name(NamedTuple):
-    position: int
-    texts: tuple[str, ...]  # around the fields
-    fields: tuple[str, ...]
-    values: tuple[float, ...]
-
-
 def stem_of(path: Path) -> str:
     return Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
 
 
-def _decimal(field: str) -> float:
-    return float(re.sub("[,p]", ".", field))
+def _gaps(numbers: Iterable[float]) -> list[float]:
+    return [step for step in np.diff(places(sorted(set(numbers)))) if step > 1]
 
 
-def _seconds(field: str) -> float:
-    """A date, a time of day or both, with any further digits as parts of a second."""
-    if not re.match(MOMENT, field):
-        return float(field)
-    digits = re.sub(r"\D", "", field)
-    digits = digits if re.match(DATE, field) else f"20000101{digits}"
-    whole = digits.ljust(14, "0")
-    moment = datetime(int(whole[:4]), *(int(whole[at : at + 2]) for at in range(4, 14, 2)))  # type: ignore[arg-type]
-    return (moment - datetime(2000, 1, 1)).total_seconds() + float(f"0.{digits[14:]}")
+def _column(names: Sequence[Name], column: int) -> Numbers:
+    return [name.values[column] for name in names]
 
 
-READINGS: list[tuple[str, Callable[[str], float]]] = [
-    *(
-        (sign + digits, _decimal)
-        # A hyphen is a minus after another separator, or where other names lack it.
-        for sign, digits in product((r"(?:(?<=[_=])-)?", "-?"), (DECIMAL, r"\d+"))
-    ),
-    (rf"{MOMENT}(?!\d)|\d+", _seconds),
-    (rf"{MOMENT}(?:[-_.,]?\d{{1,6}})?(?!\d)|\d+", _seconds),
-]
-
-
-def _gaps(numbers: Collection[float]) -> list[float]:
-    return [b - a for a, b in pairwise(places(sorted(numbers))) if b - a > 1]
-
-
-def _check_decimals(names: list[_Name], column: int) -> None:
+def _check_decimals(names: Sequence[Name], column: int) -> None:
     """Refuse to read 1.9 and 1.10, or cam1.001 and cam2.001, as decimals."""
-    fields = [name.fields[column] for name in names]
-    if not (parts := [m[1] for f in fields if (m := re.fullmatch(r"-?\d+[.,p](\d+)", f))]):
-        return
-    padded = any(len(part) > 1 and part.endswith("0") for part in parts)
-    far = max(_gaps({name.values[column] for name in names}), default=0) > FAR
-    if (padded and len(set(map(len, parts))) > 1) or far:
-        raise ValueError("not decimals")
+    decimals = (re.fullmatch(r"-?\d+[.,p](\d+)", name.fields[column]) for name in names)
+    if parts := [decimal[1] for decimal in decimals if decimal]:
+        padded = any(len(part) > 1 and part.endswith("0") for part in parts)
+        uneven = len(set(map(len, parts))) > 1
+        if (padded and uneven) or max(_gaps(_column(names, column)), default=0) > FAR:
+            raise ValueError("not decimals")
 
 
-def _tells_apart(names: list[_Name], column: int, counter: int) -> bool:
+def _joined(names: Sequence[Name], columns: Sequence[int]) -> Numbers | None:
+    """Fields as the digits of one number, like 01m20s or 12_500, if they count evenly that way."""
+    total, on_a_clock = np.array(_column(names, columns[0])), True
+    for column in columns[1:]:
+        values, before = np.array(_column(names, column)), names[0].texts[column]
+        widths = {len(name.fields[column]) for name in names}
+        if len(widths) > 1 or (values % 1).any():
+            return None
+        on_a_clock = widths == {2} and values.max() < 60 and bool(re.match("[hm:]", before))
+        higher, total = total, total * (60 if on_a_clock else 10 ** min(widths)) + values
+    order = np.argsort(total)
+    if not is_increasing(total[order].tolist()):
+        return None
+    steps, usual = np.diff(total[order]), usual_step(total[order].tolist())
+    carries = steps[np.diff(higher[order]) != 0]
+    # A counter that runs through all its values and starts again is that of several series.
+    return total.tolist() if (on_a_clock or usual > 1) and carries.max() <= CARRY * usual else None
+
+
+def _tells_apart(values: Numbers, counter: Numbers) -> bool:
     """Whether a field names series. One that merely keeps step with the counter does not."""
-    rows = sorted((name.values[counter], name.values[column]) for name in names)
-    numbers, values = zip(*rows, strict=True)
-    if len(set(numbers)) < len(numbers):
+    if len(set(counter)) < len(counter):
         return True
-    if len(set(values)) > len(values) / 2:
-        return False
-    steps = [b - a for a, b in pairwise(places(numbers))]
-    changes = [step for step, (a, b) in zip(steps, pairwise(values), strict=True) if a != b]
-    return len(changes) >= len(set(values)) or max(changes) > 1
+    changes = np.diff(np.array(values)[np.argsort(counter)])
+    if (changes < 0).any():
+        return len(set(values)) <= len(values) / 2
+    steps = np.diff(places(sorted(counter)))
+    return len(set(values)) <= len(values) / 2 and bool(steps[changes > 0].max() > 1)
 
 
-def _label(names: list[_Name]) -> dict[int, Label]:
-    """Names that differ in their fields alone."""
-    texts, columns = names[0].texts, list(zip(*(name.values for name in names), strict=True))
-    varying = [column for column, values in enumerate(columns) if len(set(values)) > 1]
-    views = [column for column in varying if re.search(f"{CAMERA}$", texts[column])]
+def _counter(names: Sequence[Name], varying: list[int], views: list[int]) -> int:
+    """The field that most looks like a counter. It must keep the order of those before it."""
+    in_order = sorted(names, key=_VALUES)
 
     def merit(column: int) -> tuple[float, ...]:
-        values = set(columns[column])
-        unique = len(values) == len(names)
-        width = len(names[0].fields[column])
-        return unique, -len(_gaps(values)) * unique, column not in views, width, len(values), column
+        values = _column(in_order, column)
+        counts, width = is_increasing(values), len(names[0].fields[column])
+        evenness = -len(_gaps(values)) if counts else 0
+        return column not in views, counts, evenness, width, len(set(values)), column
 
-    counter = max(varying or range(len(columns))[-1:], key=merit, default=None)
-    if counter is not None:
-        _check_decimals(names, counter)
-        others = sorted(set(varying) - {counter}, key=lambda column: column not in views)
-        for column in others:
-            if column in views or _tells_apart(names, column, counter):
-                groups = defaultdict(list)
-                for name in names:
-                    groups[name.values[column]].append(name)
-                return {k: label for group in groups.values() for k, label in _label(group).items()}
-    fields = ["#" if c in varying else f for c, f in enumerate(names[0].fields)]
-    series = "".join(text + field for text, field in zip(texts, [*fields, ""], strict=True))
-    return {
-        n.position: Label(series, None if counter is None else n.values[counter]) for n in names
-    }
+    return max(varying, key=merit)
 
 
-def _read(stems: Sequence[str], pattern: str, value: Callable[[str], float]) -> list[Label]:
+def _in_groups(names: Sequence[Name], key: Callable[[Name], Hashable]) -> dict[Name, Label]:
     groups = defaultdict(list)
-    for position, stem in enumerate(stems):
-        parts = re.split(f"({pattern})", stem.casefold(), flags=re.ASCII)
-        texts, fields = tuple(parts[::2]), tuple(parts[1::2])
-        groups[texts].append(_Name(position, texts, fields, tuple(map(value, fields))))
-    labels = {k: label for group in groups.values() for k, label in _label(group).items()}
-    return [labels[position] for position in range(len(stems))]
+    for name in names:
+        groups[key(name)].append(name)
+    return {name: label for group in groups.values() for name, label in _label(group).items()}
+
+
+def _label(names: Sequence[Name]) -> dict[Name, Label]:
+    """Names that differ in their fields alone."""
+    texts, fields, values = names[0]
+    varying = [column for column in range(len(fields)) if len(set(_column(names, column))) > 1]
+    shown = ["#" if column in varying else field for column, field in enumerate(fields)]
+    series = "".join(text + field for text, field in zip(texts, [*shown, ""], strict=True))
+    if not varying:
+        return dict.fromkeys(names, Label(series, values[-1] if values else None))
+    views = [column for column in varying if re.search(f"{CAMERA}$", texts[column])]
+    counter = _counter(names, varying, views)
+    _check_decimals(names, counter)
+    numbers = _column(names, counter)
+    others = [column for column in varying if column != counter]
+    apart = [column for column in others if column in views]
+    apart = apart or [c for c in others if _tells_apart(_column(names, c), numbers)]
+    is_counted = not apart and is_increasing(_column(sorted(names, key=_VALUES), counter))
+    if others and not views and (not is_counted or _gaps(numbers)):
+        joined = _joined(names, varying)
+        if joined and (not is_counted or len(_gaps(joined)) < len(_gaps(numbers))):
+            numbers, apart = joined, []
+    if apart:
+        return _in_groups(names, lambda name: name.values[apart[0]])
+    return {name: Label(series, number) for name, number in zip(names, numbers, strict=True)}
+
+
+def _unevenness(labels: Iterable[Label]) -> tuple[int, int]:
+    series = defaultdict(list)
+    for label in labels:
+        series[label.series].append(label.number or 0)
+    return len(series), sum(len(_gaps(numbers)) for numbers in series.values())
+
+
+def _shows_a_loss(clock: Numbers) -> bool:
+    steps, exact = np.diff(places(clock)), np.diff(clock) / usual_step(clock)
+    return 1 < steps.max() <= MOST_LOST and np.abs(exact - steps).max() < CLOCK_JITTER
+
+
+def _by_their_clock(labels: list[Label], ways: list[list[Name]]) -> list[Label]:
+    """A counter of saved frames hides a lost one, which a time in the same name shows."""
+    if _unevenness(labels) != (1, 0) or len(labels) < 4:
+        return labels
+    order, clocks = np.argsort([label.number or 0 for label in labels]), []
+    for names in (names for names in ways if len({name.texts for name in names}) == 1):
+        columns = np.array([name.values for name in names]).T
+        rising = [values for values in columns if is_increasing(values[order].tolist())]
+        if len(rising) > 1 and not any(map(_gaps, rising)):
+            return labels  # read this way, the clock agrees with the counter
+        clocks += [v for v in rising if len(rising) > 1 and _shows_a_loss(v[order].tolist())]
+    return [Label(labels[0].series, value) for value in clocks[0].tolist()] if clocks else labels
 
 
 def read_names(stems: Sequence[str]) -> list[Label]:
-    def unevenness(labels: Iterable[Label]) -> tuple[int, int]:
-        series = defaultdict(set)
-        for label in labels:
-            series[label.series].add(label.number or 0)
-        return len(series), sum(len(_gaps(numbers)) for numbers in series.values())
-
-    distinct, readings = list(dict.fromkeys(stems)), []
-    for pattern, value in READINGS:
+    distinct = list(dict.fromkeys(stems))
+    ways, candidates = list(readings(distinct)), []
+    for names in ways:
         with suppress(ValueError):
-            readings.append(_read(distinct, pattern, value))
-    best = dict(zip(distinct, min(readings, key=unevenness), strict=True))
-    return [best[stem] for stem in stems]
-
-
-def read_marker(stem: str, stems: Collection[str]) -> tuple[str, int, str] | None:
-    """The name without its A or B, 0 for A or 1 for B, and the text before that letter."""
-    # A letter that tells this file from another is surer than one that only stands alone.
-    for at in reversed(range(len(stem))):
-        if stem[at] in OTHER and stem[:at] + OTHER[stem[at]] + stem[at + 1 :] in stems:
-            before, mark, after = stem[:at], stem[at], stem[at + 1 :]
-            break
-    else:
-        if not (match := MARKER.match(stem)):
-            return None
-        before, mark, after = match.groups()
-    name = before.removesuffix("_img") if mark in "12" else before.rstrip("_-. ") + after
-    return name.strip("_-. ") or "pair", int(mark in "bB2"), before
+            labels = _in_groups(names, lambda name: name.texts)
+            candidates.append([labels[name] for name in names])
+    best = _by_their_clock(min(candidates, key=_unevenness), ways)
+    by_stem = dict(zip(distinct, best, strict=True))
+    return [by_stem[stem] for stem in stems]

@@ -17,7 +17,9 @@ QUANTUM = 2.0**-10  # pixels, or per frame for the vorticity; at most half of it
 # The fewest steps within an array's RMS, so that a slow flow keeps its digits.
 VELOCITY_STEPS, OTHER_STEPS = 1024, 128
 CHUNK = 512  # vectors a side; a reader of a small region unpacks no more than this
-DEFLATE = 8  # of libdeflate's 12; the highest saves 3% more, in seven times as long
+# libdeflate's levels. The second takes three times as long, so only a rough flow gets it.
+QUICK, THOROUGH = 2, 9
+ROUGH = 1.25  # bytes a value
 
 
 def _rounded(name: str, values: np.ndarray, field: FlowField) -> np.ndarray:
@@ -32,7 +34,7 @@ def _rounded(name: str, values: np.ndarray, field: FlowField) -> np.ndarray:
     return (np.rint(values / np.float64(quantum)) * quantum + 0.0).astype(np.float32)  # no -0
 
 
-def _fill(dataset: Any, values: np.ndarray) -> None:
+def _fill(dataset: Any, values: np.ndarray, thorough: bool) -> None:
     """Shuffle and deflate as HDF5 would, but with libdeflate, whose output is a tenth smaller."""
     from imagecodecs import deflate_encode
 
@@ -41,7 +43,10 @@ def _fill(dataset: Any, values: np.ndarray) -> None:
         chunk[: len(part), : part.shape[1]] = part
         shuffled = chunk.view(np.uint8).reshape(-1, chunk.itemsize).T.tobytes()
         corner = tuple(side.start for side in window)
-        dataset.id.write_direct_chunk(corner, deflate_encode(shuffled, level=DEFLATE))
+        packed = deflate_encode(shuffled, level=QUICK)
+        if thorough and len(packed) > ROUGH * part.size:
+            packed = deflate_encode(shuffled, level=THOROUGH)
+        dataset.id.write_direct_chunk(corner, packed)
 
 
 def axes(field: FlowField) -> dict[str, Any]:
@@ -89,7 +94,7 @@ def write_netcdf(path: PathLike, field: FlowField) -> None:
             _declare(file, field, variables)
         with h5py.File(partial, "r+") as file:
             for name, (values, *_) in variables.items():
-                _fill(file[name], _rounded(name, values, field))
+                _fill(file[name], _rounded(name, values, field), thorough=not field.statistics)
 
 
 def load_netcdf(path: PathLike, max_megapixels: float) -> dict[str, Any]:

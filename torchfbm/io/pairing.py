@@ -4,17 +4,17 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
-from .catalogue import ALL, by_number, choose_series, labelled, open_files
+from .catalogue import ALL, by_number, choose_series, labelled, open_files, some
 from .decoders import MOVIE_SUFFIXES
 from .files import MAX_MEGAPIXELS, FileError
 from .images import Frame
-from .names import Label, read_marker, read_names, stem_of
-from .partners import PATTERNS, Partners, by_markers, by_numbers, marked_sides
-from .spacing import places
+from .names import Label, read_names, stem_of
+from .partners import PATTERNS, Partners, by_markers, by_numbers, marked_sides, read_marker
+from .spacing import first_uneven, usual_step
 from .timeline import (
     FramePair,
     Timeline,
@@ -28,6 +28,7 @@ from .timeline import (
 )
 
 T = TypeVar("T")
+Pages = dict[Path, list[Frame]]
 
 PAIRINGS = {
     "consecutive": "consecutive frames (1-2, 2-3, ...)",
@@ -66,53 +67,67 @@ class Selection:
     def choose(self, frames: list[Frame], whole_pairs: bool) -> list[Frame]:
         if not (whole_pairs and self.mixed):
             frames = choose_series(frames, self.series, whole_pairs)
-        return frames if self.own_order else by_number(frames)
+        frames = frames if self.own_order else by_number(frames)
+        return [f._replace(number=None) for f in frames] if self.series == ALL else frames
+
+
+class _Couple(NamedTuple):
+    """Two frames, or one that lacks its partner. `side` is the first's: 0 for A and 1 for B."""
+
+    name: str
+    frames: list[Frame]
+    side: int
+
+
+def _places_by_number(frames: list[Frame]) -> list[float]:
+    return frame_places([frame._replace(time=None) for frame in frames])[0]
+
+
+def _couples(partners: list[Partners], pages: Pages, by_pattern: bool) -> dict[Frame, _Couple]:
+    """Each pair, page by page, under the frame that stands for it in the choice of a series."""
+    # The name of a B file that a pattern chose says nothing of A's series.
+    names = [entry.name for entry in partners if entry.first or not by_pattern]
+    labels = dict(zip(names, read_names(names), strict=True))
+    found = {}
+    for name, *paths in partners:
+        sides = [pages[path] for path in paths if path]
+        if len(sides[0]) != len(sides[-1]):
+            raise FileError(f"{paths[0]}: holds another number of frames than {paths[1]}")
+        label = labels.get(name, Label(labels[names[0]].series, None))
+        for lead, *frames in zip(labelled(sides[0], label), *sides, strict=True):
+            page = "" if lead.page is None else f"_{lead.page + 1:06d}"
+            found[lead] = _Couple(name + page, frames, 0 if paths[0] else 1)
+    return found
 
 
 def _of_partners(partners: list[Partners], files: list[Path], wanted: Selection) -> Timeline:
+    """Its `frames` are numbered A, B, A, B, in case they are to be taken for one chain."""
     pages, problems = open_files(files, wanted.channel, wanted.max_megapixels)
-    # Each pair stands as its first frame, under the pair's name, for the choice of a series.
-    names = [entry.name for entry in partners if entry.first or not wanted.seconds]
-    labels = dict(zip(names, read_names(names), strict=True))
-    label, leads, owners = labels[names[0]], [], {}
-    for entry in partners:
-        label = labels.get(entry.name, Label(label.series, None))
-        for index, frame in enumerate(
-            labelled(pages[entry.first or entry.second or Path()], label)
-        ):
-            leads += [frame, frame]
-            owners[frame.path, frame.page] = entry, index
-    leads = list(dict.fromkeys(wanted.choose(leads, whole_pairs=True)))
-    pairs, at, frames = [], [], []
-    chosen = set(wanted.cut(leads, "pairs"))
-    for lead, place in zip(
-        leads, frame_places([f._replace(time=None) for f in leads])[0], strict=True
-    ):
-        (name, *paths), index = owners[lead.path, lead.page]
-        both = [frame for path in paths if path for frame in pages[path][index : index + 1]]
-        frames += both
-        if lead in chosen and len(both) == 2:
-            if len({len(pages[path]) for path in paths if path}) > 1:
-                raise FileError(f"{paths[0]}: holds another number of frames than {paths[1]}")
-            name = name if lead.page is None else f"{name}_{lead.page + 1:06d}"
-            pairs.append(FramePair(name, both[0], both[1]))
-            at.append(place)
-        elif lead in chosen:
-            which = "second" if paths[0] else "first"
-            problems.append(f"{lead}: its partner, the {which} frame, is missing")
-    pairs, period = separate(pairs, at)
-    return Timeline("ab", pairs, frames, [entry.name for entry in partners], period, (*problems,))
+    found = _couples(partners, pages, bool(wanted.seconds))
+    leads = wanted.choose([lead for lead in found for _ in "ab"], whole_pairs=True)[::2]
+    rows = [(found[lead], at) for lead, at in zip(leads, _places_by_number(leads), strict=True)]
+    pairs = []
+    for (name, frames, side), place in wanted.cut(rows, "pairs"):
+        if len(frames) == 2:
+            pairs.append(FramePair(name, frames[0], frames[1], place))
+        else:
+            missing = ("second", "first")[side]
+            problems.append(f"{frames[0]}: its partner, the {missing} frame, is missing")
+    pairs, period = separate(pairs)
+    frames = [
+        frame._replace(number=2 * place + side, series="")
+        for couple, place in rows
+        for side, frame in enumerate(couple.frames, couple.side)
+    ]
+    return Timeline("ab", pairs, frames, [row[0].name for row in rows], period, (*problems,))
 
 
 def _of_whole_files(frames: list[Frame], pairing: str, wanted: Selection) -> Timeline:
     """Files of two pages, or images of two halves."""
     frames = wanted.choose(frames, whole_pairs=True)
-    pairs = [
-        FramePair(name_of(first), first, second)
-        for first, second in zip(frames[::2], frames[1::2], strict=True)
-    ]
-    at = wanted.cut(frame_places([pair.first._replace(time=None) for pair in pairs])[0], "pairs")
-    chosen, period = separate(wanted.cut(pairs, "pairs"), at)
+    rows = zip(frames[::2], frames[1::2], _places_by_number(frames[::2]), strict=True)
+    pairs = [FramePair(name_of(first), first, second, place) for first, second, place in rows]
+    chosen, period = separate(wanted.cut(pairs, "pairs"))
     return Timeline(pairing, chosen, frames, [pair.name for pair in pairs], period)
 
 
@@ -149,6 +164,21 @@ def _pivot(frames: list[Frame], at: list[float], wanted: Selection) -> tuple[Fra
     return frames[number - 1], at[number - 1]
 
 
+def _point_out_doubts(frames: list[Frame]) -> None:
+    """What may keep these frames from being one even sequence."""
+    films = [path.name for path, count in Counter(f.path for f in frames).items() if count > 2]
+    if len(films) > 1:
+        warnings.warn(
+            f"{some(films)}: taken for parts of one recording, in this order", stacklevel=2
+        )
+    if frames[0].time is None and (index := first_uneven([frame.number for frame in frames])):
+        warnings.warn(
+            f"{frames[index]}: the numbers in the names are unevenly spaced here, but each "
+            "interval is taken for a whole number of frame periods",
+            stacklevel=2,
+        )
+
+
 def _of_one_series(whole: list[Frame], wanted: Selection, damage: list[str]) -> Timeline:
     if len(whole) < 2 and not isinstance(wanted.reference, Path):
         alone = f"{whole[0]}: is the only frame; pass --stacked if it holds two exposures"
@@ -157,6 +187,8 @@ def _of_one_series(whole: list[Frame], wanted: Selection, damage: list[str]) -> 
     everywhere, period = frame_places(whole)
     frames, at = wanted.cut(whole, "frames"), wanted.cut(everywhere, "frames")
     problems = []
+    if pairing != "pairs":
+        _point_out_doubts(whole)
     if pairing == "reference":
         pivot, when = _pivot(whole, everywhere, wanted)
         pairs, period = fan(frames, at, pivot, when), None if when is None else period
@@ -164,8 +196,12 @@ def _of_one_series(whole: list[Frame], wanted: Selection, damage: list[str]) -> 
         pairs = chain(frames, at, wanted.gap)
     else:
         starts = couples(at)
-        pairs = [FramePair(name_of(frames[k]), frames[k], frames[k + 1]) for k in starts]
-        pairs, period = separate(pairs, places([at[k] for k in starts]))
+        stride = usual_step([at[k] for k in starts]) if len(starts) > 1 else 2
+        pairs = [
+            FramePair(name_of(frames[k]), frames[k], frames[k + 1], round(at[k] / stride - 0.01))
+            for k in starts
+        ]
+        pairs, period = separate(pairs)
         for k in sorted(set(range(len(frames))).difference(starts, (k + 1 for k in starts))):
             doubt = "; if the first frame is the lone one, pass --first 2" * (k == len(frames) - 1)
             problems.append(f"{frames[k]}: has no partner{doubt}")
@@ -201,6 +237,18 @@ def _alternate(frames: Sequence[Frame]) -> bool:
     return in_step and len(names[0]) == len(names[1]) == 1 and names[0] != names[1] and not views
 
 
+def _a_then_b(files: list[Path], wanted: Selection) -> Timeline:
+    """A, B, A, B and so on as one chain, since that was asked for."""
+    found = _of_partners(by_markers(files), files, replace(wanted, first=None, last=None))
+    warnings.warn(
+        f"{files[0].parent}: each B is paired with the next A too, as if all frames were evenly "
+        "spaced; --pairing ab pairs each A with its B alone",
+        stacklevel=2,
+    )
+    frames = [frame._replace(time=None) for frame in found.frames]
+    return _of_one_series(frames, wanted, [])._replace(problems=found.problems)
+
+
 def _pair_up(files: list[Path], wanted: Selection) -> Timeline:
     if wanted.seconds:
         firsts = [path for path in files if path not in wanted.seconds]
@@ -212,9 +260,9 @@ def _pair_up(files: list[Path], wanted: Selection) -> Timeline:
         return _of_frames(files, wanted)
     if wanted.pairing == "pairs" and (wanted.series == ALL or wanted.own_order):
         return _of_frames(files, wanted)
+    if as_chain:
+        return _a_then_b(files, wanted)
     found = _of_partners(by_markers(files), files, wanted)
-    if as_chain:  # A, B, A, B and so on, as was asked
-        return _of_one_series([f._replace(time=None) for f in found.frames], wanted, [])
     if wanted.pairing == "pairs":
         pairs = [pair._replace(name=name_of(pair.first)) for pair in found.pairs]
         return found._replace(pairing="pairs", pairs=pairs, names=list(map(name_of, found.frames)))

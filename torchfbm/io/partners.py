@@ -6,8 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .files import FileError
-from .names import read_marker, read_names, stem_of
+from .names import read_names, stem_of
 
+# The last A or B that stands alone (001a, x_B_7, frameA), or the 1 or 2 of a closing _img1.
+MARKER = re.compile(r"(.*)((?<![^\W\d_])[abAB]|(?<=[a-zL])[AB]|(?<=_img)[12]$)(?![^\W\d_])(.*)")
+OTHER = {"a": "b", "b": "a", "A": "B", "B": "A"}
 PATTERNS = '--pattern-a "*A.tif" --pattern-b "*B.tif"'
 ROUND = 100  # a counter for B that starts at a multiple of this above A's was set on purpose
 
@@ -18,6 +21,21 @@ class Partners(NamedTuple):
     name: str
     first: Path | None
     second: Path | None
+
+
+def read_marker(stem: str, stems: Collection[str]) -> tuple[str, int, str] | None:
+    """The name without its A or B, 0 for A or 1 for B, and the text before that letter."""
+    # A letter that tells this file from another is surer than one that only stands alone.
+    for at in reversed(range(len(stem))):
+        if stem[at] in OTHER and stem[:at] + OTHER[stem[at]] + stem[at + 1 :] in stems:
+            before, mark, after = stem[:at], stem[at], stem[at + 1 :]
+            break
+    else:
+        if not (match := MARKER.match(stem)):
+            return None
+        before, mark, after = match.groups()
+    name = before.removesuffix("_img") if mark in "12" else before.rstrip("_-. ") + after
+    return name.strip("_-. ") or "pair", int(mark in "bB2"), before
 
 
 def marked_sides(files: Sequence[Path]) -> set[int]:

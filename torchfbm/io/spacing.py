@@ -5,6 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 WHOLE = 1e-3  # periods; a step this near a whole number is that number
+UNEVEN = 0.15  # periods; a step further than this from a whole number is worth a warning
+# Steps of 1 and 2 are a rounded clock's, not a counter's with gaps, from this share of 2s on.
+ROUNDED_DECIMALS, ROUNDED_INTEGERS = 0.3, 0.45
 
 
 def usual_step(values: Sequence[float]) -> float:
@@ -22,11 +25,37 @@ def tidy(periods: np.ndarray) -> np.ndarray:
     return np.where(np.abs(periods - np.rint(periods)) < WHOLE, np.rint(periods), periods)
 
 
-def places(numbers: Sequence[float | None]) -> list[float]:
-    """0, 1, 2 and so on, with room for missing numbers. Numbers in no order say nothing."""
+def _is_rounded(numbers: np.ndarray) -> bool:
+    """Whether these are even steps cut to few digits, as 0.00, 0.02, 0.03, 0.05 is 60 Hz."""
+    offsets = numbers - numbers[0]
+    for digits in range(7):
+        ticks = offsets * 10**digits
+        if np.abs(ticks - np.rint(ticks)).max() < WHOLE:
+            steps = np.diff(np.rint(ticks))
+            straight = np.ptp(ticks - np.linspace(0, ticks[-1], len(ticks))) <= 1 + WHOLE
+            share = ROUNDED_DECIMALS if digits else ROUNDED_INTEGERS
+            many = (steps > 1).sum() >= max(share * len(steps), 2)
+            return bool(np.ptp(steps) <= 1 and (steps.min() > 1 or (straight and many)))
+    return False
+
+
+def _steps(numbers: Sequence[float | None]) -> np.ndarray:
+    """From each number to the next, in periods. Numbers in no order say nothing."""
     for sign in (1, -1):
         if is_increasing(values := [None if n is None else sign * n for n in numbers]):
-            known = np.array(values)
-            steps = np.rint(np.diff(known) / usual_step(known.tolist())).clip(1)
-            return [0.0, *steps.cumsum().tolist()]
-    return [float(index) for index in range(len(numbers))]
+            if not _is_rounded(known := np.array(values, float)):
+                return np.diff(known) / usual_step(known.tolist())
+            break
+    return np.ones(len(numbers) - 1)
+
+
+def places(numbers: Sequence[float | None]) -> list[float]:
+    """0, 1, 2 and so on, with room for missing numbers."""
+    return [0.0, *np.rint(_steps(numbers)).clip(1).cumsum().tolist()] if numbers else []
+
+
+def first_uneven(numbers: Sequence[float | None]) -> int | None:
+    """The index of the first number that is no whole count of periods after the one before it."""
+    steps = _steps(numbers)
+    off = np.abs(steps - np.rint(steps).clip(1)) > UNEVEN
+    return int(off.argmax()) + 1 if off.any() else None

@@ -102,7 +102,8 @@ def fan(frames: list[Frame], at: list[float], pivot: Frame, when: float | None) 
 def couples(at: Sequence[float]) -> list[int]:
     """Where each of the pairs 1-2, 3-4, ... starts, given that frames may be missing."""
     steps = np.diff(at)
-    if len(at) % 2 == 0 and steps[::2].max() < 1.5 * steps[::2].min():
+    within, between = steps[::2], steps[1::2]
+    if len(at) % 2 == 0 and (within.max() < 1.5 * within.min() or 2 * within.max() < between.min()):
         return list(range(0, len(at), 2))
     close = steps < 1.5
     # On an even clock every pair starts at an even place. Else a pair is two frames close together.
@@ -111,8 +112,8 @@ def couples(at: Sequence[float]) -> list[int]:
     return [k for k in range(len(steps)) if close[k] and not (even and slots[k] % 2)]
 
 
-def separate(pairs: list[FramePair], at: list[float]) -> tuple[list[FramePair], float | None]:
-    """Pairs that share no frame, with their places, and their usual interval if it is stamped."""
+def separate(pairs: list[FramePair]) -> tuple[list[FramePair], float | None]:
+    """Pairs that share no frame, with their spans, and their usual interval if it is stamped."""
     spans, period = [1.0] * len(pairs), None
     stamps: list[Any] = [(pair.first.time, pair.second.time) for pair in pairs]
     known = [second - first for first, second in stamps if None not in (first, second)]
@@ -120,5 +121,4 @@ def separate(pairs: list[FramePair], at: list[float]) -> tuple[list[FramePair], 
         period = float(f"{sorted(known)[len(known) // 2]:.9g}")
         intervals = [period if None in both else both[1] - both[0] for both in stamps]
         spans = tidy(np.array(intervals) / period).tolist()
-    rows = zip(pairs, at, spans, strict=True)
-    return [pair._replace(place=place, span=span) for pair, place, span in rows], period
+    return [pair._replace(span=span) for pair, span in zip(pairs, spans, strict=True)], period

@@ -3,12 +3,15 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 
 from ..io import FlowField
 from .canvas import plain
 
 ARROWS = 30  # along the longer side
+SPEED = ListedColormap(colormaps["YlGn"](np.linspace(0, 0.65, 256)))  # light enough for arrows
 UNKNOWN = "0.6"  # a grey that none of the colour maps holds
 
 
@@ -34,10 +37,10 @@ def draw_arrows(
     units = field.calibration
     if image is None:
         label = f"speed ({units.speed})"
-        draw_map(axes, field, np.hypot(u, v), "Velocity", label, cmap="YlGn", vmin=0, vmax=top)
+        draw_map(axes, field, np.hypot(u, v), "Velocity", label, cmap=SPEED, vmin=0, vmax=top)
     else:
         dark, bright = np.nanpercentile(image, (1, 99.7))
-        backdrop = np.where(field.masked, np.nan, image)
+        backdrop = np.where(np.kron(field.masked, np.ones((field.grid.step,) * 2)), np.nan, image)
         draw_map(
             axes, field, backdrop, "Velocity", "", cmap="gray", vmin=dark, vmax=2 * bright - dark
         )

@@ -10,34 +10,32 @@ from ..io.attributes import unit_attributes
 from ..io.field import VOID
 from ..io.files import PathLike
 from ..io.netcdf import axes
-from .folder import Entry, RunFolder
+from .folder import RunFolder
 
 if TYPE_CHECKING:
     import xarray
 
 
 class _Reader:
-    """Reads one pair's arrays, in a thread or a process of dask's."""
+    """Reads one pair for dask, as an array whose fields are the variables."""
 
-    def __init__(self, folder: RunFolder, guesses: bool, like: dict[str, np.ndarray]) -> None:
-        self.folder, self.guesses = folder, guesses
-        self.forms = {name: (values.shape, values.dtype) for name, values in like.items()}
+    def __init__(
+        self, folder: RunFolder, guesses: bool, shape: tuple[int, ...], dtype: np.dtype
+    ) -> None:
+        self.folder, self.guesses, self.shape, self.dtype = folder, guesses, shape, dtype
 
-    def __call__(self, entry: Entry) -> dict[str, np.ndarray]:
+    def __call__(self, index: np.ndarray) -> np.ndarray:
+        entry = self.folder.entries[index.item()]
         field = self.folder.read(entry)
-        shown = (field if self.guesses else field.without_guesses()).variables()
-        found = {name: values for name, (values, *_) in shown.items()}
-        found["masked"] = field.masked.astype(np.int8)
-        if found["u"].shape != self.forms["u"][0]:
-            raise FileError(
-                f"{self.folder.file(entry.name)}: differs in size from the other results"
-            )
-        return {
-            name: found[name]
-            if name in found
-            else np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
-            for name, (shape, dtype) in self.forms.items()
-        }
+        if field.masked.shape != self.shape:
+            raise FileError(f"{self.folder.file(entry.name)}: differs in size from the others")
+        variables = (field if self.guesses else field.without_guesses()).variables()
+        found = {name: values for name, (values, *_) in variables.items()}
+        found["masked"] = field.masked
+        block = np.empty((1, *self.shape), self.dtype)
+        for name in self.dtype.names or ():
+            block[name] = found.get(name, np.nan if self.dtype[name].kind == "f" else 0)
+        return block
 
 
 def open_run(folder: PathLike, *, guesses: bool = False) -> "xarray.Dataset":
@@ -54,7 +52,6 @@ def open_run(folder: PathLike, *, guesses: bool = False) -> "xarray.Dataset":
         Along `time` lie each pair's `name`, its `interval`, its `flag`, and whether it is
         `counted` in the statistics.
     """
-    import dask
     import dask.array
     import xarray
 
@@ -62,16 +59,21 @@ def open_run(folder: PathLike, *, guesses: bool = False) -> "xarray.Dataset":
     entries, units = run.done(), run.units
     first = run.read(next((entry for entry in entries if entry.flag not in VOID), entries[0]))
     variables = first.variables()
-    run.entries, run.changes, run.background = [], {}, []  # each task carries the folder
-    reader = _Reader(run, guesses, {name: values for name, (values, *_) in variables.items()})
-    pairs = [dask.delayed(reader, traverse=False)(dask.delayed(e, traverse=False)) for e in entries]
+    run.entries, shape = entries, first.masked.shape
+    dtype = np.dtype([(name, values.dtype) for name, (values, *_) in variables.items()])
+    pairs = dask.array.arange(len(entries), chunks=1).map_blocks(
+        _Reader(run, guesses, shape, dtype),
+        new_axis=(1, 2),
+        chunks=(1, *shape),
+        meta=np.empty((0, 0, 0), dtype),
+    )
     data = {
         name: (
             ("time", "y", "x"),
-            dask.array.stack([dask.array.from_delayed(p[name], a.shape, a.dtype) for p in pairs]),
+            pairs[name].map_blocks(np.ascontiguousarray),
             {"units": unit, "long_name": meaning},
         )
-        for name, (a, unit, meaning) in variables.items()
+        for name, (_, unit, meaning) in variables.items()
     }
     names, times, spans, flags = map(np.array, zip(*entries, strict=True))
     coordinates: dict[str, Any] = {

@@ -110,7 +110,8 @@ class RunFolder:
         path = self.file(entry.name)
         if self.kind == "txt":
             with naming(path):
-                return to_field(path, load_text(path, self.text_units, self.grid.step))
+                found = to_field(path, load_text(path, self.text_units, self.grid.step))
+            return replace(found, grid=self.grid) if self.grid.height else found
         found = read_field(path, max_megapixels=float("inf"))
         return replace(found, grid=self.grid) if self.kind == "flo" else found
 

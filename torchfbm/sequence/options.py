@@ -41,8 +41,11 @@ def _normalised(name: str, value: Any) -> Any:
         if not re.fullmatch(r"\d+(,\d+){3}", text := text.replace(" ", "")):
             raise ValueError(f"--roi must be LEFT,TOP,WIDTH,HEIGHT in whole pixels, got {text}")
         return tuple(map(int, text.split(",")))
-    if name == "drop":
-        return (str(value),) if isinstance(value, str | int) else tuple(map(str, value))
+    if name in ("drop", "keep"):
+        names: list[Any] = [value] if isinstance(value, str | int) else list(value)
+        if not all(isinstance(each, str) for each in names):
+            raise ValueError(f"{flag(name)} takes names as text; put quotes round {value}")
+        return tuple(re.sub(rf"\.({'|'.join(FORMATS)})$", "", each) for each in names)
     if name in ("pixel_size", "dt", "pair_period", "hurst", "weight", "divergent_share"):
         return float(value)
     if name in COUNTS and _is_count(value):
@@ -94,6 +97,7 @@ class Options:
     step: int = 1
     mask_column: bool = False
     drop: tuple[str, ...] = ()
+    keep: tuple[str, ...] = ()
     overwrite: bool = False
 
     device: str = "cpu"
@@ -173,11 +177,9 @@ class Options:
                 "a .flo file is in pixels with y down; for units write .nc, .mat or .txt",
             ),
             (kind != "txt" and self.mask_column, "--mask-column applies to .txt files only"),
-            (
-                (self.length_unit != "m" and not self.pixel_size)
-                or (self.time_unit != "s" and not (self.dt or self.pair_period)),
-                "--length-unit needs --pixel-size, and --time-unit needs --dt",
-            ),
+            (self.length_unit != "m" and not self.pixel_size, "--length-unit needs --pixel-size"),
+            (self.time_unit != "s" and not (self.dt or self.pair_period), "--time-unit needs --dt"),
+            ({*self.drop} & {*self.keep}, "a pair cannot be in both --drop and --keep"),
         ]
 
     def calibration(self, stamped: float | None = None) -> Calibration:

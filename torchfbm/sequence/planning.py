@@ -11,23 +11,22 @@ import numpy as np
 import torch
 
 from ..io import FileError
-from ..io.catalogue import some
-from ..io.field import FlowField
+from ..io.catalogue import ALL, some
+from ..io.field import VOID, FlowField
 from ..io.files import naming, whole_file
 from ..io.outputs import check_not_input
 from ..io.runs import MANIFEST, claim, read_manifest, write_json
 from ..io.spacing import is_increasing
-from ..io.timeline import Timeline
+from ..io.timeline import FramePair, Timeline
 from .common import check_enough_for_background, find_background, find_prior
 from .faults import find_repeats
 from .folder import BACKGROUND, FRAMES, PRIOR, STATISTICS, UNITS, Entry, RunFolder, read_checksums
+from .migration import carry_over, check_orientation
 from .moments import OLD_SUMS
 from .options import Options
 from .recording import Recording, signature
 from .run import Run
 from .view import View
-
-FULL_STATISTICS = "statistics_full.nc"
 
 
 def _settings(recording: Recording, options: Options) -> dict[str, Any]:
@@ -37,7 +36,7 @@ def _settings(recording: Recording, options: Options) -> dict[str, Any]:
     same = ("step", "mask_column", "format", "background", "warm_start", "share_prior")
     newer = {
         "roi": options.roi,
-        "channel": options.channel,
+        "channel": None if options.channel == ALL else options.channel,
         "gap": options.gap if options.gap > 1 else None,
         "masks": ("black", "white")[options.invert_mask] + " is excluded" if view.masks else None,
         "background_checksum": own_background,
@@ -81,7 +80,7 @@ def _check_frames(folder: RunFolder, current: dict[str, int], names: list[str]) 
     if others := [name for name in earlier if name not in current]:
         warnings.warn(
             f"{folder.path}: the results {some(others)} are not of the frames now chosen; "
-            "they are kept, but left out of the run and its statistics",
+            "they are kept as they are, and left out of the run and its statistics",
             stacklevel=2,
         )
     return earlier | current
@@ -104,17 +103,19 @@ def _claim(
         for pair in timeline.pairs
     }
     manifest = None if options.overwrite else read_manifest(path)
-    if manifest and "format" in manifest["settings"]:
-        folder = RunFolder.load(path)
+    resumed = manifest is not None and "format" in manifest["settings"]
+    migrating = manifest is not None and resumed and manifest["format_version"] == 1
+    if migrating:
+        check_orientation(recording, path)
+    if resumed:
+        folder = replace(RunFolder.load(path), kind=options.format)
+    kept = _check_frames(folder, checksums, timeline.names) if resumed else checksums
     claim(path, settings, outputs + shared, options.overwrite, free=UNITS, record=folder.record())
     for sums in path.glob(OLD_SUMS) if options.overwrite else ():
         sums.unlink()
-    # Format 1 thinned text alone, so its statistics hold more than the results can give again.
-    finer = manifest and manifest["format_version"] == 1 and options.step > 1
-    if finer and (path / STATISTICS).exists():
-        (path / STATISTICS).rename(path / FULL_STATISTICS)
-    folder = replace(folder, kind=options.format)
-    write_json(path / FRAMES, _check_frames(folder, checksums, timeline.names))
+    write_json(path / FRAMES, kept)
+    if migrating:
+        carry_over(recording, folder, options)
     return folder
 
 
@@ -139,38 +140,48 @@ def _with_background(recording: Recording, folder: RunFolder, kind: str) -> View
         return replace(view, background=np.load(path, allow_pickle=False))
 
 
-def plan_run(recording: Recording, path: Path, options: Options, device: torch.device) -> Run:
-    timeline, view, _ = recording
-    if options.background:
-        check_enough_for_background(len(timeline.pairs))
-    names = [pair.name for pair in timeline.pairs]
-    drop = {name.removesuffix(f".{options.format}") for name in options.drop}
-    if unknown := sorted(drop.difference(names)):
-        raise ValueError(f"--drop {unknown[0]}: no pair has this name; they are {some(names)}")
-    settings = _settings(recording, options)
-    folder = _claim(recording, path, options, settings)
+def _with_prior(
+    view: View, pairs: list[FramePair], folder: RunFolder, device: torch.device
+) -> View:
+    if not (path := folder.path / PRIOR).exists():
+        sound = [pair for pair, entry in zip(pairs, folder.entries, strict=True) if not entry.flag]
+        write_json(path, find_prior(view, sound, device))
+    with naming(path):
+        return replace(view, estimation=view.estimation | json.loads(path.read_text()))
 
-    repeats, folder.changes = find_repeats(timeline, options.gap, view.reader, folder.changes)
+
+def _list_pairs(recording: Recording, folder: RunFolder, options: Options) -> None:
+    """Record each pair's time, interval and flag, as far as they are known before it is solved."""
+    timeline, view, _ = recording
+    repeats, folder.changes = find_repeats(timeline, options, view.reader, folder.changes)
     times, folder.clock = _times(timeline, options)
     folder.units = options.calibration(timeline.period)
     blank = np.broadcast_to(np.float32(0), (2, *view.shape))
     folder.grid = FlowField(flow=blank, grid=view.grid).thinned(options.step).grid
-    folder.entries = [
-        Entry(pair.name, time, pair.span, "repeat" if pair.name in repeats else "gap" * pair.gap)
-        for pair, time in zip(timeline.pairs, times, strict=True)
-    ]
+    folder.entries = []
+    for pair, time in zip(timeline.pairs, times, strict=True):
+        flag = "repeat" if pair.name in repeats else "gap" if pair.gap else ""
+        entry = Entry(pair.name, time, pair.span, "" if pair.name in options.keep else flag)
+        folder.entries.append(entry)
+        if pair.name in options.keep and folder.file(pair.name).exists():
+            stored = folder.stored(entry)
+            if stored.flag in VOID or stored.masked.all():  # it holds no measurement yet
+                folder.file(pair.name).unlink()
     folder.save()
 
+
+def plan_run(recording: Recording, path: Path, options: Options, device: torch.device) -> Run:
+    pairs, view = recording.timeline.pairs, recording.view
+    if options.background:
+        check_enough_for_background(len(pairs))
+    names = [pair.name for pair in pairs]
+    if unknown := sorted({*options.drop, *options.keep}.difference(names)):
+        raise ValueError(f"{unknown[0]}: no pair has this name; they are {some(names)}")
+    settings = _settings(recording, options)
+    folder = _claim(recording, path, options, settings)
+    _list_pairs(recording, folder, options)
     if options.background:
         view = _with_background(recording, folder, options.background)
     if options.share_prior:
-        if not (path / PRIOR).exists():
-            sound = [
-                p for p, entry in zip(timeline.pairs, folder.entries, strict=True) if not entry.flag
-            ]
-            write_json(path / PRIOR, find_prior(view, sound, device))
-        with naming(path / PRIOR):
-            view = replace(
-                view, estimation=view.estimation | json.loads((path / PRIOR).read_text())
-            )
-    return Run(timeline.pairs, view, folder, options, settings, drop)
+        view = _with_prior(view, pairs, folder, device)
+    return Run(pairs, view, folder, options, settings)

@@ -15,13 +15,13 @@ from ..io import Calibration
 from ..io.files import PathLike
 from ..io.images import FrameReader
 from ..io.pairing import PAIRINGS
-from ..io.timeline import Timeline
 from .dataset import open_run
+from .finishing import finish
 from .folder import Entry
 from .jobs import Memory, Plan, run_jobs
 from .options import Options
 from .planning import plan_run
-from .recording import open_recording
+from .recording import Recording, open_recording
 from .run import Run
 
 if TYPE_CHECKING:
@@ -36,13 +36,16 @@ class Summary(NamedTuple):
     problems: list[str]
 
 
-def _introduce(timeline: Timeline, options: Options, tell: Callable[[str], None]) -> None:
+def _introduce(recording: Recording, options: Options, tell: Callable[[str], None]) -> None:
+    timeline, masks = recording.timeline, recording.view.masks
     how = PAIRINGS.get(timeline.pairing, "one reference frame with each of the others")
     how = f"each frame with the one {options.gap} after it" if options.gap > 1 else how
     how = "by the two patterns" if options.pattern_a else how
     tell(f"pairing {how}: {len(timeline.pairs)} pairs")
     for pair in timeline.pairs[:2]:
         tell(f"  {pair.first} -> {pair.second}")
+    if masks:
+        tell(f"masks of the first pair: {' and '.join(map(str, masks[timeline.pairs[0].name]))}")
     if options.calibration(timeline.period) != options.calibration():
         tell(f"interval: {timeline.period:.6g} s, from the time stamps; --dt overrides it")
 
@@ -65,7 +68,7 @@ def execute(
         nonlocal bar
         recording = open_recording(sources, options, reader)
         recording.inputs.extend(filter(None, [config]))
-        _introduce(recording.timeline, options, tell)
+        _introduce(recording, options, tell)
         problems.extend(recording.timeline.problems)
         runs.append(run := plan_run(recording, output, options, device))
         jobs, count = run.jobs(), len(run.pairs)
@@ -87,9 +90,11 @@ def execute(
             )
         finally:
             bar.close()
+            for run in runs:
+                run.view.mask_reader.close()
     if not runs:
         return None
-    done, count = runs[0].finish(), len(runs[0].pairs)
+    done, count = finish(runs[0]), len(runs[0].pairs)
     if len(done) < count:
         problems.append(f"{count - len(done)} of {count} pairs were skipped")
     if done and all(entry.flag for entry in done):

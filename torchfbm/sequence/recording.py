@@ -9,6 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from ..io import FileError
 from ..io.catalogue import ALL, by_number, labelled, open_files
 from ..io.files import PathLike
@@ -16,7 +18,7 @@ from ..io.images import Frame, FrameReader
 from ..io.listing import has_own_order, list_files
 from ..io.names import read_names, stem_of
 from ..io.pairing import Selection, find_pairs
-from ..io.timeline import FramePair, Timeline
+from ..io.timeline import FramePair, Timeline, frame_places
 from .options import Options
 from .view import View
 
@@ -44,19 +46,20 @@ def signature(frames: Iterable[Frame]) -> int:
     return checksum
 
 
-def common_size(pairs: list[FramePair], reader: FrameReader) -> tuple[int, ...]:
-    """The size of most of the first three frames that can be read."""
-    sizes, errors = [], []
+def typical_frame(pairs: list[FramePair], reader: FrameReader) -> np.ndarray:
+    """One of the first three frames that can be read, of the size that most of them have."""
+    images, errors = [], []
     for frame in dict.fromkeys(frame for pair in pairs for frame in (pair.first, pair.second)):
         try:
-            sizes.append(reader.read(frame).shape)
+            images.append(reader.read(frame))
         except FileError as error:
             errors.append(error)
-        if len(sizes) == 3:
+        if len(images) == 3:
             break
-    if not sizes:
+    if not images:
         raise errors[0]
-    return statistics.mode(sizes)
+    size = statistics.mode(image.shape for image in images)
+    return next(image for image in images if image.shape == size)
 
 
 def _matching(sources: Sequence[PathLike], pattern: str, exclude: set[Path]) -> list[Path]:
@@ -89,13 +92,13 @@ def _frame_masks(
     if len(masks) == len(frames):
         own = dict(zip(frames, masks, strict=True))
         return {p.name: tuple(own[f] for f in (p.first, p.second) if f in own) for p in pairs}
-    if (
-        len(masks) == len(timeline.names)
-        and not (options.first or options.last)
-        or len(masks) == len(pairs)
-    ):
-        names = [pair.name for pair in pairs] if len(masks) == len(pairs) else timeline.names
-        return {name: (mask,) for name, mask in zip(names, masks, strict=True)}
+    whole = timeline.names[: -options.gap] if timeline.pairing == "consecutive" else timeline.names
+    for names in (whole, [pair.name for pair in pairs]):
+        # With a number missing, these are more likely the frames' masks, less one.
+        if len(masks) == len(names) and frame_places(masks)[0][-1] <= max(
+            len(masks) - 1, pairs[-1].place
+        ):
+            return {name: (mask,) for name, mask in zip(names, masks, strict=True)}
     raise FileError(
         f"{options.masks}: holds {len(masks)} masks, but there are {len(frames)} frames "
         f"and {len(pairs)} pairs; give one for each frame, or one for each pair"
@@ -129,8 +132,9 @@ def open_recording(sources: Sequence[PathLike], options: Options, reader: FrameR
     timeline = find_pairs(files + seconds, selection)
     if options.pair_period and timeline.is_chain:
         raise ValueError("--pair-period is for separate pairs; these frames are --dt apart")
-    view = View.of(options, reader, common_size(timeline.pairs, reader))
+    view = View.of(options, reader, typical_frame(timeline.pairs, reader))
     if mask_files:
-        view = replace(view, masks=_frame_masks(mask_files, timeline, options))
+        masks = _frame_masks(mask_files, timeline, options)
+        view = replace(view, masks=masks, mask_reader=FrameReader(options.max_megapixels))
         view.keeps(view.masks[timeline.pairs[0].name][0])  # a wrong size is refused at once
     return Recording(timeline, view, [*files, *seconds, *options.images, *mask_files])

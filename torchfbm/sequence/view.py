@@ -21,6 +21,8 @@ from ..io.timeline import FramePair
 from ..priors.fbm import FractionalBrownian
 from .options import Options
 
+OTHER_DEPTH = 8  # the factor between a background and the frames that means other bit depths
+ALIKE = 0.3  # their correlation, from which that factor can be told
 INVERTED = 0.1  # the measured share of what a mask keeps, below which it may be the wrong way round
 
 
@@ -34,9 +36,28 @@ def _window(roi: tuple[int, ...] | None, size: tuple[int, ...]) -> tuple[slice, 
     return slice(top, top + height), slice(left, left + width)
 
 
-def _own_background(options: Options, size: tuple[int, ...]) -> np.ndarray:
+def _check_levels(name: object, background: np.ndarray, frame: np.ndarray) -> None:
+    """A background saved with other bits than the frames would add a pattern, or remove none."""
+    both = np.isfinite(background) & np.isfinite(frame)
+    if both.sum() < 2:
+        raise FileError(f"{name}: has no values where the frames have")
+    (variance, shared), (_, own) = np.cov(background[both], frame[both])
+    too_strong = own > 0 and variance > OTHER_DEPTH**2 * own
+    too_weak = shared**2 > ALIKE**2 * variance * own and shared > OTHER_DEPTH * variance
+    if too_strong or too_weak:
+        message = (
+            f"{name}: its grey levels reach {background[both].max():g}, and the frames' "
+            f"{frame[both].max():g}; save it with the frames' own bit depth"
+        )
+        if too_strong:
+            raise FileError(message)
+        warnings.warn(message, stacklevel=2)  # a minimum of few frames can look like this too
+
+
+def _own_background(options: Options, frame: np.ndarray) -> np.ndarray:
     """(2, H, W), from one image for both exposures or one for each."""
     name = source = options.background_image
+    size = frame.shape
     if isinstance(source, Path):
         channel = options.channel if isinstance(options.channel, int) else None
         with FrameReader(options.max_megapixels) as reader:
@@ -51,6 +72,7 @@ def _own_background(options: Options, size: tuple[int, ...]) -> np.ndarray:
         raise FileError(f"{name}: a background is one image, or one for each of the two exposures")
     for image in images:
         check_same_size(name, image, size)
+    _check_levels(name, images[0], frame)
     return np.stack([images[0], images[-1]])
 
 
@@ -82,9 +104,12 @@ class View:
     background: np.ndarray | None = None
     masks: dict[str, tuple[Frame, ...]] = field(default_factory=dict)  # by the pair's name
     invert_masks: bool = False
+    mask_reader: FrameReader = field(default_factory=FrameReader)  # so neither loses its place
 
     @classmethod
-    def of(cls, options: Options, reader: FrameReader, size: tuple[int, ...]) -> Self:
+    def of(cls, options: Options, reader: FrameReader, frame: np.ndarray) -> Self:
+        """For frames like `frame`."""
+        size = frame.shape
         window = _window(options.roi, size)
         regions = read_regions(
             options.mask, options.invert_mask, options.walls, size, options.max_megapixels
@@ -102,7 +127,7 @@ class View:
             raise ValueError(f"--step must be at most {min(view.shape)} for these frames")
         if options.background_image is None:
             return view
-        return replace(view, background=_own_background(options, size)[:, *window])
+        return replace(view, background=_own_background(options, frame)[:, *window])
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -121,8 +146,7 @@ class View:
         return image[self.window]
 
     def keeps(self, mask: Frame) -> np.ndarray:
-        with FrameReader(self.reader.max_megapixels) as reader:  # leaves a video where it is
-            image = reader.read(mask)
+        image = self.mask_reader.read(mask)
         return white(image, mask, "mask", self.size)[self.window] != self.invert_masks
 
     def load(self, pair: FramePair) -> tuple[np.ndarray, Regions]:

@@ -8,7 +8,18 @@ from .pictures import Gif, Netpbm, Npy, Picture
 from .tiff import Tiff
 from .video import Video
 
-VIDEO_SUFFIXES = (".avi", ".mp4", ".mov", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".m4v")
+VIDEO_SUFFIXES: tuple[str, ...] = (
+    ".avi",
+    ".mp4",
+    ".mov",
+    ".mkv",
+    ".webm",
+    ".mpg",
+    ".mpeg",
+    ".wmv",
+    ".m4v",
+)
+VIDEO_SUFFIXES += (".mts", ".m2ts", ".ts", ".flv", ".mxf", ".3gp", ".y4m", ".h264", ".mjpeg")
 MOVIE_SUFFIXES = (*VIDEO_SUFFIXES, ".gif", ".cine", ".mraw")  # frames that follow each other
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".bmp", ".jpg", ".jpeg", ".pgm", ".pgm.gz", ".npy")
 FRAME_SUFFIXES = (*IMAGE_SUFFIXES, ".im7", ".b16", *MOVIE_SUFFIXES)
@@ -23,6 +34,8 @@ def open_decoder(path: Path, max_megapixels: float) -> Decoder:
         raise ValueError("the file is empty")
     if suffix in (".mraw", *Mraw.HEADERS):  # raw pixels can start with anything
         return Mraw(path)
+    if suffix == ".mjpeg":  # which starts as its first picture does
+        return Video(path)
     for kind in (Tiff, Npy, Picture, Gif, Netpbm, Pco, Cine):
         if start.startswith(kind.MAGIC):
             return kind(path)

@@ -40,6 +40,10 @@ class Decoder(ABC):
     def page(self, index: int) -> np.ndarray:
         """(H, W) or (H, W, channels), with every bit of depth."""
 
+    def is_turned(self) -> bool:
+        """Whether this is a video that its tag turns or mirrors."""
+        return False
+
     def close(self) -> None:  # noqa: B027
         """Release what is held open."""
 

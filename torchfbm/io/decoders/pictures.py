@@ -2,6 +2,7 @@
 
 import gzip
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -57,11 +58,19 @@ class Gif(Decoder):
     """Its delays say how to play it, not when it was recorded, so its frames have no time."""
 
     MAGIC = (b"GIF8",)
+    DELAY = re.compile(rb"!\xf9\x04.(..).\x00[,!]", re.DOTALL)  # in hundredths of a second
 
     def __init__(self, path: Path) -> None:
         self.image = GifImagePlugin.GifImageFile(path)
         self.pages = [Page()] * self.image.n_frames
         self.shape = self.image.height, self.image.width
+        # The last picture is often held for longer.
+        delays = [int.from_bytes(d, "little") for d in self.DELAY.findall(path.read_bytes())][:-1]
+        if delays and max(delays) > 1.5 * min(delays) + 1:
+            warnings.warn(
+                f"{path}: its delays differ, but its frames are taken for evenly spaced",
+                stacklevel=2,
+            )
         # Pillow gives later frames as colours, so indices serve only where there is one frame.
         self.indexed = len(self.pages) == 1
 

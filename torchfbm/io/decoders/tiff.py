@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from ..spacing import is_increasing, places
 from .base import ORIENTATION, Decoder, Page, is_false_colour, upright
 
 SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "min": 60.0}
 
-Axes = dict[str, int]  # the length of each of T, Z and C, the slowest first
+# The length of each of T, Z and C, the slowest first, and the times along T if they are known.
+Stack = tuple[dict[str, int], list[float]]
 
 
 @contextmanager
@@ -38,37 +40,62 @@ def _logged_errors_raise() -> Iterator[None]:
         raise ValueError(f"truncated or damaged ({messages[0]})")
 
 
-def _stacks(file: Any) -> list[tuple[Axes, float]]:
-    """The axes and the frame period of each stack that the file describes. 0 is no period."""
+def _attributes(element: str) -> dict[str, str]:
+    return dict(re.findall(r'(\w+)="([^"]*)"', element))
+
+
+def _even(count: int, period: float) -> list[float]:
+    return [index * period for index in range(count)] if period > 0 else []
+
+
+def _ome_stack(pixels: str, samples: int) -> Stack:
+    stated = _attributes(pixels.partition(">")[0])
+    sizes = {axis: int(stated[f"Size{axis}"]) for axis in stated["DimensionOrder"][:1:-1]}
+    sizes["C"] = max(sizes["C"] // samples, 1)
+    period = float(stated.get("TimeIncrement", 0)) * SECONDS.get(
+        stated.get("TimeIncrementUnit", "s"), 0
+    )
+    planes = map(_attributes, re.findall(r"<(?:\w+:)?Plane\s[^>]*>", pixels))
+    stamps = {
+        int(plane["TheT"]): float(plane["DeltaT"]) * SECONDS.get(plane.get("DeltaTUnit", "s"), 0)
+        for plane in planes
+        if "DeltaT" in plane and plane["TheC"] == plane["TheZ"] == "0"
+    }
+    times: list[Any] = [stamps.get(index) for index in range(sizes["T"])]
+    if not is_increasing(times):
+        return sizes, _even(len(times), period)
+    # These stamps are often the computer's, which jitter, so they only show where frames were lost.
+    at = places(times)
+    return sizes, [place * (period or (times[-1] - times[0]) / at[-1]) for place in at]
+
+
+def _stacks(file: Any) -> list[Stack]:
+    """Each stack that the file describes: in OME's way, ImageJ's or tifffile's."""
     first = file.pages[0]
+    if elements := re.split(r"<(?:\w+:)?Pixels\s", first.description)[1:]:
+        return [_ome_stack(pixels, first.samplesperpixel) for pixels in elements]
     if stated := file.imagej_metadata:
-        axes = {"T": "frames", "Z": "slices", "C": "channels"}
+        names = {"T": "frames", "Z": "slices", "C": "channels"}
+        axes = {axis: stated.get(name, 1) for axis, name in names.items()}
         period = stated.get("finterval", 0) * SECONDS.get(stated.get("tunit", "sec"), 0)
-        return [({axis: stated.get(name, 1) for axis, name in axes.items()}, period)]
-    stacks = []
-    for element in re.findall(r"<(?:\w+:)?Pixels\s[^>]*>", first.description):
-        stated = dict(re.findall(r'(\w+)="([^"]*)"', element))
-        sizes = {axis: int(stated[f"Size{axis}"]) for axis in stated["DimensionOrder"][:1:-1]}
-        sizes["C"] = max(sizes["C"] // first.samplesperpixel, 1)
-        unit = SECONDS.get(stated.get("TimeIncrementUnit", "s"), 0)
-        stacks.append((sizes, float(stated.get("TimeIncrement", 0)) * unit))
-    if first.description.startswith('{"shape"') and "axes" in (s := json.loads(first.description)):
-        stacks.append(({a: n for a, n in zip(s["axes"], s["shape"], strict=True) if a in "TZC"}, 0))
-    return stacks
+        return [(axes, _even(min(axes["T"], len(file.pages)), period))]
+    stated = json.loads(first.description) if first.description.startswith('{"shape"') else {}
+    lengths = zip(stated.get("axes", ""), stated.get("shape", ()), strict=False)
+    return [({axis: n for axis, n in lengths if axis in "TZC"}, [])]
 
 
-def _pages(stacks: list[tuple[Axes, float]], count: int) -> list[Page]:
+def _pages(stacks: list[Stack], count: int) -> list[Page]:
     if sum(math.prod(axes.values()) for axes, _ in stacks) != count:
         return [Page()] * count
     pages = []
-    for number, (axes, period) in enumerate(stacks, 1):
+    for number, (axes, times) in enumerate(stacks, 1):
         long = {axis: n for axis, n in axes.items() if n > 1}
         for place in np.ndindex(*long.values()):
             at = dict(zip(long, place, strict=True))
             # A plain stack calls its frames slices, so Z is depth only beside T.
             series = [f"position{number}"] * (len(stacks) > 1)
             series += [f"z{at['Z'] + 1}"] if {"Z", "T"} <= at.keys() else []
-            time = at["T"] * period if period > 0 and "T" in at else None
+            time = times[at["T"]] if times and "T" in at else None
             pages.append(Page(time, "_".join(series), at["C"] + 1 if "C" in at else None))
     return pages
 

@@ -10,6 +10,7 @@ import numpy as np
 from .base import Decoder, Page, need, steady
 
 CURSORS = 2  # one for each frame of a pair, so that neither has to go back
+BARE_STREAMS = ("h264", "hevc", "mjpeg", "jpeg_pipe")  # whose stamps are the reader's invention
 MATROSKA = (b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67")  # how its header and its body start
 
 
@@ -109,7 +110,8 @@ class Video(Decoder):
                 stamps.append(packet.dts if packet.pts is None else packet.pts)
         held, stated = len(stamps), stream.frames - hidden
         self.pages = [Page()] * held
-        if held and None not in stamps and len(set(stamps)) == held:
+        stamped = container.format.name not in BARE_STREAMS and None not in stamps
+        if held and stamped and len(set(stamps)) == held:
             times = steady([tick * stamp for stamp in sorted(stamps)], rate, tick)
             self.pages = [Page(time - times[0]) for time in times]
         # AVI states ticks, with or without a frame.
@@ -128,6 +130,10 @@ class Video(Decoder):
         if frame is None or frame.is_corrupt:
             raise ValueError("the frame is damaged or missing")
         return _as_shown(_pixels(frame), frame)
+
+    def is_turned(self) -> bool:
+        shown = self.page(0)
+        return not np.array_equal(shown, _pixels(self.cursors[-1].frame))
 
     def close(self) -> None:
         while self.cursors:
