@@ -12,8 +12,7 @@ from ..io import FlowField
 from ..io.decoders.base import need
 from ..io.files import whole_file
 from ..io.outputs import ANIMATION_TAG
-from .canvas import symmetric_limit
-from .field import draw_field, quantities
+from .field import draw_field, limit_of, quantities
 from .profile import Line
 
 SAMPLED = 8  # pairs, from which the colours' ranges are set for all
@@ -27,7 +26,7 @@ def _pictures(
     for index in range(0, count, -(-count // SAMPLED)):
         for name, (values, _) in quantities(read(index)).items():
             if np.isfinite(values).any():
-                limits[name] = max(limits.get(name, 0), symmetric_limit(values))
+                limits[name] = max(limits.get(name, 0), limit_of(name, values))
     for index in tqdm(range(count), "drawing", leave=False, disable=None):
         field = read(index)
         figure = draw_field(field, None, show, line, dict.fromkeys(quantities(field), 1.0) | limits)

@@ -38,10 +38,10 @@ def panels(
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def symmetric_limit(values: Any) -> float:
+def symmetric_limit(values: Any, percentile: float = 99.5) -> float:
     sizes = np.abs(np.asarray(values))
     sizes = sizes[np.isfinite(sizes)]
-    return (float(np.percentile(sizes, 99.5)) if sizes.size else 0.0) or 1.0
+    return (float(np.percentile(sizes, percentile)) if sizes.size else 0.0) or 1.0
 
 
 def plain(text: str) -> str:

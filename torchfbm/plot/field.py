@@ -29,6 +29,11 @@ def quantities(field: FlowField) -> dict[str, tuple[np.ndarray, str]]:
     return found
 
 
+def limit_of(name: str, values: np.ndarray) -> float:
+    """The end of a quantity's colours. A few doubtful spots must not darken all the uncertainty."""
+    return symmetric_limit(values, 98 if name == "uncertainty" else 99.5)
+
+
 def _panels(field: FlowField, show: Sequence[str] | None) -> list[str]:
     if show is None:
         extra = ["uncertainty"] * (field.std is not None) + ["spectrum"]
@@ -69,10 +74,10 @@ def draw_field(
             draw_spectrum(axes, field)
             continue
         if name == "profile" and line:
-            draw_profile(axes, field, line, limits and limits["velocity"] or None)
+            draw_profile(axes, field, line, limits["velocity"] if limits else None)
             continue
         array, unit = values[name]
-        top = limits[name] if limits else symmetric_limit(array)
+        top = limits[name] if limits else limit_of(name, array)
         if name == "velocity":
             draw_arrows(axes, field, values["u"][0], values["v"][0], top, image)
         else:
@@ -81,7 +86,8 @@ def draw_field(
             draw_map(axes, field, array, title, label, cmap=cmap, vmin=low, vmax=top)
         if line:
             axes.plot(line[::2], line[1::2], "C1--", scalex=False, scaley=False)
-    notes = [] if field.time is None else [f"t = {field.time:.6g} {field.clock}"]
+    when = "{1} {0:g}" if field.clock in ("pair", "frame") else "t = {0:.6g} {1}"
+    notes = [] if field.time is None else [when.format(field.time, field.clock)]
     notes += [f"{field.flag}: {FLAGS.get(field.flag, 'left out')}"] * bool(field.flag)
     if notes:
         figure.suptitle(plain("; ".join(notes)))

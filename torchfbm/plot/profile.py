@@ -42,6 +42,7 @@ def draw_profile(axes: Axes, field: FlowField, line: Line, top: float | None = N
     axes.set_title("Profile from ({:g}, {:g}) to ({:g}, {:g})".format(*line), loc="left")
     axes.set(xlabel=plain(f"distance ({units.length})"), ylabel=plain(f"velocity ({units.speed})"))
     axes.set_xlim(0, distance[-1])
+    axes.locator_params("x", nbins=5)
     if top:
         axes.set_ylim(-1.2 * top, 1.2 * top)
     axes.legend(frameon=False)
