@@ -1,6 +1,6 @@
 """Record what a release offers and stores: python write.py FOLDER, with that release installed.
 
-The folders beside this file came from it, and are never written again.
+The folders beside this file came from it, as it was at their release, and are never written again.
 """
 
 import dataclasses
@@ -125,17 +125,10 @@ def write_results(numbers):
 
 def write_runs(numbers):
     from torchfbm.lightning.benchmark import main as benchmark
-    from torchfbm.sequence.sums import Sums
 
-    add = Sums.add
-
-    def add_until_interrupted(sums, name, field):
-        if name == "2":  # its file is written, but it is not yet in the sums
-            raise KeyboardInterrupt
-        add(sums, name, field)
-
-    with patch.object(Sums, "add", add_until_interrupted):
-        assert command(f"{SEQUENCE} run".split()) == 130
+    assert command(f"{SEQUENCE} run".split()) == 0
+    for name in ("3", "statistics"):  # as if it had been stopped before its last pair
+        Path(f"run/{name}.nc").unlink()
     assert command(f"{SEQUENCE} whole".split()) == 0
     for name in ("3", "statistics"):
         numbers[f"run/{name}"] = torchfbm.io.read_field(f"whole/{name}.nc").flow

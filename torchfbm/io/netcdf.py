@@ -89,8 +89,8 @@ def write_netcdf(path: PathLike, field: FlowField) -> None:
 
     variables = field.variables()
     with whole_file(path) as partial:
-        # HDF5 1.8's layout, which is NetCDF's own, takes less room than the default.
-        with h5netcdf.File(partial, "w", libver=("v108", "v108")) as file:
+        # HDF5 1.10's layout halves the header, which counts on small frames.
+        with h5netcdf.File(partial, "w", libver=("v110", "v110")) as file:
             _declare(file, field, variables)
         with h5py.File(partial, "r+") as file:
             for name, (values, *_) in variables.items():
