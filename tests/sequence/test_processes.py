@@ -52,6 +52,13 @@ def test_the_first_machine_and_tasks_that_work_apart():
         find_place(1, 2, {})
 
 
+def test_a_spare_task_of_an_interactive_job_waits_for_no_one(monkeypatch):
+    for name, value in (STEP | {"SLURM_JOB_NAME": "bash", "SLURM_PROCID": "1"}).items():
+        monkeypatch.setenv(name, value)
+    with pytest.warns(UserWarning, match="leaves the run to task 0"):
+        assert process("in", "out", processes=2) is None
+
+
 def solvers(stderr):
     """How many pairs a process solved, from the warning that each of `with_warnings` earns."""
     return stderr.count("could not be measured")

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -21,11 +22,15 @@ HELPER = "torchfbm.cli.helper"
 LOOPBACK = "127.0.0.1"
 SLURM_PORTS = 15000  # and the 10,000 after it, of which a job's number picks one
 SPECIAL_STEPS = 0xFFFFFFF0  # SLURM numbers the batch script and salloc's shell from here on
+SHELLS = ("bash", "interactive")  # names of jobs in which the user types commands
 PARTING = 30  # seconds for a helper to exit once its work is done
 
 
 class Place(NamedTuple):
-    """A process of this `rank` starts `helpers` more, which take the ranks that follow."""
+    """A process of this `rank` starts `helpers` more, which take the ranks that follow.
+
+    `world` counts all the processes, and is 0 for one that has no part in the run.
+    """
 
     rank: int = 0
     world: int = 1
@@ -45,11 +50,8 @@ def _srun_tasks(variables: Mapping[str, str]) -> int:
     """How many copies of this command srun started. A batch script or a shell is just one."""
     step = variables.get("SLURM_STEP_ID", variables.get("SLURM_STEPID", ""))
     in_step = int(step) < SPECIAL_STEPS if step.isdecimal() else "SLURM_STEP_NUM_TASKS" in variables
-    shell = "SLURM_PTY_PORT" in variables or variables.get("SLURM_JOB_NAME") in (
-        "bash",
-        "interactive",
-    )
-    if not in_step or (shell and variables.get("SLURM_PROCID", "0") == "0"):
+    in_shell = "SLURM_PTY_PORT" in variables or variables.get("SLURM_JOB_NAME") in SHELLS
+    if not in_step or in_shell:
         return 1
     return int(variables.get("SLURM_STEP_NUM_TASKS", variables.get("SLURM_NTASKS", 1)))
 
@@ -82,6 +84,12 @@ def find_place(processes: int, nodes: int, variables: Mapping[str, str] = os.env
     if not launched and (tasks := _srun_tasks(variables)) > 1:
         return _under_srun(variables, tasks, processes, threads)
     if nodes == 1 and not launched:
+        if task := int(variables.get("SLURM_PROCID", 0)):
+            # The first task cannot tell that it has company, so it starts helpers of its own.
+            warnings.warn(
+                f"task {task} of this interactive job leaves the run to task 0", stacklevel=2
+            )
+            return Place(rank=task, world=0)
         with socket.create_server((LOOPBACK, 0)) as free:
             return Place(0, processes, 0, processes - 1, threads, port=free.getsockname()[1])
     if "MASTER_PORT" not in variables:

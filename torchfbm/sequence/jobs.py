@@ -115,6 +115,8 @@ def run_jobs(
     if min(processes, nodes) < 1:
         raise ValueError(f"--processes and --nodes must be at least 1, got {processes} and {nodes}")
     place = find_place(processes, nodes)
+    if not place.world:
+        return False
     kind = choose_device(device, place.helpers + 1)
     with Stop() as stop:
         member = Member(place, device_of(kind, place.local_rank), stop, memory, progress)
