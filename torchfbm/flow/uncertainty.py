@@ -11,7 +11,7 @@ from ..ops.filters import gaussian_blur
 from ..ops.grid import Torus
 from ..ops.wavenumbers import below_nyquist
 from ..solvers.cg import conjugate_gradient
-from .allowances import gap_error, hidden_detail, peak_locking
+from .allowances import gap_error, hidden_detail, peak_locking, probe_axes
 from .solver import Optimum
 
 DRAWS = 24  # behind each standard deviation; with the blur below, it is good to about a tenth
@@ -23,12 +23,8 @@ JITTER = 1e-3  # of the mean curvature, so that blank cells have a Cholesky fact
 
 def _curvature_root(optimum: Optimum) -> Tensor:
     """The Cholesky factor of the data term's curvature in each cell, (B, d, d, *shape)."""
-    flow, model = optimum.flow, optimum.model
-    ndim = flow.shape[1]
-    unit = torch.eye(ndim, dtype=flow.dtype, device=flow.device).reshape(ndim, 1, ndim, *[1] * ndim)
-    columns = [
-        model.excess(e.expand_as(flow)) + (1 + JITTER) * model.mean_curvature * e for e in unit
-    ]
+    shift = (1 + JITTER) * optimum.model.mean_curvature
+    columns = [excess + shift * unit for unit, excess in probe_axes(optimum)]
     matrices = torch.stack(columns, -1).movedim(1, -2)
     return torch.linalg.cholesky_ex(matrices).L.movedim((-2, -1), (1, 2))
 
