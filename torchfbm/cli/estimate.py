@@ -104,8 +104,8 @@ def run(args: Namespace) -> int:
 
         check_figure(args.plot, args.overwrite, inputs, view.size)
     units = options.calibration(stamped)
-    if units != options.calibration():
-        print(f"interval: {stamped:.6g} s, from the time stamps; --dt overrides it")
+    if note := options.note_on(stamped):
+        print(note)
     settings = {"frames": [str(pair.first), str(pair.second)], "mask": args.mask and str(args.mask)}
     settings |= {n: str(given[n]) for n in ("walls", "background_image", "channel") if given[n]}
     if args.checkpoint:

@@ -7,14 +7,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
-from tqdm import tqdm
-
 from ..sequence.stopping import Stop, Terminated
 from .parser import parse
 
 
 def say(message: object) -> None:
     """One line on standard error, above any progress bar."""
+    from tqdm import tqdm  # which would be most of the time of --help
+
     tqdm.write(f"torchfbm: {message}", sys.stderr)
 
 

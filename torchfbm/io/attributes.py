@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .field import FORMAT_VERSION, Calibration, FlowField, Grid, derivatives
+from .field import FORMAT_VERSION, Calibration, FlowField, Grid, derivatives, derived_factors
 from .files import FileError, PathLike
 
 
@@ -53,10 +53,7 @@ def derivatives_of_mean(flow: np.ndarray, count: np.ndarray, step: int) -> dict[
 
 
 def _statistics(stored: Mapping[str, Any], units: Calibration, flow: np.ndarray) -> dict[str, Any]:
-    along, across = units.factors.flatten()
-    rate = 1 / (units.time_step or 1)
-    factors = {"uu": along**2, "vv": across**2, "uv": along * across, "count": 1, "masked": 1}
-    factors |= {"vorticity": rate * np.sign(across), "divergence": rate}
+    factors = derived_factors(units) | {"count": 1, "masked": 1}
     found = {name: stored[name] / factor for name, factor in factors.items() if name in stored}
     if stored["format_version"] == 1:
         found |= derivatives_of_mean(flow, stored["count"], 1)

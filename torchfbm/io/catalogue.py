@@ -8,7 +8,7 @@ from pathlib import Path
 
 from .files import FileError
 from .images import Frame, FrameReader
-from .names import CAMERA, Label, stem_of
+from .names import CAMERA, Label, read_names, stem_of
 
 ALL = "all"  # as a series or a channel: take the frames as they come
 SIDES = r"(?<![a-z])(?:left|right|top|bottom|l|r)(?![a-z])|cam(?:era)?[-_ ]?[a-z](?![a-z])"
@@ -79,6 +79,16 @@ def labelled(frames: list[Frame], label: Label) -> list[Frame]:
         frame._replace(number=label.number, series=f"{series} {frame.series}".rstrip())
         for frame in frames
     ]
+
+
+def open_frames(
+    files: Sequence[Path], channel: int | str | None, max_megapixels: float
+) -> tuple[list[Frame], list[str]]:
+    """`open_files`, as one list of frames with what their names say."""
+    pages, damage = open_files(files, channel, max_megapixels)
+    labels = read_names([stem_of(path) for path in files])
+    rows = zip(files, labels, strict=True)
+    return [frame for path, label in rows for frame in labelled(pages[path], label)], damage
 
 
 def _are_views(names: Sequence[str]) -> bool:

@@ -17,9 +17,8 @@ def write_vtk(path: PathLike, field: FlowField) -> None:
     """A legacy VTK image with the vector `velocity`, which is NaN wherever nothing is known."""
     units, (x, y) = field.calibration, field.coordinates()
     rows = slice(None, None, 1 if units.y_axis == "down" else -1)  # VTK's y increases
-    variables = field.without_guesses().variables(divergence=True)
+    variables = field.variables(divergence=True, guesses=False)
     arrays = {name: values[rows] for name, (values, *_) in variables.items()}
-    arrays["masked"] = field.variables()["masked"][0][rows]
     u, v = arrays.pop("u"), arrays.pop("v")
     spacing = field.grid.step * (units.pixel_size or 1.0)
     title = f"torchfbm: lengths in {units.length}, velocity in {units.speed}, y {units.y_axis}"

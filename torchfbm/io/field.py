@@ -70,6 +70,11 @@ class Calibration:
         return np.arange(width) * (self.pixel_size or 1.0), rows * (self.pixel_size or 1.0)
 
 
+def thin(array: np.ndarray, step: int) -> np.ndarray:
+    """The middle entry of each `step` by `step` block of the last two axes."""
+    return array[..., step // 2 :: step, step // 2 :: step]
+
+
 class Grid(NamedTuple):
     """Where the vectors sit in a frame: the first one's column and row, and the step between them.
 
@@ -81,11 +86,25 @@ class Grid(NamedTuple):
     step: int = 1
     height: int | None = None
 
+    def thinned(self, step: int, rows: int) -> "Grid":
+        """Where `thin` leaves the vectors of a field with this many `rows`."""
+        if step == 1:
+            return self
+        shift = self.step * (step // 2)
+        return Grid(self.left + shift, self.top + shift, self.step * step, self.height or rows)
+
     def crop(self, image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """A whole frame's pixels under a field of this `shape`: a block for each vector."""
         top, left = self.top - self.step // 2, self.left - self.step // 2
         padded = np.pad(image, (0, self.step), mode="edge")
         return padded[top : top + self.step * shape[0], left : left + self.step * shape[1]]
+
+
+def derived_factors(units: Calibration) -> dict[str, float]:
+    """What turns each derivative and stress from pixels and frames, with y down, into `units`."""
+    (along, across), rate = units.factors.flatten(), 1 / (units.time_step or 1)
+    stresses = {"uu": along**2, "vv": across**2, "uv": along * across}
+    return {"vorticity": rate * np.sign(across), "divergence": rate, **stresses}
 
 
 def derivatives(flow: np.ndarray, step: float = 1) -> dict[str, np.ndarray]:
@@ -151,56 +170,54 @@ class FlowField:
         """The middle vector of each `step` by `step` block."""
         if step < 1:
             raise ValueError(f"step must be at least 1, got {step}")
-        if step // 2 >= min(self.flow.shape[1:]):
-            raise ValueError(f"a step of {step} leaves no vector; use a smaller one")
-        if step == 1:
-            return self
-        keep, (left, top, old, height) = slice(step // 2, None, step), self._placed
         arrays = {name: getattr(self, name) for name in ("flow", "std", "measured", "walls")}
+        thinned: dict[str, Any] = {
+            name: thin(a, step) for name, a in arrays.items() if a is not None
+        }
         return replace(
             self,
-            **{name: a[..., keep, keep] for name, a in arrays.items() if a is not None},
-            grid=Grid(left + old * keep.start, top + old * keep.start, old * step, height),
-            statistics={name: values[keep, keep] for name, values in self.statistics.items()},
+            **thinned,
+            grid=self.grid.thinned(step, self.flow.shape[1]),
+            statistics={name: thin(values, step) for name, values in self.statistics.items()},
         )
-
-    @property
-    def _placed(self) -> tuple[int, int, int, int]:
-        return *self.grid[:3], self.grid.height or self.flow.shape[1]
 
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
         """x of the columns and y of the rows, from the centre of a corner pixel of the frame."""
-        (left, top, step, height), (rows, columns) = self._placed, self.flow.shape[1:]
-        x, y = self.calibration.coordinates(height, left + step * columns)
+        (left, top, step, height), (rows, columns) = self.grid, self.flow.shape[1:]
+        x, y = self.calibration.coordinates(height or rows, left + step * columns)
         return x[left::step], y[top::step][:rows]
 
-    def variables(self, divergence: bool = False) -> Variables:
-        """Each (H, W) quantity in physical terms, with its unit and description."""
+    def variables(self, divergence: bool = False, guesses: bool = True) -> Variables:
+        """Each (H, W) quantity in physical terms, with its unit and description.
+
+        Without `guesses`, the quantities are NaN wherever the flow is not known.
+        """
         units, masked = self.calibration, self.masked
-        flow = np.where(masked, np.nan, self.flow.astype(np.float64))
-        (u, v), (along, across) = flow * units.factors, units.factors.flatten()
+        hidden = masked if guesses else ~self.known
+        flow = np.where(hidden, np.nan, self.flow.astype(np.float64))
+        (u, v), factors, per_time = flow * units.factors, derived_factors(units), f"1/{units.time}"
         derived = {**derivatives(flow, self.grid.step), **self.statistics}
-        rate, per_time = 1 / (units.time_step or 1), f"1/{units.time}"
+        derived |= {name: derived[name] * factors[name] for name in factors if name in derived}
         turn = "clockwise" if units.y_axis == "down" else "anticlockwise"
         physical = {
             "u": (u, units.speed, "velocity along x, to the right"),
             "v": (v, units.speed, f"velocity along y, {units.y_axis} the image"),
             "vorticity": (
-                derived["vorticity"] * rate * np.sign(across),
+                derived["vorticity"],
                 per_time,
                 f"dv/dx - du/dy, positive {turn} in the image",
             ),
         }
         if divergence or "divergence" in self.statistics:
-            physical["divergence"] = (derived["divergence"] * rate, per_time, "du/dx + dv/dy")
+            physical["divergence"] = (derived["divergence"], per_time, "du/dx + dv/dy")
         if self.std is not None:
-            spread = np.where(masked, np.nan, self.std * np.abs(units.factors))
+            spread = np.where(hidden, np.nan, self.std * np.abs(units.factors))
             for name, values in zip("uv", spread, strict=True):
                 physical[f"{name}_std"] = (values, units.speed, f"standard deviation of {name}")
-        for name, factor in (("uu", along**2), ("vv", across**2), ("uv", along * across)):
+        for name in ("uu", "vv", "uv"):
             if name in derived:
                 meaning = f"Reynolds stress, the mean of {name[0]}'{name[1]}'"
-                physical[name] = (derived[name] * factor, f"({units.speed})^2", meaning)
+                physical[name] = (derived[name], f"({units.speed})^2", meaning)
         # A mean is known wherever it is a number, and is masked only where the mask says so.
         flags = {
             "masked": (derived.get("masked", masked), "1 where the mask excludes the vector"),

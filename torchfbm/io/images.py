@@ -15,8 +15,8 @@ from .files import MAX_MEGAPIXELS, FileError, PathLike, check_size, naming
 class Frame(NamedTuple):
     """A file, a `page` of a file with several, or the top (0) or bottom (1) `half` of either.
 
-    `time` is the file's stamp, in seconds. `number` is the counter or clock in its name, or the
-    page. Frames of one `series` show one view, and `channel`, from 1, is a stain or a colour.
+    `time` is the file's stamp, in seconds. `number` is the counter or clock in its name.
+    Frames of one `series` show one view, and `channel`, from 1, is a stain or a colour.
     """
 
     path: Path

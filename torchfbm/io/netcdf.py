@@ -23,8 +23,9 @@ ROUGH = 1.25  # bytes a value
 
 
 def _rounded(name: str, values: np.ndarray, field: FlowField) -> np.ndarray:
-    finite = values[np.isfinite(values)].astype(np.float64)
-    if values.dtype.kind != "f" or field.statistics or not finite.any():
+    if values.dtype.kind != "f" or field.statistics:
+        return values
+    if not (finite := values[np.isfinite(values)].astype(np.float64)).any():
         return values
     units = field.calibration
     pixel = 1 / (units.time_step or 1) if name == "vorticity" else float(units.factors[0, 0, 0])

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from .catalogue import ALL, by_number, choose_series, labelled, open_files, some
+from .catalogue import ALL, by_number, choose_series, labelled, open_files, open_frames, some
 from .decoders import MOVIE_SUFFIXES
 from .files import MAX_MEGAPIXELS, FileError
 from .images import Frame
@@ -209,9 +209,7 @@ def _of_one_series(whole: list[Frame], wanted: Selection, damage: list[str]) -> 
 
 
 def _of_frames(files: list[Path], wanted: Selection) -> Timeline:
-    pages, damage = open_files(files, wanted.channel, wanted.max_megapixels)
-    labels = read_names([stem_of(path) for path in files])
-    frames = [f for p, label in zip(files, labels, strict=True) for f in labelled(pages[p], label)]
+    frames, damage = open_frames(files, wanted.channel, wanted.max_megapixels)
     counts = Counter((frame.path, frame.series) for frame in frames)
     may_pair = wanted.pairing in (None, "pairs") and wanted.gap == 1 and wanted.reference is None
     if wanted.pairing == "stacked":
@@ -222,7 +220,11 @@ def _of_frames(files: list[Path], wanted: Selection) -> Timeline:
     elif wanted.pairing == "pairs" and wanted.series is None and _alternate(frames):
         found = _of_one_series([f._replace(number=None) for f in frames], wanted, damage)
     else:
-        named = wanted.own_order and wanted.series is None and len(set(labels)) == len(labels)
+        named = (
+            wanted.own_order
+            and wanted.series is None
+            and len({(f.series, f.number) for f in frames}) >= len(files)
+        )
         strays = named and sum(n > 1 for n in Counter(f.series for f in frames).values()) < 2
         found = _of_one_series(frames if strays else wanted.choose(frames, False), wanted, damage)
     return found._replace(problems=(*damage, *found.problems))

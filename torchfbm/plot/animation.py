@@ -28,8 +28,7 @@ def _pictures(
             if np.isfinite(values).any():
                 limits[name] = max(limits.get(name, 0), limit_of(name, values))
     for index in tqdm(range(count), "drawing", leave=False, disable=None):
-        field = read(index)
-        figure = draw_field(field, None, show, line, dict.fromkeys(quantities(field), 1.0) | limits)
+        figure = draw_field(read(index), None, show, line, limits)
         figure.set_dpi(DPI)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()

@@ -20,7 +20,7 @@ TITLES["count"] = "Pairs measured"
 
 def quantities(field: FlowField) -> dict[str, tuple[np.ndarray, str]]:
     """All that can be drawn over the frame, with its unit. A guess is NaN."""
-    variables = field.without_guesses().variables(divergence=True)
+    variables = field.variables(divergence=True, guesses=False)
     found = {name: (values, unit) for name, (values, unit, _) in variables.items()}
     for name, suffix in (("velocity", ""), ("uncertainty", "_std")):
         if f"u{suffix}" in found:
@@ -74,10 +74,10 @@ def draw_field(
             draw_spectrum(axes, field)
             continue
         if name == "profile" and line:
-            draw_profile(axes, field, line, limits["velocity"] if limits else None)
+            draw_profile(axes, field, line, limits.get("velocity", 1.0) if limits else None)
             continue
         array, unit = values[name]
-        top = limits[name] if limits else limit_of(name, array)
+        top = limits.get(name, 1.0) if limits else limit_of(name, array)
         if name == "velocity":
             draw_arrows(axes, field, values["u"][0], values["v"][0], top, image)
         else:

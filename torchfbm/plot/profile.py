@@ -24,7 +24,7 @@ def sample_line(field: FlowField, line: Line) -> tuple[np.ndarray, dict[str, np.
         )
     count = round(length / spacing) + 1
     points = np.linspace(start, end, max(count, 2)).clip(low, high)[:, ::-1]
-    variables = field.without_guesses().variables()
+    variables = field.variables(guesses=False)
     found: dict[str, np.ndarray] = {}
     for name in ("u", "v", "u_std", "v_std"):
         if name in variables:

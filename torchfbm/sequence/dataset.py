@@ -29,9 +29,8 @@ class _Reader:
         field = self.folder.read(entry)
         if field.masked.shape != self.shape:
             raise FileError(f"{self.folder.file(entry.name)}: differs in size from the others")
-        variables = (field if self.guesses else field.without_guesses()).variables()
+        variables = field.variables(guesses=self.guesses)
         found = {name: values for name, (values, *_) in variables.items()}
-        found["masked"] = field.masked
         block = np.empty((1, *self.shape), self.dtype)
         for name in self.dtype.names or ():
             block[name] = found.get(name, np.nan if self.dtype[name].kind == "f" else 0)

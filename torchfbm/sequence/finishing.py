@@ -10,24 +10,21 @@ from ..flow.result import FlowWarning
 from ..io import FileError, FlowField, write_field
 from ..io.attributes import unit_attributes
 from ..io.catalogue import some
-from ..io.field import FLAGS, VOID
+from ..io.field import FLAGS, VOID, thin
 from .faults import is_mismatch, with_jumps
 from .folder import DROPPED, STATISTICS, UNITS, Entry
 from .moments import Moments
 from .run import Run
 
 
-def _thinned(run: Run, image: np.ndarray) -> np.ndarray:
-    keep = slice(run.options.step // 2, None, run.options.step)
-    return image[keep, keep]
-
-
 def _flag(run: Run, entry: Entry, stored: FlowField) -> str:
     """The plan knows the repeats and the gaps, and only the solve knows a mismatch."""
     if entry.name in run.options.keep:
         return ""
-    if stored.flag in VOID or entry.flag == "repeat":
-        return stored.flag if stored.flag in VOID else entry.flag
+    if stored.flag in VOID:
+        return stored.flag
+    if entry.flag == "repeat":
+        return entry.flag
     holds_no_flag = stored.time is None  # as neither .flo nor format 1 does
     return "mismatch" if holds_no_flag and is_mismatch(stored) else entry.flag
 
@@ -35,10 +32,11 @@ def _flag(run: Run, entry: Entry, stored: FlowField) -> str:
 def _up_to_date(run: Run, entry: Entry) -> FlowField:
     """A pair's result, whose file is written again if its units, time or flag have changed."""
     stored, walls = run.folder.stored(entry), run.view.regions.walls
-    if stored.masked.shape != _thinned(run, np.empty(run.view.shape, bool)).shape:
+    step = run.options.step
+    if stored.flow.shape[1:] != thin(np.empty(run.view.shape, bool), step).shape:
         raise FileError(f"{run.folder.file(entry.name)}: differs in size from the frames")
     if stored.walls is None and walls is not None:
-        walls = _thinned(run, walls)
+        walls = thin(walls, step)
         stored = replace(stored, walls=walls, measured=stored.evidence & ~walls)
     field = replace(run.folder.labelled(stored, entry), flag=_flag(run, entry, stored))
     same = unit_attributes(stored.calibration) == unit_attributes(field.calibration)
@@ -67,10 +65,10 @@ def _write_statistics(run: Run, moments: Moments, done: list[Entry]) -> None:
     if len(left_out) == len(done):
         path.unlink(missing_ok=True)
         return
-    mask, walls = run.view.regions
-    masked = _thinned(run, np.zeros(run.view.shape, bool) if mask is None else ~mask)
+    (mask, walls), step = run.view.regions, run.options.step
+    masked = thin(np.zeros(run.view.shape, bool) if mask is None else ~mask, step)
     field = FlowField(
-        **moments.mean(masked, None if walls is None else _thinned(run, walls), run.options.step),
+        **moments.mean(masked, None if walls is None else thin(walls, step), step),
         calibration=run.folder.units,
         grid=run.folder.grid,
         settings=run.settings | {"pairs": len(done) - len(left_out), "left_out": left_out},

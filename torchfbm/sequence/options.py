@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from ..core.checks import check_choice
+from ..flow.presets import PRESETS
 from ..io import Calibration
 from ..io.catalogue import ALL
 from ..io.files import MAX_MEGAPIXELS
@@ -122,7 +123,7 @@ class Options:
         check_choice(self.format, FORMATS, "--format")
         check_choice(self.pairing, (None, *PAIRINGS), "--pairing")
         check_choice(self.background, (None, "min", "mean"), "--background")
-        check_choice(self.preset, ("accurate", "fast"), "--preset")
+        check_choice(self.preset, PRESETS, "--preset")
         check_choice(self.reference, (None, "midpoint", "first"), "--reference")
         for name in COUNTS:
             if (value := getattr(self, name)) is not None and not _is_count(value):
@@ -194,6 +195,12 @@ class Options:
         if stamped and self.dt is None and self.format != "flo":
             return replace(units, time_step=stamped, time_unit="s")
         return units
+
+    def note_on(self, stamped: float | None) -> str:
+        """What to tell the user if the `stamped` interval is the one in use."""
+        if self.calibration(stamped) == self.calibration():
+            return ""
+        return f"interval: {stamped:.6g} s, from the time stamps; --dt overrides it"
 
     @property
     def estimation(self) -> dict[str, Any]:

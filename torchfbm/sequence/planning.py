@@ -12,7 +12,7 @@ import torch
 
 from ..io import FileError
 from ..io.catalogue import ALL, some
-from ..io.field import VOID, FlowField
+from ..io.field import VOID
 from ..io.files import naming, whole_file
 from ..io.outputs import check_not_input
 from ..io.runs import MANIFEST, claim, read_manifest, write_json
@@ -156,8 +156,7 @@ def _list_pairs(recording: Recording, folder: RunFolder, options: Options) -> No
     repeats, folder.changes = find_repeats(timeline, options, view.reader, folder.changes)
     times, folder.clock = _times(timeline, options)
     folder.units = options.calibration(timeline.period)
-    blank = np.broadcast_to(np.float32(0), (2, *view.shape))
-    folder.grid = FlowField(flow=blank, grid=view.grid).thinned(options.step).grid
+    folder.grid = view.grid.thinned(options.step, view.shape[0])
     folder.entries = []
     for pair, time in zip(timeline.pairs, times, strict=True):
         flag = "repeat" if pair.name in repeats else "gap" if pair.gap else ""

@@ -46,8 +46,8 @@ def _introduce(recording: Recording, options: Options, tell: Callable[[str], Non
         tell(f"  {pair.first} -> {pair.second}")
     if masks:
         tell(f"masks of the first pair: {' and '.join(map(str, masks[timeline.pairs[0].name]))}")
-    if options.calibration(timeline.period) != options.calibration():
-        tell(f"interval: {timeline.period:.6g} s, from the time stamps; --dt overrides it")
+    if note := options.note_on(timeline.period):
+        tell(note)
 
 
 def execute(

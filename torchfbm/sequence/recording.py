@@ -12,11 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..io import FileError
-from ..io.catalogue import ALL, by_number, labelled, open_files
+from ..io.catalogue import ALL, by_number, open_frames
 from ..io.files import PathLike
 from ..io.images import Frame, FrameReader
 from ..io.listing import has_own_order, list_files
-from ..io.names import read_names, stem_of
 from ..io.pairing import Selection, find_pairs
 from ..io.timeline import FramePair, Timeline, frame_places
 from .options import Options
@@ -79,11 +78,7 @@ def _frame_masks(
     files: list[Path], timeline: Timeline, options: Options
 ) -> dict[str, tuple[Frame, ...]]:
     """Each pair's masks, from one for each frame of the whole recording, or one for each pair."""
-    pages = open_files(files, ALL, options.max_megapixels)[0]
-    labels = read_names([stem_of(path) for path in files])
-    masks = by_number(
-        [f for p, n in zip(files, labels, strict=True) for f in labelled(pages[p], n)]
-    )
+    masks = by_number(open_frames(files, ALL, options.max_megapixels)[0])
     frames, pairs = timeline.frames, timeline.pairs
     if timeline.pairing == "ab":  # in the order of their names, as the masks are
         order = list_files(sorted({str(frame.path) for frame in frames}))

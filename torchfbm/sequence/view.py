@@ -62,7 +62,7 @@ def _own_background(options: Options, frame: np.ndarray) -> np.ndarray:
         channel = options.channel if isinstance(options.channel, int) else None
         with FrameReader(options.max_megapixels) as reader:
             pages = [f for f in reader.pages(source) if f.channel in (None, channel or f.channel)]
-            images = [reader.read(_in_colour(page, channel, reader)) for page in pages[:3]]
+            images = [_in_colour(page, channel, reader) for page in pages[:3]]
     else:
         name, array = "background_image", as_array(source).astype(np.float64)
         images = list(array) if array.ndim == 3 else [np.atleast_2d(array)]
@@ -76,13 +76,12 @@ def _own_background(options: Options, frame: np.ndarray) -> np.ndarray:
     return np.stack([images[0], images[-1]])
 
 
-def _in_colour(frame: Frame, channel: int | None, reader: FrameReader) -> Frame:
+def _in_colour(frame: Frame, channel: int | None, reader: FrameReader) -> np.ndarray:
     """The frame in the chosen colour, unless it is grey, as one made from that colour would be."""
     try:
-        reader.read(chosen := frame._replace(channel=channel))
+        return reader.read(frame._replace(channel=channel))
     except FileError:
-        return frame
-    return chosen
+        return reader.read(frame)
 
 
 def on_device(images: np.ndarray, device: torch.device) -> torch.Tensor:

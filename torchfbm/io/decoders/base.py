@@ -12,6 +12,7 @@ from ..files import FileError
 
 LUMA = (0.299, 0.587, 0.114)
 ORIENTATION = 274  # the TIFF and Exif tag
+TRUNCATED = "truncated: some of its pixels are missing"
 RAMP_LENGTH = 64  # colours; a shorter palette is taken for a picture's own
 RAMP_STEP = 0.125  # of the range, between neighbours in a false-colour table
 

@@ -11,12 +11,11 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ..files import FileError, check_size
-from .base import Decoder, Page, need, steady
+from .base import TRUNCATED, Decoder, Page, need, steady
 
 MOST_IM7_FRAMES = 16  # of the largest size allowed; the reader decodes a whole file at once
 CINE_TICK = 1e-6  # seconds
 PCO_EPOCH = datetime(2020, 1, 1)  # a recent one, so that a float holds the microseconds
-TRUNCATED = "truncated: some of its pixels are missing"
 
 
 def _demosaic(mosaic: np.ndarray) -> np.ndarray:
@@ -31,7 +30,7 @@ class DaVis(Decoder):
 
     HEADER = struct.Struct("<4h4i")
     HEADER_LENGTH = 256
-    PLAIN, ZLIB, PACKED = 0, 2, 3  # kinds of compression; 1 is their own
+    ZLIB, PACKED = 2, 3  # kinds of compression
 
     def __init__(self, path: Path, max_megapixels: float) -> None:
         readim7 = need("readim7", path, "cameras")

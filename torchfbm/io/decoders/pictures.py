@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import BmpImagePlugin, GifImagePlugin, JpegImagePlugin, PngImagePlugin
 
-from .base import ORIENTATION, Decoder, Page, is_false_colour, upright
+from .base import ORIENTATION, TRUNCATED, Decoder, Page, is_false_colour, upright
 
 GZIP = b"\x1f\x8b"
 LONGEST_HEADER = 1 << 16  # bytes of a PGM, with its comments
@@ -71,12 +71,13 @@ class Gif(Decoder):
                 f"{path}: its delays differ, but its frames are taken for evenly spaced",
                 stacklevel=2,
             )
-        # Pillow gives later frames as colours, so indices serve only where there is one frame.
-        self.indexed = len(self.pages) == 1
 
     def page(self, index: int) -> np.ndarray:
         self.image.seek(index)
-        return _pixels(self.image) if self.indexed else np.asarray(self.image.convert("RGB"))
+        # Pillow gives later frames as colours, so indices serve only where there is one frame.
+        return (
+            _pixels(self.image) if len(self.pages) == 1 else np.asarray(self.image.convert("RGB"))
+        )
 
     def close(self) -> None:
         self.image.close()
@@ -105,7 +106,7 @@ class Netpbm(Decoder):
             file.seek(self.start)
             raw = file.read(length + 1)  # reading past the end makes gzip test its checksum
         if len(raw) < length:
-            raise ValueError("truncated: some of its pixels are missing")
+            raise ValueError(TRUNCATED)
         return np.frombuffer(raw[:length], self.dtype).reshape(self.shape)
 
 

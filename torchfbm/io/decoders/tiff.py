@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..spacing import is_increasing, places
-from .base import ORIENTATION, Decoder, Page, is_false_colour, upright
+from .base import ORIENTATION, TRUNCATED, Decoder, Page, is_false_colour, upright
 
 SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "min": 60.0}
 
@@ -127,7 +127,7 @@ class Tiff(Decoder):
             page: Any = self.file.pages[self.indices[index]]
             ends = np.add(page.dataoffsets, page.databytecounts)
             if not all(page.databytecounts) or ends.max() > self.file.filehandle.size:
-                raise ValueError("truncated: some of its pixels are missing")
+                raise ValueError(TRUNCATED)
             pixels = page.asarray()
             kind = getattr(page.photometric, "name", page.photometric)
             if page.axes.startswith("S"):
