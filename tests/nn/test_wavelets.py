@@ -3,8 +3,8 @@ import pytest
 import pywt
 import torch
 
-from tests.helpers import divergence_free_part, randn, relative, seeded
-from torchfbm import nn, sample_fbm
+from tests.helpers import divergence_free_part, error, randn, relative, seeded
+from torchfbm import data, io, nn, sample_fbm
 from torchfbm.analysis import vorticity
 from torchfbm.ops.fourier import gradient
 
@@ -138,3 +138,47 @@ def test_errors_say_what_would_work():
             nn.DivergenceFreeWaveletSynthesis(wavelet)
     with pytest.raises(ValueError, match="too rough for order 3.*'db9', 'sym9', 'coif4'"):
         nn.WaveletFBMPrior(1, "db4", operator="connection")
+
+
+@pytest.mark.parametrize("size", [(45, 70), (64, 33), (20, 17, 24)])
+@pytest.mark.parametrize("scaled", [False, True])
+def test_the_synthesis_serves_a_frame_of_any_size(size, scaled):
+    basis = nn.DivergenceFreeWaveletSynthesis(size=size, scaled=scaled)
+    flow = sample_fbm(size, 2.0, generator=seeded(), periodic=False)
+    assert basis(basis.zeros(3)).shape == (3, *flow.shape[1:])
+    assert relative(basis(basis.analyze(flow), flow.flatten(2).mean(2)), flow) < 0.03
+
+
+def test_plain_lbfgs_converges_in_the_scaled_basis():
+    truth = data.turbulent_flow((50, 56), 1.2, peak=1.5, inner=14, generator=seeded()) + 0.3
+    frames = data.particle_pair(truth, density=0.08, diameter=3, generator=seeded())[:2]
+    assert (
+        wavelet_descent(*frames, truth, 100)
+        < 0.07
+        < 0.2
+        < wavelet_descent(*frames, truth, 100, False)
+    )
+
+
+def test_plain_lbfgs_on_a_crop_of_dns(outside_data):
+    stem, crop = outside_data / "truth" / "dns", (None, ..., slice(100), slice(120))
+    frames = [torch.tensor(io.read_image(f"{stem}_img{i}.tif"))[None][crop] / 255 for i in (1, 2)]
+    assert wavelet_descent(*frames, torch.tensor(io.read_flo(f"{stem}_flow.flo"))[crop], 300) < 0.06
+
+
+def wavelet_descent(frame0, frame1, truth, iterations, scaled=True):
+    """The error of the manual's recipe."""
+    basis = nn.DivergenceFreeWaveletSynthesis(size=truth.shape[2:], scaled=scaled)
+    unknowns = [basis.zeros().requires_grad_(), torch.zeros(1, 2, requires_grad=True)]
+    mismatch, prior = nn.DFDLoss(reference="midpoint"), nn.FBMPrior(1.0)
+    optimiser = torch.optim.LBFGS(unknowns, max_iter=iterations, line_search_fn="strong_wolfe")
+
+    def closure():
+        optimiser.zero_grad()
+        flow = basis(*unknowns)
+        loss = mismatch(frame0, frame1, flow) + 0.01 * prior(flow)
+        loss.backward()
+        return loss
+
+    optimiser.step(closure)
+    return error(basis(*unknowns), truth)

@@ -13,12 +13,12 @@ from ..core.arrays import as_tensor
 from ..core.checks import check_finite
 from ..core.shapes import sample_mean, size_of
 from ..ops.borders import taper
+from ..ops.domain import Borders, Periodic, Spacing, as_domain, domain_of
 from ..ops.fourier import riesz_transform, squared_magnitude, to_fourier
-from ..ops.grid import Torus
 from ..ops.intensity import unit_range
 from ..ops.wavenumbers import below_nyquist, mode_count, squared_wavenumber, unit_wavevector
 
-HANN_CORRELATION = (35 / 18) ** 2  # how many neighbouring modes a 2D Hann window ties together
+HANN_CORRELATION = 35 / 18  # how many neighbouring modes a Hann window ties together, per axis
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,45 +53,50 @@ def _from_moments(difference: Tensor, mixed: Tensor, total: Tensor) -> Direction
     return Directionality(measure=measure, direction=torch.atan2(mixed, difference) / 2)
 
 
-def whole_field(field: Tensor, periodic: bool) -> tuple[Directionality, Tensor]:
+def whole_field(field: Tensor, borders: Borders) -> tuple[Directionality, Tensor]:
     """Each sample's directionality, and the RMS measure of an isotropic field of its spectrum."""
     size, like = size_of(field), (field.dtype, field.device)
-    window = field.new_ones(size) if periodic else taper(size, 0.5, *like)
+    domain = as_domain(borders, 2)
+    window, torus = taper(size, 0.5, *like, domain), domain.torus(size)
     field = (field - (field * window).sum((2, 3), keepdim=True) / window.sum()) * window
-    (x, y), count = unit_wavevector(Torus.of(size), *like).real, mode_count(size, *like)
-    directed = below_nyquist(size, size, *like) * (squared_wavenumber(Torus.of(size), *like) > 0)
+    (x, y), count = unit_wavevector(torus, *like).real, mode_count(size, *like)
+    directed = below_nyquist(size, size, *like) * (squared_wavenumber(torus, *like) > 0)
     power = squared_magnitude(to_fourier(field)).sum(1) * directed
     moments = [(power * count * f).sum((1, 2)) for f in (x * x - y * y, 2 * x * y, 1.0)]
-    chance = (power.square() * count).sum((1, 2)) * (1 if periodic else HANN_CORRELATION)
+    chance = (power.square() * count).sum((1, 2)) * HANN_CORRELATION ** domain.periodic.count(False)
     return _from_moments(*moments), chance.sqrt() / moments[2].clamp_min(1e-30)
 
 
-def sliding_window(field: Tensor, window: int, periodic: bool) -> Directionality:
+def sliding_window(field: Tensor, window: int, borders: Borders) -> Directionality:
     """The field is transformed whole, so the windows' own edges add no error."""
-    g, h = riesz_transform(field, periodic).unbind(2)
+    g, h = riesz_transform(field, borders).unbind(2)
     moments = torch.stack([g * g - h * h, 2 * g * h, g * g + h * h], 1).sum(2)
-    margins = [window // 2, (window - 1) // 2] * 2
-    moments = F.pad(moments, margins, "circular" if periodic else "constant")
-    for kernel in ((window, 1), (1, window)):
+    sides, (along_y, along_x) = [window // 2, (window - 1) // 2], as_domain(borders, 2).periodic
+    for kernel, margins, periodic in (
+        ((window, 1), [0, 0, *sides], along_y),
+        ((1, window), [*sides, 0, 0], along_x),
+    ):
+        moments = F.pad(moments, margins, "circular" if periodic else "constant")
         moments = F.avg_pool2d(moments, kernel, stride=1)
     difference, mixed, total = moments.unbind(1)
     return _from_moments(difference, mixed, total + 1e-4 * sample_mean(total))
 
 
 def unidirectionality(
-    field: Any, *, periodic: bool = False, window: int | None = None
+    field: Any, *, periodic: Periodic = False, spacing: Spacing = None, window: int | None = None
 ) -> Directionality:
     """(λ₁ - λ₂) / (λ₁ + λ₂), for the eigenvalues of the Riesz transforms' covariance.
 
     `field` is (H, W), (B, H, W) or (B, C, H, W); channels are pooled. Unless `periodic`, which is
     the paper's estimator, a Hann window removes the error that the borders cause. With `window`,
-    the result is a map, (H, W) or (B, H, W), over squares of that many pixels.
+    the result is a map, (H, W) or (B, H, W), over squares of that many pixels. `periodic` and
+    `spacing`, the cell size, may be given per axis as x, y.
     """
-    batch, single = _as_batch(field)
+    (batch, single), domain = _as_batch(field), domain_of(2, periodic, spacing)
     if window is None:
-        result = whole_field(batch, periodic)[0]
+        result = whole_field(batch, domain)[0]
     elif 2 <= window <= min(size_of(batch)):
-        result = sliding_window(batch, window, periodic)
+        result = sliding_window(batch, window, domain)
     else:
         raise ValueError(f"window must be from 2 to {min(size_of(batch))} pixels, got {window}")
     return (

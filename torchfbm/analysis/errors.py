@@ -1,4 +1,8 @@
-"""Errors of a flow against the true one. Both are (B, d, *size); each error is (B,)."""
+"""Errors of a flow against the true one. Both are (B, d, *size); each error is (B,).
+
+A true vector with a NaN is unknown, and left out. So is every pixel where `mask`, (*size) or
+(B, *size), is False or 0; its other values are weights. Gradients are finite, also at zero error.
+"""
 
 import math
 
@@ -6,44 +10,70 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.checks import check_flow, check_same_shape
-from ..core.precision import widen
+from ..core.checks import as_pixel_weights, check_flow, check_same_shape
+from ..core.precision import as_common_float, as_double
 from ..core.shapes import size_of
+from ..core.tracing import possibly
+from ..ops.domain import Periodic, Spacing
+from ..ops.filters import fill_gaps
 from .statistics import radial_spectrum
 
 SAE_FROM = 10  # cycles across the frame
 
 
-def _checked(flow: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+def known_vectors(flow: Tensor, truth: Tensor, mask: Tensor | None) -> tuple[Tensor, ...]:
+    """Both flows with zero on the pixels that do not count, and each pixel's weight."""
     check_flow(flow)
     check_flow(truth, "truth")
     check_same_shape(flow, truth, "flow and truth")
-    return widen(flow), widen(truth)
+    flow, truth = as_common_float(flow, truth)
+    weights = (~truth.isnan().any(1, keepdim=True)).to(flow.dtype)
+    if mask is not None:
+        weights = weights * as_pixel_weights(mask, flow)
+    return torch.where(weights > 0, flow, 0), torch.where(weights > 0, truth, 0), weights
 
 
-def end_point_error(flow: Tensor, truth: Tensor) -> Tensor:
-    """mean |flow - truth|, in pixels."""
-    flow, truth = _checked(flow, truth)
-    return (
-        torch.linalg.vector_norm((flow - truth).movedim(1, -1).contiguous(), dim=-1)
-        .flatten(1)
-        .mean(1)
-    )
+def _checked(flow: Tensor, truth: Tensor, mask: Tensor | None) -> tuple[Tensor, ...]:
+    flow, truth, weights = known_vectors(flow, truth, mask)
+    if not possibly((scored := weights.flatten(1).sum(1) > 0).all()):
+        raise ValueError(
+            f"sample {int((~scored).nonzero()[0])} has no known vector within the mask, so it has "
+            "no error; drop it, or use analysis.metrics, which skip such samples"
+        )
+    return flow, truth, weights
 
 
-def rmse(flow: Tensor, truth: Tensor) -> Tensor:
-    """√(mean |flow - truth|²), in pixels."""
-    flow, truth = _checked(flow, truth)
-    return (flow - truth).square().sum(1).flatten(1).mean(1).sqrt()
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    return (values * weights).flatten(1).sum(1) / weights.flatten(1).sum(1)
 
 
-def mbae(flow: Tensor, truth: Tensor) -> Tensor:
-    """Barron's mean angle between the vectors (u, v, 1), in degrees."""
-    flow, truth = _checked(flow, truth)
+def _root(squares: Tensor) -> Tensor:
+    """The square root, with the slope 0 at 0."""
+    return torch.where(squares == 0, 0, torch.where(squares == 0, 1, squares).sqrt())
+
+
+def _length(vectors: Tensor) -> Tensor:
+    return _root(vectors.square().sum(1, keepdim=True))
+
+
+def end_point_error(flow: Tensor, truth: Tensor, mask: Tensor | None = None) -> Tensor:
+    """mean |flow - truth|, over the vectors that `mask` keeps and `truth` knows (not NaN)."""
+    flow, truth, weights = _checked(flow, truth, mask)
+    return _mean(_length(flow - truth), weights)
+
+
+def rmse(flow: Tensor, truth: Tensor, mask: Tensor | None = None) -> Tensor:
+    """√(mean |flow - truth|²), over the vectors that `mask` keeps and `truth` knows (not NaN)."""
+    flow, truth, weights = _checked(flow, truth, mask)
+    return _root(_mean((flow - truth).square().sum(1, keepdim=True), weights))
+
+
+def mbae(flow: Tensor, truth: Tensor, mask: Tensor | None = None) -> Tensor:
+    """Barron's mean angle between the vectors (u, v, 1), in degrees, over the known ones."""
+    flow, truth, weights = _checked(flow, truth, mask)
     a, b = (F.normalize(torch.cat([u, torch.ones_like(u[:, :1])], 1)) for u in (flow, truth))
     # Unlike the arccosine, this form stays exact for small angles.
-    angle = 2 * torch.atan2((a - b).square().sum(1).sqrt(), (a + b).square().sum(1).sqrt())
-    return angle.rad2deg().flatten(1).mean(1)
+    return _mean(2 * torch.atan2(_length(a - b), _length(a + b)).rad2deg(), weights)
 
 
 def fit_line(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,19 +83,34 @@ def fit_line(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return slope, y.mean(-1) - slope * x.mean()
 
 
-def sae(flow: Tensor, truth: Tensor, periodic: bool = False) -> Tensor:
+def sae(
+    flow: Tensor,
+    truth: Tensor,
+    periodic: Periodic = False,
+    *,
+    spacing: Spacing = None,
+    mask: Tensor | None = None,
+) -> Tensor:
     """The spectrum absolute error: ∫ |line - true line| d log k.
 
     The lines are fitted to log E(k) against log k, from 10 cycles across the frame to Nyquist.
+    Unknown and masked vectors are filled in from their neighbours, alike in both flows.
     """
-    flow, truth = _checked(flow, truth)
-    if min(size_of(flow)) < 2 * (SAE_FROM + 2):
-        raise ValueError(f"sae needs flows of at least 24 pixels a side, got {size_of(flow)}")
-    k, spectra = radial_spectrum(torch.cat([flow, truth]).double(), periodic)
+    flow, truth, weights = _checked(flow, truth, mask)
+    both, known = torch.cat([flow, truth]), torch.cat([weights > 0] * 2)
+    if possibly((~known).any()):
+        both = fill_gaps(both, known.to(both.dtype))
+    k, spectra = radial_spectrum(as_double(both), periodic, spacing=spacing)
+    if len(k) < SAE_FROM + 2:
+        raise ValueError(
+            "sae needs flows of at least 24 pixels a side, counted in the largest spacing; "
+            f"got {size_of(flow)}"
+        )
     log_k = k[SAE_FROM - 1 :].log()
-    estimated, true = spectra[:, SAE_FROM - 1 :].clamp_min(1e-300).log().chunk(2)
-    slope, intercept = fit_line(log_k, estimated - true)
+    logs = spectra[:, SAE_FROM - 1 :].clamp_min(1e-300).log()
+    slope, intercept = fit_line(log_k, logs[: flow.shape[0]] - logs[flow.shape[0] :])
     start, end = (slope * x + intercept for x in (log_k[0], log_k[-1]))
-    crossing = (start**2 + end**2) / (start - end).abs().clamp_min(1e-300)
-    height = torch.where(start * end < 0, crossing, (start + end).abs()) / 2
-    return (height * math.log(k[-1] / k[SAE_FROM - 1])).to(flow.dtype)
+    crosses = start * end < 0
+    crossing = (start**2 + end**2) / torch.where(crosses, start - end, 1).abs()
+    height = torch.where(crosses, crossing, (start + end).abs()) / 2
+    return (height * math.log(len(k) / SAE_FROM)).to(flow.dtype).to(flow.device)

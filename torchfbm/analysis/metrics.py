@@ -1,4 +1,7 @@
-"""The errors as torchmetrics metrics: `update(flow, truth)`, then the mean over all samples."""
+"""The errors as torchmetrics metrics: `update(flow, truth, mask)`, then the mean over the samples.
+
+Unknown and masked vectors are left out, as is a sample that has no others.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,6 +11,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from ..ops.domain import Periodic, Spacing
 from . import errors
 
 __all__ = ["MBAE", "RMSE", "SAE", "EndPointError"]
@@ -25,9 +29,11 @@ class _MeanOverSamples(Metric):
         self.add_state("total", torch.tensor(0.0), dist_reduce_fx="sum")
         self.add_state("count", torch.tensor(0), dist_reduce_fx="sum")
 
-    def update(self, flow: Tensor, truth: Tensor) -> None:
-        self.total = self.total + self.error(flow, truth).sum()
-        self.count = self.count + len(flow)
+    def update(self, flow: Tensor, truth: Tensor, mask: Tensor | None = None) -> None:
+        flow, truth, weights = errors.known_vectors(flow, truth, mask)
+        scored = weights.flatten(1).sum(1) > 0
+        each = self.error(flow[scored], truth[scored], mask=weights[scored])
+        self.total, self.count = self.total + each.sum(), self.count + len(each)
 
     def compute(self) -> Tensor:
         return self.total / self.count
@@ -54,6 +60,8 @@ class MBAE(_MeanOverSamples):
 class SAE(_MeanOverSamples):
     """The spectrum absolute error."""
 
-    def __init__(self, periodic: bool = False, **kwargs: Any) -> None:
+    def __init__(
+        self, periodic: Periodic = False, *, spacing: Spacing = None, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
-        self.error = functools.partial(errors.sae, periodic=periodic)
+        self.error = functools.partial(errors.sae, periodic=periodic, spacing=spacing)

@@ -1,4 +1,8 @@
-"""Derivatives, spectra and structure functions. Flows are (B, d, *size), in pixels."""
+"""Derivatives, spectra and structure functions of flows, (B, d, *size).
+
+`periodic` is one flag, or one per axis. `spacing` is the cell size, one number or one per axis;
+without it, lengths are in pixels. Per-axis values run x, y, z.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,86 +10,127 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..core.checks import check_field, check_flow
-from ..core.precision import widen
+from ..core.checks import check_choice, check_field, check_flow
+from ..core.precision import full_precision, widen
 from ..core.shapes import axes_of, size_of
+from ..ops import derivatives
 from ..ops.borders import taper
-from ..ops.fourier import gradient, squared_magnitude, to_fourier
-from ..ops.grid import Torus
+from ..ops.domain import Boundary, Domain, Periodic, Spacing, domain_of
+from ..ops.fourier import squared_magnitude, to_fourier
 from ..ops.wavenumbers import mode_count, squared_wavenumber
 
+SLACK = 1e-6  # of a cell: a length this near a whole number of cells counts as that
 
-def _jacobian(flow: Tensor, periodic: bool) -> Tensor:
-    """∂uᵢ/∂xⱼ as (B, i, j, *size): spectral if periodic, else by central differences."""
+
+def _settle(derivative: str | None, flow: Tensor, domain: Domain) -> str:
+    check_choice(derivative, (None, *derivatives.DERIVATIVES), "derivative")
+    if min(size_of(flow)) < 2 and not domain.is_torus:
+        raise ValueError(f"a derivative needs 2 cells along each axis, got size {size_of(flow)}")
+    return derivative or ("spectral" if domain.is_torus else "central")
+
+
+@full_precision
+def vorticity(flow: Tensor, periodic: Periodic = False, *, spacing: Spacing = None) -> Tensor:
+    """∂v/∂x - ∂u/∂y, (B, 1, H, W), or the curl in 3D. With y down, clockwise is positive.
+
+    Derivatives are spectral if every axis is periodic, and central differences if not.
+    """
     check_flow(flow)
-    flow = widen(flow)
-    if periodic:
-        return gradient(flow)
-    return torch.stack(torch.gradient(flow, dim=axes_of(flow)[::-1]), 2)
+    domain = domain_of(flow.ndim - 2, periodic, spacing)
+    kind = _settle(None, flow, domain)
 
+    def slope(i: int, j: int) -> Tensor:
+        return derivatives.partial_derivative(flow, i, j, domain, kind)
 
-def vorticity(flow: Tensor, periodic: bool = False) -> Tensor:
-    """∂v/∂x - ∂u/∂y, (B, 1, H, W), or the curl in 3D. With y down, clockwise is positive."""
-    jacobian = _jacobian(flow, periodic)
     pairs = [(1, 0)] if flow.ndim == 4 else [(2, 1), (0, 2), (1, 0)]
-    return torch.stack([jacobian[:, i, j] - jacobian[:, j, i] for i, j in pairs], 1)
+    return torch.cat([slope(i, j) - slope(j, i) for i, j in pairs], 1)
 
 
-def divergence(flow: Tensor, periodic: bool = False) -> Tensor:
-    """Σ ∂uᵢ/∂xᵢ, (B, 1, *size)."""
-    return _jacobian(flow, periodic).diagonal(dim1=1, dim2=2).sum(-1)[:, None]
+@full_precision
+def divergence(
+    flow: Tensor,
+    periodic: Periodic = False,
+    *,
+    spacing: Spacing = None,
+    boundary: Boundary = None,
+    derivative: str | None = None,
+) -> Tensor:
+    """Σ ∂uᵢ/∂xᵢ, (B, 1, *size). The arguments are those of `nn.LerayProjector`.
+
+    Without a `derivative`, it is "spectral" if every axis is periodic, and "central" if not.
+    Under "staggered", a cell whose near face is an open border has no known inflow, and gets 0.
+    """
+    check_flow(flow)
+    domain = domain_of(flow.ndim - 2, periodic, spacing, boundary)
+    return derivatives.divergence(flow, domain, _settle(derivative, flow, domain))
 
 
-def radial_spectrum(field: Tensor, periodic: bool = False) -> tuple[Tensor, Tensor]:
-    """Wavenumbers k up to π radians per pixel, (n,), and E(k), (B, n), summed over channels.
+def radial_spectrum(
+    field: Tensor, periodic: Periodic = False, *, spacing: Spacing = None
+) -> tuple[Tensor, Tensor]:
+    """Wavenumbers k in radians per unit length, (n,), and E(k), (B, n), summed over channels.
 
-    E is variance per unit k, from one cycle across the shorter side on, and an fBm has
-    E ∝ k^-(2H+1). Unless `periodic`, a Hann window is used.
+    E is variance per unit k, and an fBm has E ∝ k^-(2H+1). k runs from one cycle across the shorter
+    side to the coarsest axis's Nyquist limit. An axis that is not periodic gets a Hann window.
     """
     check_field(field)
     field, size = widen(field), size_of(field)
-    like = (field.dtype, field.device)
-    if not periodic:
-        window = taper(size, 0.5, *like)
+    domain, like = domain_of(len(size), periodic, spacing), (field.dtype, field.device)
+    if not domain.is_torus:
+        window = taper(size, 0.5, *like, domain)
         mean = (field * window).sum(axes_of(field), keepdim=True) / window.sum()
         field = (field - mean) * window / window.square().mean().sqrt()
-    step, rings = 2 * math.pi / min(size), min(size) // 2
-    ring = (
-        (squared_wavenumber(Torus.of(size), *like).sqrt() / step)
-        .round()
-        .long()
-        .clamp_max(rings + 1)
-    )
+    torus = domain.torus(size)
+    step = 2 * math.pi / min(torus.period)
+    rings = int(min(torus.period) / max(domain.spacing) / 2 + SLACK)
+    ring = (squared_wavenumber(torus, *like).sqrt() / step).round().long().clamp_max(rings + 1)
     count = mode_count(size, *like).expand_as(ring)
     power = squared_magnitude(to_fourier(field)).sum(1) * count / math.prod(size)
     power = torch.cat([power, count[None]]).flatten(1)
-    sums = power.new_zeros(len(power), rings + 2).index_add(1, ring.flatten(), power)[:, 1:-1]
+    sums = power.new_zeros(power.shape[0], rings + 2).index_add(1, ring.flatten(), power)[:, 1:-1]
     k = step * torch.arange(1, rings + 1, dtype=field.dtype, device=field.device)
     # The mean over a ring, times its exact area, is smoother than the sum over its few modes.
     shell = 2 * math.pi * k if len(size) == 2 else 4 * math.pi * k**2
-    return k, sums[:-1] / sums[-1] * shell / (2 * math.pi) ** len(size)
+    return k, sums[:-1] / sums[-1] * shell * (domain.cell_volume / (2 * math.pi) ** len(size))
+
+
+def _increments(flow: Tensor, lag: float, axis: int, periodic: bool) -> Tensor:
+    """Each component's mean squared increment over `lag` cells: a power law between whole ones."""
+    if abs(lag - round(lag)) > SLACK:
+        low = math.floor(lag)
+        share = math.log(lag / low) / math.log((low + 1) / low)
+        below, above = (_increments(flow, cells, axis, periodic) for cells in (low, low + 1))
+        return below ** (1 - share) * above**share
+    increment = flow.roll(-round(lag), axis) - flow
+    if not periodic:
+        increment = increment.narrow(axis, 0, flow.shape[axis] - round(lag))
+    return increment.square().flatten(2).mean(2)
 
 
 def structure_function(
-    flow: Tensor, lags: Sequence[int], periodic: bool = False
+    flow: Tensor, lags: Sequence[float], periodic: Periodic = False, *, spacing: Spacing = None
 ) -> tuple[Tensor, Tensor]:
     """The mean squared increments along and across the separation, each (B, lags).
 
-    Separations of `lags` pixels are taken along every axis. For a divergence-free fBm in 2D both
-    grow as lag^2H, and the second is 2H + 1 times the first.
+    Separations of `lags`, in pixels or the unit of `spacing`, are taken along every axis. For a
+    divergence-free fBm in 2D both grow as lag^2H, and the second is 2H + 1 times the first.
     """
     check_flow(flow)
     flow, ndim = widen(flow), flow.shape[1]
-    if not lags or not all(0 < lag < min(size_of(flow)) for lag in lags):
-        raise ValueError(f"lags must lie between 1 and {min(size_of(flow)) - 1}, got {lags}")
-    along, total = flow.new_zeros(2, len(flow), len(lags))
-    for index, lag in enumerate(lags):
-        for component in range(ndim):
-            axis = -1 - component
-            increment = flow.roll(-lag, axis) - flow
-            if not periodic:
-                increment = increment.narrow(axis, 0, flow.shape[axis] - lag)
-            moments = increment.square().flatten(2).mean(2) / ndim
-            along[:, index] += moments[:, component]
-            total[:, index] += moments.sum(1)
-    return along, (total - along) / (ndim - 1)
+    domain = domain_of(ndim, periodic, spacing)
+    low = max(domain.spacing)
+    high = min((n - 1) * h for n, h in zip(size_of(flow), domain.spacing, strict=True))
+    slack = SLACK * min(domain.spacing)
+    if not len(lags) or not all(low - slack <= lag <= high + slack for lag in lags):
+        raise ValueError(f"lags must lie between {low:.8g} and {high:.8g}, got {lags}")
+    along, total = [], []
+    for lag in lags:
+        rows = [
+            _increments(flow, float(lag) / domain.spacing[axis], axis, domain.periodic[axis])
+            for axis in axes_of(flow)[::-1]
+        ]
+        moments = torch.stack(rows, 1) / ndim
+        along.append(moments.diagonal(dim1=1, dim2=2).sum(1))
+        total.append(moments.sum((1, 2)))
+    longitudinal = torch.stack(along, 1)
+    return longitudinal, (torch.stack(total, 1) - longitudinal) / (ndim - 1)

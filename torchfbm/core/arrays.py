@@ -6,9 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .precision import has_double
+
 
 def as_tensor(values: Any, name: str) -> Tensor:
-    """A tensor or array of any real type, byte order and strides, as floats with no bits lost."""
+    """A tensor or array of any real type, byte order and strides, as floats with no bits lost.
+
+    Only a device without float64 rounds, and only integers beyond 2²⁴.
+    """
     if not isinstance(values, Tensor):
         if np.ma.is_masked(values):
             raise TypeError(f"{name} is a masked array; pass its data, and mask=~{name}.mask")
@@ -23,4 +28,5 @@ def as_tensor(values: Any, name: str) -> Tensor:
     if values.is_complex():
         raise TypeError(f"{name} must be real, got {values.dtype}; pass {name}.abs() or .real")
     exact = values.element_size() < 4 or values.dtype == torch.float32
-    return values.detach().to(torch.float32 if exact else torch.float64)
+    wide = values.dtype == torch.float64 or (not exact and has_double(values.device))
+    return values.detach().to(torch.float64 if wide else torch.float32)

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
+from .tracing import untraced
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -74,22 +76,60 @@ def _remember(key: Any, value: Any) -> None:
             _evict()
 
 
+def _is_symbolic(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return any(map(_is_symbolic, value))
+    return isinstance(value, torch.SymInt | torch.SymFloat)
+
+
 def cached(build: Callable[P, R]) -> Callable[P, R]:
-    """Remember the constants that `build` makes. Callers must not write to them."""
+    """Remember the constants that `build` makes. Callers must not write to them.
+
+    An exported program holds them, unless their size is free. A compiled one builds them itself.
+    """
 
     @functools.wraps(build)
     def lookup(*args: P.args, **kwargs: P.kwargs) -> R:
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling() or (
+            torch.compiler.is_compiling() and _is_symbolic(args)
+        ):
             return build(*args, **kwargs)
         key = (build, args, *kwargs.items())
         with _lock:
             if (found := _entries.get(key)) is not None:
                 _entries.move_to_end(key)
                 return found[0]
-        # A tensor made under inference mode could never enter a backward pass.
-        with torch.inference_mode(False), torch.no_grad():
+        with untraced():
             value = build(*args, **kwargs)
         _remember(key, value)
         return value
 
     return lookup
+
+
+def cached_outside_graphs(
+    shape: Callable[..., tuple[int, ...]],
+) -> Callable[[Callable[P, Tensor]], Callable[P, Tensor]]:
+    """`cached`, for a constant that a compiled graph must not build: it calls for it instead.
+
+    The arguments must suit `torch.library.custom_op`, and end in a dtype and a device. `shape`
+    gives the constant's from the others.
+    """
+
+    def decorate(build: Callable[P, Tensor]) -> Callable[P, Tensor]:
+        lookup = cached(build)
+        operator = torch.library.custom_op(
+            f"torchfbm::{build.__name__.strip('_')}",
+            lambda *args, **kwargs: lookup(*args, **kwargs).clone(),
+            mutates_args=(),
+            schema=torch.library.infer_schema(build, mutates_args=()),
+        )
+        operator.register_fake(lambda *a: torch.empty(shape(*a[:-2]), dtype=a[-2], device=a[-1]))
+
+        @functools.wraps(build)
+        def fetch(*args: P.args, **kwargs: P.kwargs) -> Tensor:
+            return (operator if torch.compiler.is_dynamo_compiling() else lookup)(*args, **kwargs)
+
+        return fetch
+
+    return decorate

@@ -6,6 +6,8 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
+from .tracing import possibly
+
 MAX_HURST = 3.0
 
 
@@ -58,7 +60,7 @@ def _plain(value: float | Tensor) -> object:
 
 def check_hurst(hurst: float | Tensor) -> None:
     if isinstance(hurst, Tensor):
-        valid = bool(torch.all((hurst >= 0) & (hurst <= MAX_HURST)))
+        valid = possibly(torch.all((hurst >= 0) & (hurst <= MAX_HURST)))
     else:
         valid = 0 <= hurst <= MAX_HURST
     if not valid:
@@ -70,7 +72,7 @@ def check_hurst(hurst: float | Tensor) -> None:
 
 def check_positive(value: float | Tensor, name: str) -> None:
     if isinstance(value, Tensor):
-        valid = bool(torch.all((value > 0) & value.isfinite()))
+        valid = possibly(torch.all((value > 0) & value.isfinite()))
     elif getattr(value, "size", 1) != 1:
         raise TypeError(f"{name} must be a number or a tensor, got an array; use torch.as_tensor")
     else:
@@ -92,32 +94,28 @@ def check_choice(value: object, choices: Collection[object], name: str) -> None:
 def per_sample(value: float | Tensor, like: Tensor, name: str) -> Tensor:
     """A number, or one number per sample, as a tensor that broadcasts against `like`."""
     values = torch.as_tensor(value, dtype=like.dtype, device=like.device)
-    if values.numel() not in (1, len(like)):
+    if values.numel() != 1 and values.numel() != like.shape[0]:
         raise ValueError(
             f"{name} must be one number or one per sample ({len(like)}), "
             f"got shape {tuple(values.shape)}"
         )
-    return values.reshape(-1, *[1] * (like.ndim - 1))
+    return values.reshape(values.numel(), *[1] * (like.ndim - 1))
 
 
 def as_pixel_weights(mask: Tensor, like: Tensor, name: str = "mask") -> Tensor:
     """`mask`, with or without batch and channel axes, as (B or 1, 1, *size) in `like`'s type."""
     size = tuple(like.shape[2:])
     leading = tuple(mask.shape[: -len(size)])
-    allowed = ((), (1,), (1, 1), (len(like),), (len(like), 1))
-    if tuple(mask.shape[-len(size) :]) != size or leading not in allowed:
+    batch, channels = (*leading, 1, 1)[:2]
+    fits = len(leading) <= 2 and channels == 1 and (batch == 1 or batch == like.shape[0])
+    if tuple(mask.shape[-len(size) :]) != size or not fits:
         raise ValueError(
             f"{name} must have shape {size} or {(len(like), 1, *size)}, like the frames, "
             f"got {tuple(mask.shape)}"
         )
-    if (
-        mask.dtype != torch.bool
-        and not torch.compiler.is_compiling()
-        and not mask.is_meta
-        and not ((mask >= 0) & mask.isfinite()).all()
-    ):
+    if mask.dtype != torch.bool and not possibly(((mask >= 0) & mask.isfinite()).all()):
         raise ValueError(f"{name} must be finite and not negative; pass it through softplus")
-    return mask.reshape(-1, 1, *size).to(like)
+    return mask.reshape(batch, 1, *size).to(like)
 
 
 def check_share(share: float | Tensor, name: str = "divergent_share") -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .cache import cached
 from .precision import CPU
 from .strips import in_strips
+from .tracing import allows_empty
 
 LineMap = Callable[..., Tensor]
 
@@ -56,10 +57,15 @@ def is_dense(n: int, kind: str) -> bool:
     return n <= LONGEST[kind] and _products_are_exact()
 
 
+@allows_empty
+def _directly(x: Tensor, line: LineMap, axis: int, options: tuple[Hashable, ...]) -> Tensor:
+    return in_strips(lambda part: line(part.movedim(axis, -1), *options).movedim(-1, axis), x, axis)
+
+
 def map_along(
     line: LineMap, x: Tensor, axis: int, *options: Hashable, kind: str = "cosine"
 ) -> Tensor:
     """`line(x, *options)` on one (negative) axis: by its matrix if `is_dense`, or else directly."""
     if is_dense(x.shape[axis], kind):
         return multiply_along(_matrix(line, x.shape[axis], options, x.dtype, x.device), x, axis)
-    return in_strips(lambda part: line(part.movedim(axis, -1), *options).movedim(-1, axis), x, axis)
+    return _directly(x, line, axis, options)

@@ -11,6 +11,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 FULL = (torch.float32, torch.float64, torch.bool)
+HALF = (torch.bfloat16, torch.float16)
 LOG_NEGLIGIBLE = -30  # exponents stop here, since products of less turn subnormal, which is slow
 CPU = torch.device("cpu")  # where constants are built in float64, which not every device has
 
@@ -28,6 +29,10 @@ def as_common_float(*tensors: Tensor) -> list[Tensor]:
     return [x.to(dtype) for x in tensors]
 
 
+def _autocasts(device: str) -> bool:
+    return device != "meta" and torch.is_autocast_enabled(device)
+
+
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     """Run outside autocast, on float32 at least: symbols span more digits than half floats hold."""
 
@@ -40,7 +45,7 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
                 if argument.dtype not in FULL:
                     break
         else:
-            if device in (None, "meta") or not torch.is_autocast_enabled(device):
+            if device is None or not _autocasts(device):
                 return function(*args, **kwargs)
         wide: Any = [widen(a) if isinstance(a, Tensor) else a for a in args]
         named: Any = {k: widen(a) if isinstance(a, Tensor) else a for k, a in kwargs.items()}
@@ -48,3 +53,29 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
             return function(*wide, **named)
 
     return wrapper
+
+
+def keeps_type(method: Callable[P, Tensor]) -> Callable[P, Tensor]:
+    """Hand a layer's result back in half precision if its first input came so, as the next layer of
+    such a model needs it. Under autocast it stays in float32, and the next layer casts it.
+    """
+
+    @functools.wraps(method)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> Tensor:
+        result = method(*args, **kwargs)
+        first = [x for x in (*args, *kwargs.values()) if isinstance(x, Tensor)][0]
+        if first.dtype not in HALF or _autocasts(first.device.type):
+            return result
+        return result.to(first.dtype)
+
+    return wrapper
+
+
+def has_double(device: torch.device | str) -> bool:
+    """Whether the device is known to have float64. Apple's does not."""
+    return torch.device(device).type in ("cpu", "cuda", "meta")
+
+
+def as_double(x: Tensor) -> Tensor:
+    """`x` in float64, on the CPU if its own device may lack that type."""
+    return (x if x.dtype == torch.float64 or has_double(x.device) else x.cpu()).double()

@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from .tracing import add_product
+
 Size = tuple[int, ...]
 
 
@@ -45,7 +47,7 @@ def combine(field: Tensor, factors: Sequence[Tensor]) -> Tensor:
     parts = field.split_with_sizes([1] * len(factors), 1)
     total = parts[0] * factors[0]
     for index in range(1, len(factors)):
-        total.addcmul_(parts[index], factors[index])
+        total = add_product(total, parts[index], factors[index])
     return total
 
 

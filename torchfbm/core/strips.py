@@ -6,15 +6,16 @@ of it. A strip's temporaries are reused instead, and stay in the cache.
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
+
+from .tracing import is_traced
 
 LARGE_BYTES, STRIP_BYTES = 16 << 20, 2 << 20
 
 
 def is_large(x: Tensor, growth: float = 1) -> bool:
     """Whether strips pay for work on `x` whose temporaries are `growth` times its size."""
-    if torch.compiler.is_compiling() or x.nbytes * growth <= LARGE_BYTES:
+    if is_traced() or x.nbytes * growth <= LARGE_BYTES:
         return False
     return x.is_cpu and not x.requires_grad
 

@@ -1,6 +1,7 @@
 """Synthetic image pairs with a known flow."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from ..ops.fourier import isotropic_filter, power
 from ..ops.grid import extent, pixel_grid, vector_grid
 from ..ops.spline import sample_linear, sample_spline, spline_coefficients
 from ..ops.warp import share_before
-from ..priors.sampling import sample_fbm, white_noise
+from ..priors.sampling import draw_device, sample_fbm, white_noise
 
 
 class Pair(NamedTuple):
@@ -45,7 +46,7 @@ def turbulent_flow(
         level = power(k2 / (k2 + (2 * math.pi / outer) ** 2).clamp_min(1e-12), exponent)
         return level * torch.exp(-k2.sqrt() * inner / (2 * math.pi))
 
-    flow = isotropic_filter(flow, shape, periodic=True)[corner(size)]
+    flow = isotropic_filter(flow, shape, True)[corner(size)]
     return flow * (peak / flow.square().sum(1).max().sqrt())
 
 
@@ -64,7 +65,9 @@ def _at(flow: Tensor, points: Tensor) -> Tensor:
 def _render(points: Tensor, brightness: Tensor, sigma: Tensor, size: Size) -> Tensor:
     """Gaussian spots at `points`, (d, n)."""
     reach = math.ceil(3 * float(sigma.max())) if len(sigma) else 0
-    offsets = vector_grid([torch.arange(-reach, reach + 1.0)] * len(size)).flatten(1)
+    offsets = vector_grid(
+        [torch.arange(-reach, reach + 1.0, device=points.device)] * len(size)
+    ).flatten(1)
     pixels = points.round()[:, :, None] + offsets[:, None]
     distance = (pixels - points[:, :, None]).square().sum(0)
     values = brightness[:, None] * torch.exp((-distance / (2 * sigma[:, None] ** 2)).clamp_min(-40))
@@ -72,12 +75,19 @@ def _render(points: Tensor, brightness: Tensor, sigma: Tensor, size: Size) -> Te
     for coordinate, n in zip(pixels.flip(0), size, strict=True):
         values = values * ((coordinate >= 0) & (coordinate < n))
         index = index * n + coordinate.clamp(0, n - 1).long()
-    image = torch.zeros(math.prod(size)).index_add_(0, index.flatten(), values.flatten())
+    image = values.new_zeros(math.prod(size)).index_add_(0, index.flatten(), values.flatten())
     return image.reshape(1, 1, *size)
 
 
+def _draw(
+    kind: Callable[..., Tensor], shape: Size, like: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    device = draw_device(generator, like.device)
+    return kind(shape, generator=generator, device=device).to(like.device)
+
+
 def _expose(frame: Tensor, noise: float, generator: torch.Generator | None) -> Tensor:
-    return frame + noise * torch.randn(frame.shape, generator=generator)
+    return frame + noise * _draw(torch.randn, frame.shape, frame, generator)
 
 
 def particle_pair(
@@ -101,8 +111,8 @@ def particle_pair(
     margin = float(flow.abs().max()) + diameter
     span = extent(flow).reshape(-1, 1) + 2 * margin
     count = round(density * float(span.prod()) / (1 - dropout))
-    points = torch.rand(len(size), count, generator=generator) * span - margin
-    depth, spread, *luck = torch.rand(4, count, generator=generator)
+    points = _draw(torch.rand, (len(size), count), flow, generator) * span - margin
+    depth, spread, *luck = _draw(torch.rand, (4, count), flow, generator)
     brightness = torch.exp(-4 * (depth - 0.5) ** 2)
     sigma = diameter / 4 * (0.8 + 0.4 * spread)
     shift = _at(flow, points)
@@ -118,9 +128,7 @@ def texture(
 ) -> Tensor:
     """A periodic Gaussian image in [0, 1] with power spectrum |k|^-slope · exp(-blur²|k|²)."""
     noise = white_noise(size, 1, 1, generator, None, None)
-    image = isotropic_filter(
-        noise, lambda k2: power(k2, -slope / 4) * gaussian(k2, blur), periodic=True
-    )
+    image = isotropic_filter(noise, lambda k2: power(k2, -slope / 4) * gaussian(k2, blur), True)
     return (image - image.min()) / (image.max() - image.min())
 
 
@@ -138,7 +146,7 @@ def scalar_pair(
     before, size = share_before(reference), size_of(flow)
     margin = math.ceil(float(flow.abs().max())) + 2
     scene = texture(tuple(fast_length(n + 2 * margin) for n in size), slope, blur, generator)
-    scene = spline_coefficients(scene, periodic=True)
+    scene = spline_coefficients(scene.to(flow.device), periodic=True)
     pixels = pixel_grid(size, flow.dtype, flow.device)[None]
     # Each frame shows the scene at the x that solves x + share · u(x) = pixel.
     frames = []
@@ -163,7 +171,9 @@ def random_pair(
     """A pair whose flow and images have random settings, drawn from the given ranges."""
 
     def between(low: float, high: float) -> float:
-        return low + (high - low) * float(torch.rand((), generator=generator))
+        return low + (high - low) * float(
+            torch.rand((), generator=generator, device=draw_device(generator, None))
+        )
 
     flow = turbulent_flow(
         size,

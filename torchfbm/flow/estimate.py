@@ -11,6 +11,7 @@ from torch import Tensor
 from ..core.arrays import as_tensor
 from ..core.checks import check_choice, check_finite
 from ..core.defaults import marks_omitted
+from ..ops.domain import one_flag
 from ..terms.frames import Frames
 from ..terms.no_slip import NoSlip
 from .fitting import observe
@@ -173,7 +174,12 @@ def estimate(
 
     with torch.inference_mode(), torch.autocast(like.device.type, enabled=False):
         frames = Frames(
-            frame0, frame1, reference=reference, periodic=periodic, mask=usable, dtype=like.dtype
+            frame0,
+            frame1,
+            reference=reference,
+            periodic=one_flag(periodic, "estimate"),
+            mask=usable,
+            dtype=like.dtype,
         )
         optimum = solve(frames, parts, start, report)
         del frames

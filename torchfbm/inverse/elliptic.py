@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_choice, check_field, check_finite
-from ..core.precision import widen
+from ..core.precision import as_double, keeps_type, widen
 from ..nn.base import Layer
 from ..ops.grid import extent
 from ..ops.spline import sample_linear
@@ -55,7 +55,9 @@ class EllipticSolver(Layer):
             axis, side = EDGES[edge]
             border, value = (
                 cells.select(axis, side),
-                torch.as_tensor(given, dtype=u.dtype, device=u.device),
+                (given.to(u.device) if isinstance(given, Tensor) else u.new_tensor(given)).to(
+                    u.dtype
+                ),
             )
             if value.shape not in ((), border.shape) or not value.isfinite().all():
                 raise ValueError(f"edge {edge} needs 1 or {len(border)} finite values, got {given}")
@@ -67,6 +69,7 @@ class EllipticSolver(Layer):
             right = right.index_add(0, border, factor * value)
         return sparse_solve(torch.cat(index, 1), torch.cat(values), right).view_as(u)
 
+    @keeps_type
     def forward(self, log_permeability: Tensor, source: Tensor | float) -> Tensor:
         check_field(log_permeability, "log_permeability")
         u = widen(log_permeability)
@@ -79,8 +82,10 @@ class EllipticSolver(Layer):
         check_finite(source, "source", "replace them")
         if not (u.abs() <= LIMIT).all():
             raise ValueError(f"log_permeability must lie within ±{LIMIT}; is it the logarithm?")
-        pairs = zip(u.double()[:, 0], source.double().expand_as(u)[:, 0], strict=True)
-        return torch.stack([self._solve(*pair) for pair in pairs])[:, None].to(u.dtype)
+        if u.shape[0] == 0:
+            return u + source
+        pairs = zip(as_double(u)[:, 0], as_double(source).expand_as(u)[:, 0], strict=True)
+        return torch.stack([self._solve(*pair) for pair in pairs])[:, None].to(u.dtype).to(u.device)
 
 
 def observe(field: Tensor, points: Tensor) -> Tensor:
@@ -92,5 +97,5 @@ def observe(field: Tensor, points: Tensor) -> Tensor:
         raise ValueError(
             f"points must lie in the unit square, but {points[~within][0].tolist()} does not"
         )
-    position = points.to(field).T[None, :, None] * extent(field) - 0.5
+    position = points.to(field.dtype).to(field.device).T[None, :, None] * extent(field) - 0.5
     return sample_linear(field, position.expand(len(field), -1, -1, -1)).flatten(1)

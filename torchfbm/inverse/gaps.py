@@ -19,7 +19,7 @@ def known_pixels(observed: Tensor, mask: Tensor | None) -> Tensor:
     """1 where `observed` is not NaN and `mask` is not 0, shaped like `observed`."""
     known = ~observed.isnan()
     if mask is not None:
-        known = known & (as_pixel_weights(mask != 0, observed) > 0)
+        known = known & (as_pixel_weights((mask != 0).to(observed.device), observed) > 0)
     if observed[known].isinf().any():
         raise ValueError(
             "observed has infinite values; mark gaps with NaN, or exclude them by mask"

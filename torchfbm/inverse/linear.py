@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_field
+from ..core.precision import as_double
 from ..core.shapes import axes_of, size_of
 from ..nn.potentials import RieszBesselPrior
 from ..nn.wavelets import WaveletTransform
+from ..ops.domain import one_flag
 from ..ops.fourier import filter_field, squared_magnitude, to_fourier
 from ..ops.wavelets import check_dyadic, scale_index
 from ..solvers.cg import Operator
@@ -24,7 +26,7 @@ class DualWaveletBases:
     """
 
     def __init__(self, prior: RieszBesselPrior, wavelet: str = "coif5") -> None:
-        if not prior.periodic:
+        if not one_flag(prior.periodic, "a wavelet basis"):
             raise ValueError("the wavelets are periodic, so the prior needs periodic=True")
         self.prior, self.transform = prior, WaveletTransform(wavelet)
 
@@ -73,12 +75,13 @@ def linear_estimate(
     """
     check_field(observed, "observed")
     check_dyadic(size_of(observed), "observed")
-    bases, known = DualWaveletBases(prior, wavelet), known_pixels(observed.double(), mask)
+    data = as_double(observed)
+    bases, known = DualWaveletBases(prior, wavelet), known_pixels(data, mask)
     if not 0 <= noise < torch.inf or (scale is not None and scale < 0):
         raise ValueError(f"noise and scale must be 0 or more, got {noise} and {scale}")
     if noise == 0 and not known.all():
         raise ValueError("noise must be above 0 when part of the field is not observed")
-    data = torch.where(known > 0, observed.double(), 0)
+    data = torch.where(known > 0, data, 0)
     response = _symbol(lambda x: operator(prior.colour(x)), data)
     variance, passed = squared_magnitude(response), _symbol(operator, data).real.flatten()[0]
     free_mean = prior.riesz > 0 and bool(passed)
@@ -95,4 +98,6 @@ def linear_estimate(
         coefficients = coefficients * (scale_index(size_of(data), data.device) <= scale)
     dtype = torch.promote_types(observed.dtype, torch.float32)
     mean = filled.value.mean(axes_of(data), keepdim=True) / passed if free_mean else 0
-    return filled._replace(value=(bases.synthesize(coefficients) + mean).to(dtype))
+    return filled._replace(
+        value=(bases.synthesize(coefficients) + mean).to(dtype).to(observed.device)
+    )

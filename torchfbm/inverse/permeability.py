@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..core.autograd import with_autograd
 from ..core.checks import check_finite, check_positive
+from ..core.precision import as_double
 from ..core.shapes import size_of
 from ..nn.besov import BesovPrior, shrink
 from ..nn.trigonometric import TrigonometricPrior
@@ -37,6 +38,8 @@ def estimate_permeability(
     observe(source, points)
     if readings.shape != (len(points),):
         raise ValueError(f"readings must have shape ({len(points)},), got {tuple(readings.shape)}")
+    like, start = source, as_double(source.new_zeros(1))
+    readings, points, source = (x.to(start.device) for x in (readings, points, source))
     side = resolution if isinstance(prior, BesovPrior) else 2 * prior.modes + 1
 
     def field(x: Tensor) -> Tensor:
@@ -59,8 +62,8 @@ def estimate_permeability(
         jacobian,
         lambda x: x.abs().pow(prior.p).sum() / prior.p,
         lambda x, step: shrink(x, step, prior.p),
-        source.new_zeros(side * side, dtype=torch.float64),
+        start.repeat(side * side),
         tolerance=tolerance,
         max_iterations=max_iterations,
     )
-    return solution._replace(value=field(solution.value).to(source.dtype))
+    return solution._replace(value=field(solution.value).to(like.dtype).to(like.device))

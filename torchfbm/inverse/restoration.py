@@ -13,8 +13,10 @@ from torch import Tensor
 from ..core.arrays import as_tensor
 from ..core.autograd import with_autograd
 from ..core.checks import check_finite, check_flow, check_hurst, check_positive
+from ..core.precision import as_double
 from ..core.shapes import Size, axes_of, corner, size_of
 from ..ops.borders import pad_to
+from ..ops.domain import one_flag
 from ..ops.filters import gaussian
 from ..ops.fourier import filter_field, mode_wavenumbers
 from ..ops.grid import Torus
@@ -50,7 +52,9 @@ def _transfer(blur: float | Tensor, size: Size, like: Tensor) -> Tensor:
         return gaussian(squared_wavenumber(Torus.of(size), like.dtype, like.device), blur)
     centre = [-(n // 2) for n in blur.shape]
     return torch.fft.rfftn(
-        pad_to(blur.to(like)[None, None], size)[0, 0].roll(centre, axes_of(like))
+        pad_to(blur.to(like.device).to(like.dtype)[None, None], size)[0, 0].roll(
+            centre, axes_of(like)
+        )
     )
 
 
@@ -74,7 +78,7 @@ class _Problem:
         if self.free:
             return prior.filter(lambda r, ratio: ratio * gain(r), self.torus, self.observed)
         symbol = gain(prior.precision(mode_wavenumbers(self.observed, True)))
-        return partial(filter_field, symbol=symbol, periodic=True)
+        return partial(filter_field, symbol=symbol, borders=True)
 
     def fill(
         self, spectrum: Spectrum, data: Tensor, start: Tensor | None = None, **limits: Any
@@ -167,7 +171,8 @@ def restore(
             f"observed must end in {ndim} axes of at least {MIN_SIZE} pixels, after optional batch "
             f"and channel axes; got {tuple(given.shape)}"
         )
-    batch = given[(None,) * (ndim + 2 - given.ndim)].double()
+    batch = as_double(given[(None,) * (ndim + 2 - given.ndim)])
+    periodic = one_flag(periodic, "restore")
     free = batch.shape[1] == ndim if divergence_free is None else divergence_free
     if free:
         check_flow(batch, "observed")
@@ -197,6 +202,6 @@ def restore(
         torch.tensor(column) if batched else column[0] for column in zip(*models, strict=True)
     ]
     return Restoration(
-        field=torch.cat(fields).reshape(given.shape).to(given.dtype),
+        field=torch.cat(fields).reshape(given.shape).to(given.dtype).to(given.device),
         **dict(zip(("hurst", "amplitude", "noise", "converged"), columns, strict=True)),
     )

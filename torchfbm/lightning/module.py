@@ -8,24 +8,40 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import MetricCollection
 
+from ..analysis.errors import known_vectors
 from ..analysis.metrics import RMSE, EndPointError
+from ..core.shapes import size_of
 from ..data.datasets import Sample
 from ..io.files import check_writable, whole_file
 from ..io.flo import write_flo
 from ..models.checkpoint import describe
 from ..nn.dfd import DFDLoss
-from ..nn.unsupervised import as_flows, sequence_weights
+from ..nn.outputs import as_flows, at_size, final_flow
+from ..nn.unsupervised import sequence_weights
 from ..ops.warp import share_before
 
 WARM_UP = 0.05  # the share of the steps over which the learning rate rises
 
 
+def _mask_of(batch: Sample) -> dict[str, Tensor]:
+    """The keyword for a batch's mask, so that a loss without one serves data without one."""
+    return {"mask": batch["mask"]} if "mask" in batch else {}
+
+
+def _supervised_error(flow: Tensor, truth: Tensor, mask: Tensor | None = None) -> Tensor:
+    """The end-point error over a batch's known vectors, rounded off at zero. It is 0 over none."""
+    flow, truth, weights = known_vectors(flow, truth, mask)
+    lengths = ((flow - truth).square().sum(1, keepdim=True) + 1e-6).sqrt()
+    return (lengths * weights).sum() / weights.sum().clamp_min(1e-12)
+
+
 class FlowModule(lightning.LightningModule):
-    """Trains `network`, which maps two frames to a flow or to a list of ever better flows.
+    """Trains `network`, which maps two frames to a flow, or to ever better flows or a pyramid.
 
     Args:
         loss: an unsupervised loss of (frame0, frame1, flows), such as `nn.UnsupervisedFlowLoss`.
-            Without one, training is supervised by the end-point error.
+            It gets `mask=` too if the data have one. Without a loss, training is supervised by the
+            end-point error of the known vectors.
         learning_rate: Adam's peak rate. With `max_steps` set, it warms up and then falls linearly.
         reference: where the flow's vectors sit; the network and the loss must agree with it.
         output: the folder that `predict` writes NAME.flo into.
@@ -56,8 +72,19 @@ class FlowModule(lightning.LightningModule):
         self.errors = nn.ModuleDict({split: errors.clone(f"{split}/") for split in ("val", "test")})
         self.mismatch = DFDLoss(reference=reference)
 
+    def _output(self, frame0: Tensor, frame1: Tensor) -> Any:
+        try:
+            return self.network(frame0, frame1)
+        except RuntimeError as error:
+            if "channels" not in str(error):
+                raise
+            raise ValueError(
+                f"the network fails on frames of shape {tuple(frame0.shape)}: {error}. Datasets "
+                "give one grey channel; for torchvision's RAFT, use torchfbm.models.RAFT"
+            ) from error
+
     def forward(self, frame0: Tensor, frame1: Tensor) -> Tensor:
-        return as_flows(self.network(frame0, frame1))[-1]
+        return final_flow(self._output(frame0, frame1), size_of(frame0))
 
     def _stop_unless(self, finite: Tensor, what: str) -> None:
         if not self.trainer.strategy.reduce_boolean_decision(bool(finite)):
@@ -67,11 +94,12 @@ class FlowModule(lightning.LightningModule):
             )
 
     def training_step(self, batch: Sample) -> Tensor:
-        flows = as_flows(self.network(batch["frame0"], batch["frame1"]))
+        frames, masks = (batch["frame0"], batch["frame1"]), _mask_of(batch)
+        flows = [at_size(flow, size_of(frames[0])) for flow in as_flows(self._output(*frames))]
         if self.loss is not None:
-            loss = self.loss(batch["frame0"], batch["frame1"], flows)
+            loss = self.loss(*frames, flows, **masks)
         elif "flow" in batch:
-            errors = [((f - batch["flow"]).square().sum(1) + 1e-6).sqrt().mean() for f in flows]
+            errors = [_supervised_error(flow, batch["flow"], **masks) for flow in flows]
             loss = sum(
                 w * e for w, e in zip(sequence_weights(len(flows), 0.8), errors, strict=True)
             )
@@ -89,11 +117,11 @@ class FlowModule(lightning.LightningModule):
 
     def _evaluate(self, split: str, batch: Sample, index: int) -> None:
         flow = self(batch["frame0"], batch["frame1"])
-        mismatch = self.mismatch(batch["frame0"], batch["frame1"], flow)
+        mismatch = self.mismatch(batch["frame0"], batch["frame1"], flow, **_mask_of(batch))
         self.log(f"{split}/dfd", mismatch, batch_size=len(flow), sync_dist=True)
         if "flow" in batch:
             errors: Any = self.errors[split]
-            errors.update(flow, batch["flow"])
+            errors.update(flow, batch["flow"], **_mask_of(batch))
             self.log_dict(errors, prog_bar=True, batch_size=len(flow))
         if index == 0 and self.trainer.is_global_zero and not self.trainer.sanity_checking:
             self._log_picture(split, [flow[0], *batch.get("flow", [])[:1]])
@@ -105,7 +133,7 @@ class FlowModule(lightning.LightningModule):
 
         if self.logger is None:
             return
-        picture = flow_to_image(torch.cat(flows, -1).float()).cpu()
+        picture = flow_to_image(torch.cat(flows, -1).float().nan_to_num()).cpu()
         if add_image := getattr(getattr(self.logger, "experiment", None), "add_image", None):
             add_image(f"{split}/flow", picture, self.global_step)
         folder = Path(self.logger.log_dir or self.trainer.default_root_dir) / "pictures"
@@ -121,7 +149,10 @@ class FlowModule(lightning.LightningModule):
 
     def predict_step(self, batch: Sample) -> None:
         self.output.mkdir(parents=True, exist_ok=True)
-        for name, flow in zip(batch["name"], self(batch["frame0"], batch["frame1"]), strict=True):
+        flows = self(batch["frame0"], batch["frame1"])
+        if "mask" in batch:
+            flows = flows.where(batch["mask"] > 0, torch.nan)
+        for name, flow in zip(batch["name"], flows, strict=True):
             check_writable(self.output / f"{name}.flo", self.overwrite)
             write_flo(self.output / f"{name}.flo", flow.float())
 

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..core.shapes import size_of
 from ..io.files import FileError, PathLike, naming
-from ..nn.unsupervised import as_flows
+from ..nn.outputs import final_flow
 from ..priors.base import Prior
 from ..terms.base import DataTerm
 
@@ -43,7 +44,7 @@ class TrainedNetwork(nn.Module):
         self.network, self.reference = network, reference
 
     def forward(self, frame0: Tensor, frame1: Tensor) -> Tensor:
-        return as_flows(self.network(frame0, frame1))[-1]
+        return final_flow(self.network(frame0, frame1), size_of(frame0))
 
 
 def load_network(path: PathLike) -> TrainedNetwork:

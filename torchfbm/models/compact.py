@@ -25,8 +25,13 @@ def convolutions(*channels: int, dilations: tuple[int, ...]) -> nn.Sequential:
     return nn.Sequential(*layers[:-1])
 
 
+def run(layers: nn.Module, x: Tensor) -> Tensor:
+    """`layers(x)` in the type of their weights, which may be narrower than that of the maths."""
+    return layers(x.to(next(layers.parameters()).dtype)).to(x.dtype)
+
+
 def _slopes(field: Tensor) -> Tensor:
-    around = surround(field, periodic=False)
+    around = surround(field, False)
     return torch.cat([shifted(around, (a, 1)) - shifted(around, (a, -1)) for a in (-1, -2)], 1) / 2
 
 
@@ -73,8 +78,8 @@ class CompactFlowNet(nn.Module):
             level = standardise(block_sum(gaussian_blur(frames, 0.5 * spacing), spacing))
             if spacing < previous:
                 flow = 2 * F.interpolate(flow, scale_factor=2, mode="bilinear")
-            flow = flow + self.update(
-                torch.cat([self._evidence(level, flow), 2 * _slopes(flow)], 1)
+            flow = flow + run(
+                self.update, torch.cat([self._evidence(level, flow), 2 * _slopes(flow)], 1)
             )
             previous = spacing
             if spacing == 1:

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from ..core.precision import widen
 from ..nn.map_flow import MAPFlow
 from ..ops.intensity import normalise_contrast
-from .compact import convolutions
+from .compact import convolutions, run
 
 
 class HybridFlowNet(nn.Module):
@@ -26,6 +26,6 @@ class HybridFlowNet(nn.Module):
     def forward(self, frame0: Tensor, frame1: Tensor) -> Tensor:
         frames = widen(torch.cat([frame0, frame1])).mean(1, keepdim=True)
         detail, background = normalise_contrast(frames, None, periodic=False)
-        change, confidence = self.clean(detail).split(1, 1)
+        change, confidence = run(self.clean, detail).split(1, 1)
         weights = 2 * sum(confidence.chunk(2), torch.zeros(())).sigmoid()
         return self.solver(*(detail + background + change).chunk(2), data_weights=weights)

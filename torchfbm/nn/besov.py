@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_field, check_positive, check_real
+from ..core.precision import keeps_type, widen
 from ..core.shapes import Size, size_of
 from ..ops.borders import pad_to
 from ..ops.mallat import band_sides, inverse_mallat_transform, mallat_transform
 from ..ops.wavelets import orthogonal_filters
-from ..priors.sampling import white_noise
+from ..priors.sampling import Device, white_noise
 from .base import Loss
 
 
@@ -58,15 +59,18 @@ class BesovPrior(Loss):
         growth = band_sides(size, like.dtype, like.device) ** (self.s + 1 - 2 / self.p)
         return growth * (self.kappa ** (1 / self.p) / math.sqrt(math.prod(size)))
 
+    @keeps_type
     def analyze(self, field: Tensor) -> Tensor:
         """The coefficients ξ, shaped like `field`, whose energy is Σ |ξ|^p / p."""
         check_field(field)
         d = mallat_transform(field, self._filters)
         return d * self._gain(size_of(d), d)
 
+    @keeps_type
     def synthesize(self, xi: Tensor, size: Size | None = None) -> Tensor:
         """The inverse of `analyze`. A `size` that is 2^n times larger adds empty scales."""
         check_field(xi, "xi")
+        xi = widen(xi)
         size = size or size_of(xi)
         factor = size[0] // xi.shape[2]
         if factor & (factor - 1) or size != tuple(factor * n for n in size_of(xi)):
@@ -80,16 +84,18 @@ class BesovPrior(Loss):
         generator: torch.Generator | None = None,
         *,
         dtype: torch.dtype | None = None,
+        device: Device = None,
     ) -> Tensor:
         """Draw (batch, 1, H, W) from the density exp(-energy)."""
         from scipy.special import gammainccinv
 
-        noise = white_noise(size, batch, 1, generator, dtype, None)
+        noise = white_noise(size, batch, 1, generator, dtype, device)
         # |ξ|^p / p has a gamma distribution, which the normal's tail probability maps onto.
-        tail = torch.erfc(noise.double().abs() / math.sqrt(2)).cpu().numpy()
+        tail = torch.erfc(noise.cpu().double().abs() / math.sqrt(2)).numpy()
         magnitude = torch.from_numpy((self.p * gammainccinv(1 / self.p, tail)) ** (1 / self.p))
-        return self.synthesize(noise.sign() * magnitude.to(noise))
+        return self.synthesize(noise.sign() * magnitude.to(noise.dtype).to(noise.device))
 
+    @keeps_type
     def prox(self, field: Tensor, step: float) -> Tensor:
         """The x that minimises |x - field|² / 2 + step · energy(x) in each sample; p = 1 or 2."""
         check_field(field)
@@ -98,4 +104,5 @@ class BesovPrior(Loss):
         return inverse_mallat_transform(shrink(d, strength, self.p), self._filters)
 
     def forward(self, field: Tensor) -> Tensor:
-        return self.reduce(self.analyze(field).abs().pow(self.p).flatten(1).sum(1) / self.p)
+        check_field(field)
+        return self.reduce(self.analyze(widen(field)).abs().pow(self.p).flatten(1).sum(1) / self.p)

@@ -10,6 +10,8 @@ from ..core.checks import (
     check_positive,
     check_same_shape,
 )
+from ..core.precision import keeps_type
+from ..ops.domain import Periodic
 from ..ops.warp import share_before, warp
 from ..terms.dfd import hide_gaps, squared_difference
 from .base import Layer, Loss
@@ -20,7 +22,7 @@ MODES = ("cubic", "bilinear")
 def _check_match(image: Tensor, flow: Tensor, name: str) -> None:
     check_field(image, name)
     check_flow(flow)
-    if len(image) != len(flow) or image.shape[2:] != flow.shape[2:]:
+    if image.shape[0] != flow.shape[0] or image.shape[2:] != flow.shape[2:]:
         raise ValueError(
             f"flow must have the batch and size of {name}, got {tuple(flow.shape)} for "
             f"{tuple(image.shape)}; resize the flow, and scale its values to match"
@@ -30,17 +32,20 @@ def _check_match(image: Tensor, flow: Tensor, name: str) -> None:
 class Warp(Layer):
     """image(x + flow(x)), for an image (B, C, *size) and a flow (B, d, *size) in pixels.
 
-    `mode` is "cubic" (B-splines) or "bilinear". Unless `periodic`, edge values continue outside.
+    `mode` is "cubic" (B-splines) or "bilinear". `periodic` is one flag, or one per axis as x, y, z;
+    past other borders the edge values continue.
     """
 
-    def __init__(self, mode: str = "cubic", periodic: bool = False) -> None:
+    def __init__(self, mode: str = "cubic", periodic: Periodic = False) -> None:
         super().__init__()
         check_choice(mode, MODES, "mode")
-        self.mode, self.periodic = mode, periodic
+        self.mode = mode
+        self._place(periodic)
 
+    @keeps_type
     def forward(self, image: Tensor, flow: Tensor) -> Tensor:
         _check_match(image, flow, "image")
-        return warp(image, flow, self.mode, self.periodic)
+        return warp(image, flow, self.mode, self._domain(flow))
 
 
 class DFDLoss(Loss):
@@ -58,7 +63,7 @@ class DFDLoss(Loss):
         epsilon: float = 0.01,
         reference: str = "first",
         mode: str = "cubic",
-        periodic: bool = False,
+        periodic: Periodic = False,
         reduction: str = "mean",
     ) -> None:
         super().__init__(reduction)
@@ -67,7 +72,8 @@ class DFDLoss(Loss):
         check_positive(epsilon, "epsilon")
         share_before(reference)
         self.penalty, self.epsilon, self.reference = penalty, epsilon, reference
-        self.mode, self.periodic = mode, periodic
+        self.mode = mode
+        self._place(periodic)
 
     def forward(
         self, frame0: Tensor, frame1: Tensor, flow: Tensor, mask: Tensor | None = None
@@ -76,7 +82,7 @@ class DFDLoss(Loss):
         check_same_shape(frame0, frame1, "frame0 and frame1")
         frame0, frame1 = hide_gaps(frame0, mask), hide_gaps(frame1, mask)
         cost, counted = squared_difference(
-            frame0, frame1, flow, self.reference, self.mode, self.periodic
+            frame0, frame1, flow, self.reference, self.mode, self._domain(flow)
         )
         scale = 1 / cost.shape[1]
         if self.penalty == "quadratic":

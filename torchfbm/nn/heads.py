@@ -6,11 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import check_flow
-from ..core.precision import widen
+from ..core.precision import keeps_type, widen
 from ..core.shapes import axes_of, corner, size_of
-from ..ops.curl import inverse_curl
-from ..ops.helmholtz import mirror_flow
+from ..ops.curl import dyadic_potential
+from ..ops.domain import Boundary, Periodic, Spacing, domain_of, read_periodic
 from ..ops.wavelets import scale_index
+from .outputs import Key, map_flows
 from .spectral import LerayProjector
 from .wavelets import DivergenceFreeWaveletSynthesis
 
@@ -18,65 +19,77 @@ SCALES = 16
 
 
 class _Head(nn.Module):
-    def __init__(self, network: nn.Module) -> None:
+    key: Key = None  # as in a head that release 0.1.0 pickled
+
+    def __init__(self, network: nn.Module, key: Key) -> None:
         super().__init__()
-        self.network = network
+        self.network, self.key = network, key
 
     def finish(self, flow: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def forward(self, *inputs: Any, **options: Any) -> Tensor | list[Tensor]:
-        output = self.network(*inputs, **options)
-        return self.finish(output) if isinstance(output, Tensor) else list(map(self.finish, output))
+    def forward(self, *inputs: Any, **options: Any) -> Any:
+        return map_flows(self.finish, self.network(*inputs, **options), self.key)
 
 
 class LerayHead(_Head):
-    """`network`, with its flow, or each of its list of flows, passed through `LerayProjector`."""
+    """`network`, with its flows passed through `LerayProjector`, and its other outputs untouched.
 
-    def __init__(self, network: nn.Module, periodic: bool = False) -> None:
-        super().__init__(network)
-        self.projector = LerayProjector(periodic)
+    The flows are every item of a list or a pyramid, the first flow of any other tuple, or the
+    entries "flow" and "flows" of a dict or named tuple. `key`, one index or name or several, says
+    otherwise. `solid` marks obstacles that every sample shares. The rest is the projector's.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        periodic: Periodic = False,
+        *,
+        spacing: Spacing = None,
+        boundary: Boundary = None,
+        derivative: str = "spectral",
+        solid: Tensor | None = None,
+        key: Key = None,
+    ) -> None:
+        super().__init__(network, key)
+        self.projector = LerayProjector(
+            periodic, spacing=spacing, boundary=boundary, derivative=derivative
+        )
+        if solid is not None:
+            self.register_buffer("solid", torch.as_tensor(solid), persistent=False)
 
     def finish(self, flow: Tensor) -> Tensor:
-        return self.projector(flow)
-
-
-def _onto_dyadic_torus(potential: Tensor) -> Tensor:
-    """A mirrored field's first half, with its continuation faded out across a dyadic padding."""
-    for axis in axes_of(potential):
-        n = potential.shape[axis] // 2
-        period = 1 << (2 * n - 1).bit_length()
-        if period == 2 * n:
-            continue
-        index = torch.arange(period, device=potential.device)
-        t = ((index - n).to(potential.dtype) / (period - n)).clamp_min(0)
-        blend = (t**3 * (10 - 15 * t + 6 * t * t)).reshape(-1, *[1] * (-1 - axis))
-        after, before = (potential.index_select(axis, i % (2 * n)) for i in (index, index - period))
-        potential = torch.lerp(after, before, blend)
-    return potential
+        return self.projector(flow, getattr(self, "solid", None))
 
 
 class WaveletHead(_Head):
     """`network`, with its flows rebuilt from divergence-free wavelet coefficients.
 
     The network's output is analysed into coefficients, since convolutions cannot address them
-    directly. Each scale then has a learnt gain, which starts at 1. Any size works, unless
-    `periodic`, which needs powers of two.
+    directly. Each scale then has a learnt gain, which starts at 1. Any size works, but a `periodic`
+    axis needs a power of two. `spacing` and `key` are those of `LerayHead`.
     """
 
-    def __init__(self, network: nn.Module, periodic: bool = False, wavelet: str = "coif5") -> None:
-        super().__init__(network)
-        self.periodic, self.synthesis = periodic, DivergenceFreeWaveletSynthesis(wavelet)
+    def __init__(
+        self,
+        network: nn.Module,
+        periodic: Periodic = False,
+        wavelet: str = "coif5",
+        *,
+        spacing: Spacing = None,
+        key: Key = None,
+    ) -> None:
+        super().__init__(network, key)
+        self.periodic = read_periodic(periodic)
+        self.synthesis = DivergenceFreeWaveletSynthesis(wavelet, spacing=spacing)
         self.log_gain = nn.Parameter(torch.zeros(SCALES))  # the finest scale first
 
+    @keeps_type
     def finish(self, flow: Tensor) -> Tensor:
         check_flow(flow)
-        flow = widen(flow)
+        flow, domain = widen(flow), domain_of(flow.ndim - 2, self.periodic, self.synthesis.spacing)
         mean = flow.mean(axes_of(flow), keepdim=True)
-        if self.periodic:
-            d = self.synthesis.analyze(flow)
-        else:
-            d = self.synthesis.transform(_onto_dyadic_torus(inverse_curl(mirror_flow(flow - mean))))
+        d = self.synthesis.transform(dyadic_potential(flow - mean, domain))
         scales = scale_index(size_of(d), d.device)
-        gain = self.log_gain.exp()[(scales.max() - scales).clamp_max(SCALES - 1)]
+        gain = widen(self.log_gain).exp()[(scales.max() - scales).clamp_max(SCALES - 1)]
         return self.synthesis(d * gain, mean)[corner(size_of(flow))]

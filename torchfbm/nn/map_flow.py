@@ -9,12 +9,13 @@ from torch import Tensor, nn
 
 from ..core.checks import as_pixel_weights, check_choice, check_field, check_hurst
 from ..core.defaults import Omitted, marks_omitted
-from ..core.precision import full_precision
+from ..core.precision import full_precision, keeps_type
 from ..core.shapes import sample_mean
 from ..flow.inputs import check_frames, fill_masked
 from ..flow.parts import AnyPrior, Data, assemble, check_parts, settle_reference, with_one_prior
 from ..flow.presets import PRESETS
 from ..flow.solver import differentiable_flow, solve
+from ..ops.domain import Periodic, one_flag
 from ..priors.fbm import FractionalBrownian
 from ..terms.base import DataTerm
 from ..terms.frames import Frames
@@ -63,7 +64,7 @@ class MAPFlow(Layer):
         divergent_share: Value = 0.0,
         *,
         reference: str = "first",
-        periodic: bool = False,
+        periodic: Periodic = False,
         preset: str = "converged",
         data: nn.Module | Data = None,
         prior: nn.Module | AnyPrior = None,
@@ -80,13 +81,15 @@ class MAPFlow(Layer):
             check_hurst(hurst)
         self.hurst, self.weight, self.divergent_share = hurst, weight, divergent_share
         self.reference = settle_reference(reference, data)
-        self.periodic, self.preset, self.data, self.prior = periodic, preset, data, prior
+        self.periodic = one_flag(periodic, "MAPFlow")
+        self.preset, self.data, self.prior = preset, data, prior
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A layer that release 0.1.0 pickled has no `data` and no `prior`."""
         missing = {name: None for name in ("data", "prior") if name not in state["_modules"]}
         super().__setstate__(missing | state)
 
+    @keeps_type
     @full_precision
     def forward(
         self,
@@ -104,6 +107,8 @@ class MAPFlow(Layer):
         data term at each pixel. A `mask` of other numbers is taken as data weights too.
         """
         check_field(frame0, "frame0")
+        if frame0.shape[0] == 0 and frame1.shape == frame0.shape:
+            return (frame1 - frame0)[:, :1].repeat(1, frame0.ndim - 2, *[1] * (frame0.ndim - 2))
         check_frames(frame0, frame1, frame0.ndim - 2, finite=False)
         if mask is not None:  # as in `estimate`, what it excludes may be NaN
             kept = as_pixel_weights(mask, frame0) > 0
@@ -128,7 +133,7 @@ class MAPFlow(Layer):
             mean = sample_mean(weights)
             weights = weights / torch.where(mean > 0, mean, 1)
         frames = Frames(
-            frame0, frame1, reference=self.reference, periodic=self.periodic, weights=weights
+            frame0, frame1, reference=self.reference, periodic=bool(self.periodic), weights=weights
         )
         optimum = solve(frames, parts)
         flow = differentiable_flow(parts, optimum) if torch.is_grad_enabled() else optimum.flow

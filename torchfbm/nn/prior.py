@@ -17,8 +17,9 @@ from ..core.checks import (
 )
 from ..core.precision import widen
 from ..core.shapes import sample_mean
+from ..ops.domain import Domain, Periodic, Spacing
 from ..priors.fbm_energy import divergent_energy, fbm_terms
-from ..priors.power_law import Scales, check_scales
+from ..priors.power_law import Scales, check_scales, in_units_of
 from ..priors.whittle import negative_log_likelihood
 from .base import Loss
 
@@ -29,11 +30,11 @@ Value = float | Tensor | None
 
 def _split(amplitude: float | Tensor, field: Tensor) -> tuple[float | Tensor, Tensor | None]:
     """One amplitude a sample, and for a map the weights at each pixel that make up the rest."""
-    if (
-        not isinstance(amplitude, Tensor)
-        or amplitude.ndim < 2
-        or amplitude.numel() in (1, len(field))
-    ):
+    if not isinstance(amplitude, Tensor) or amplitude.ndim < 2:
+        return amplitude, None
+    ndim = field.ndim - 2
+    is_map = amplitude.ndim >= ndim and amplitude.shape[-ndim:] == field.shape[2:]
+    if not is_map and amplitude.numel() in (1, field.shape[0]):
         return amplitude, None
     logs = as_pixel_weights(amplitude, widen(field[:, :0]), "amplitude").log()
     mean = sample_mean(logs)
@@ -45,22 +46,25 @@ class ScalarFBMPrior(Loss):
 
     Args:
         hurst: H from 0 to 3: one number, or a tensor with one per sample.
-        periodic: unless set, the borders cost nothing, and nor do polynomials that the symbol
-            |k|^(2H+d) annihilates.
+        periodic: one flag, or one per axis as x, y, z. Other borders cost nothing, and nor do
+            polynomials across them that the symbol |k|^(2H+d) annihilates.
+        spacing: the cell size, one number or one per axis. k is then per unit length, and the
+            energy of a smooth field is the same on any grid that resolves it.
         amplitude: σ, where the spectrum is σ² |k|^-(2H+d): one number, one per sample, or a map
             of shape (*size) or (B, *size), such as `estimate` returns. A map divides the filtered
             field at each pixel.
         learn: which of "hurst" and "amplitude" become parameters; True for both. The loss is then
             `negative_log_likelihood`, since the energy alone would drive them to their limits.
-        scales: the (shortest, longest) wavelengths in pixels over which the power law holds.
-            The prior says nothing of the modes outside them.
+        scales: the (shortest, longest) wavelengths over which the power law holds, in pixels or
+            the unit of `spacing`. The prior says nothing of the modes outside them.
     """
 
     def __init__(
         self,
         hurst: float | Tensor,
-        periodic: bool = False,
+        periodic: Periodic = False,
         *,
+        spacing: Spacing = None,
         amplitude: float | Tensor = 1.0,
         learn: bool | str | tuple[str, ...] = False,
         scales: Scales | None = None,
@@ -75,7 +79,8 @@ class ScalarFBMPrior(Loss):
         self.learn = (learn,) if isinstance(learn, str) else tuple(learn)
         for name in self.learn:
             check_choice(name, LEARNABLE, "learn")
-        self.periodic, self.scales = periodic, scales
+        self._place(periodic, spacing)
+        self.scales = scales
         self._hurst: float | Tensor
         self._amplitude: float | Tensor
         for name, value in zip(LEARNABLE, (hurst, amplitude), strict=True):
@@ -93,11 +98,13 @@ class ScalarFBMPrior(Loss):
 
     @property
     def hurst(self) -> float | Tensor:
-        return MAX_HURST * self.hurst_logit.sigmoid() if "hurst" in self.learn else self._hurst
+        if "hurst" not in self.learn:
+            return self._hurst
+        return MAX_HURST * widen(self.hurst_logit).sigmoid()
 
     @property
     def amplitude(self) -> float | Tensor:
-        return self.log_amplitude.exp() if "amplitude" in self.learn else self._amplitude
+        return widen(self.log_amplitude).exp() if "amplitude" in self.learn else self._amplitude
 
     def extra_repr(self) -> str:
         return f"hurst={self.hurst}, {super().extra_repr()}"
@@ -106,10 +113,15 @@ class ScalarFBMPrior(Loss):
         check_field(field)
 
     def _terms(
-        self, field: Tensor, hurst: float | Tensor, local: Tensor | None
+        self,
+        field: Tensor,
+        hurst: float | Tensor,
+        cells: Domain,
+        scales: Scales | None,
+        local: Tensor | None,
     ) -> tuple[Tensor, Tensor, Tensor, int]:
         """What `fbm_terms` returns, and the number of independent channels."""
-        return *fbm_terms(field, hurst, self.periodic, self.scales, local), field.shape[1]
+        return *fbm_terms(field, hurst, cells, scales, local), field.shape[1]
 
     def _evaluate(self, field: Tensor, hurst: Value, amplitude: Value, normalised: bool) -> Tensor:
         self._check(field)
@@ -118,14 +130,17 @@ class ScalarFBMPrior(Loss):
         if amplitude is not None:
             check_positive(amplitude, "amplitude")
         amplitude, local = _split(self.amplitude if amplitude is None else amplitude, field)
+        hurst, domain = self.hurst if hurst is None else hurst, self._domain(field)
         energy, log_determinant, share, channels = self._terms(
-            field, self.hurst if hurst is None else hurst, local
+            field, hurst, domain.in_cells(), in_units_of(domain.unit, self.scales), local
         )
-        variance = per_sample(amplitude, energy, "amplitude").square()
+        amplitude = per_sample(amplitude, energy, "amplitude")
+        if domain.unit != 1:  # self-similarity turns a change of unit into one of amplitude
+            amplitude = amplitude * domain.unit ** per_sample(hurst, energy, "hurst")
         if normalised:
             sums = 2 * energy, -channels * log_determinant, channels * share
-            return self.reduce(negative_log_likelihood(*sums, variance))
-        return self.reduce(energy / variance)
+            return self.reduce(negative_log_likelihood(*sums, amplitude.square()))
+        return self.reduce(energy / (amplitude * math.sqrt(domain.cell_volume)).square())
 
     def energy(self, field: Tensor, hurst: Value = None, *, amplitude: Value = None) -> Tensor:
         """The energy per pixel. `hurst` and `amplitude` override the prior's own."""
@@ -134,7 +149,7 @@ class ScalarFBMPrior(Loss):
     def negative_log_likelihood(
         self, field: Tensor, hurst: Value = None, *, amplitude: Value = None
     ) -> Tensor:
-        """The energy plus the Gaussian's log-determinant, in nats per pixel."""
+        """The energy of one cell plus the Gaussian's log-determinant, in nats per pixel."""
         return self._evaluate(field, hurst, amplitude, normalised=True)
 
     def forward(self, field: Tensor, hurst: Value = None, *, amplitude: Value = None) -> Tensor:
@@ -145,7 +160,7 @@ class FBMPrior(ScalarFBMPrior):
     """½ mean |(-Δ)^((2H+d)/4) u|² / amplitude², for a flow (B, d, *size).
 
     The divergent part costs `divergence_weight` times as much as the rest, at least 1. Unless
-    `periodic`, that extra charge uses central differences, and fades for wavelengths under 4 px.
+    all axes are periodic, that charge uses central differences, and fades below 4 cells a wave.
     The likelihood is that of a divergence-free field, with d - 1 degrees of freedom a pixel. The
     other arguments are those of `ScalarFBMPrior`.
     """
@@ -153,8 +168,9 @@ class FBMPrior(ScalarFBMPrior):
     def __init__(
         self,
         hurst: float | Tensor,
-        periodic: bool = False,
+        periodic: Periodic = False,
         *,
+        spacing: Spacing = None,
         amplitude: float | Tensor = 1.0,
         learn: bool | str | tuple[str, ...] = False,
         scales: Scales | None = None,
@@ -162,7 +178,13 @@ class FBMPrior(ScalarFBMPrior):
         reduction: str = "mean",
     ) -> None:
         super().__init__(
-            hurst, periodic, amplitude=amplitude, learn=learn, scales=scales, reduction=reduction
+            hurst,
+            periodic,
+            spacing=spacing,
+            amplitude=amplitude,
+            learn=learn,
+            scales=scales,
+            reduction=reduction,
         )
         if not 1 <= divergence_weight < math.inf:
             raise ValueError(
@@ -175,11 +197,16 @@ class FBMPrior(ScalarFBMPrior):
         check_flow(field)
 
     def _terms(
-        self, field: Tensor, hurst: float | Tensor, local: Tensor | None
+        self,
+        field: Tensor,
+        hurst: float | Tensor,
+        cells: Domain,
+        scales: Scales | None,
+        local: Tensor | None,
     ) -> tuple[Tensor, Tensor, Tensor, int]:
-        energy, log_determinant, share = fbm_terms(field, hurst, self.periodic, self.scales, local)
+        energy, log_determinant, share = fbm_terms(field, hurst, cells, scales, local)
         if self.divergence_weight > 1:
-            extra = divergent_energy(field, hurst, self.periodic, self.scales, local)
+            extra = divergent_energy(field, hurst, cells, scales, local)
             energy = energy + (self.divergence_weight - 1) * extra
         return energy, log_determinant, share, field.shape[1] - 1
 

@@ -7,15 +7,17 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_field, check_positive, check_real
-from ..core.precision import full_precision
+from ..core.precision import full_precision, keeps_type, widen
 from ..core.shapes import Size, corner, size_of
+from ..core.tracing import allows_empty
 from ..ops.borders import pad_to
 from ..ops.grid import vector_grid
-from ..priors.sampling import white_noise
+from ..priors.sampling import Device, white_noise
 from .base import Loss
 
 
 @full_precision
+@allows_empty
 def _hartley(x: Tensor) -> Tensor:
     """Sums against cos + sin: a real Fourier basis whose transform is its own transpose."""
     spectrum = torch.fft.fft2(x)
@@ -51,16 +53,19 @@ class TrigonometricPrior(Loss):
             -self.alpha / 2
         )
 
+    @keeps_type
     def analyze(self, field: Tensor) -> Tensor:
         """The coefficients ξ of a field."""
         check_field(field)
-        modes = _hartley(field).roll((self.modes, self.modes), (-2, -1)) / field[0, 0].numel()
+        modes = _hartley(field).roll((self.modes, self.modes), (-2, -1)) / math.prod(size_of(field))
         spread = self._spread(size_of(field), modes)
         return modes[corner(spread.shape)] / spread
 
+    @keeps_type
     def synthesize(self, xi: Tensor, size: Size) -> Tensor:
         """The field of this `size` with the coefficients ξ."""
         check_field(xi, "xi")
+        xi = widen(xi)
         spread = self._spread(size, xi)
         if size_of(xi) != spread.shape:
             raise ValueError(f"xi must have size {tuple(spread.shape)}, got {size_of(xi)}")
@@ -73,10 +78,12 @@ class TrigonometricPrior(Loss):
         generator: torch.Generator | None = None,
         *,
         dtype: torch.dtype | None = None,
+        device: Device = None,
     ) -> Tensor:
         """Draw (batch, 1, H, W)."""
-        xi = white_noise(2 * self.modes + 1, batch, 1, generator, dtype, None)
+        xi = white_noise(2 * self.modes + 1, batch, 1, generator, dtype, device)
         return self.synthesize(xi, (size, size) if isinstance(size, int) else tuple(size))
 
     def forward(self, field: Tensor) -> Tensor:
-        return self.reduce(self.analyze(field).square().flatten(1).sum(1) / 2)
+        check_field(field)
+        return self.reduce(self.analyze(widen(field)).square().flatten(1).sum(1) / 2)

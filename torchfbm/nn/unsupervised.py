@@ -1,16 +1,20 @@
 """A ready loss for training a flow network without labels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..core.checks import check_field, check_same_shape
+from ..core.shapes import size_of
+from ..ops.domain import Periodic
 from ..ops.filters import gaussian_blur
 from ..ops.intensity import standardise
 from ..terms.dfd import hide_gaps
 from .base import Layer
 from .dfd import DFDLoss
+from .outputs import as_flows, at_size
 from .prior import FBMPrior
 
 BLURS = (0.5, 2.0)  # pixels; the wide one gives an untrained network a slope to follow
@@ -22,15 +26,11 @@ def sequence_weights(count: int, decay: float) -> list[float]:
     return [weight / sum(weights) for weight in weights]
 
 
-def as_flows(output: Tensor | Sequence[Tensor]) -> list[Tensor]:
-    flows = [output] if isinstance(output, Tensor) else list(output)
-    if not flows:
-        raise ValueError("flow must be a tensor or a list of them, got an empty list")
-    return flows
-
-
 class UnsupervisedFlowLoss(Layer):
     """DFDLoss + weight · FBMPrior, for a flow or for a list of ever better flows, as from RAFT.
+
+    The list may be a pyramid, in either order. Each level is in its own pixels; it is enlarged to
+    the frames, and the finest counts most. A dict holds the flows as "flow" or "flows".
 
     Each frame is standardised first, so the default weight suits any intensity scale. `prior`
     replaces the fBm prior by any module that maps a flow to a number.
@@ -44,7 +44,7 @@ class UnsupervisedFlowLoss(Layer):
         divergence_weight: float = 10.0,
         prior: nn.Module | None = None,
         reference: str = "first",
-        periodic: bool = False,
+        periodic: Periodic = False,
         decay: float = 0.8,
     ) -> None:
         super().__init__()
@@ -59,14 +59,14 @@ class UnsupervisedFlowLoss(Layer):
         self.prior = prior
 
     def _features(self, frame: Tensor) -> Tensor:
-        blurred = [gaussian_blur(frame, sigma, self.data.periodic) for sigma in BLURS]
+        blurred = [gaussian_blur(frame, sigma, self.data._domain(frame)) for sigma in BLURS]
         return torch.cat([standardise(image) for image in blurred], 1)
 
     def forward(
         self,
         frame0: Tensor,
         frame1: Tensor,
-        flow: Tensor | Sequence[Tensor],
+        flow: Tensor | Sequence[Any] | Mapping[str, Any],
         mask: Tensor | None = None,
     ) -> Tensor:
         check_field(frame0, "frame0")
@@ -75,6 +75,7 @@ class UnsupervisedFlowLoss(Layer):
         flows = as_flows(flow)
         total = features[0].new_zeros(())
         for share, each in zip(sequence_weights(len(flows), self.decay), flows, strict=True):
+            each = at_size(each, size_of(frame0), self.data._domain(frame0))
             loss = self.data(*features, each, mask)
             total = total + share * (loss + self.weight * self.prior(each) if self.weight else loss)
         return total

@@ -1,15 +1,31 @@
-"""Periodic wavelet bases. Each axis must have a power of two as its size."""
+"""Periodic wavelet bases. Each axis of their coefficients has a power of two as its size."""
 
+import math
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor
 
+from ..core.cache import cached
 from ..core.checks import check_field, check_flow, check_hurst
-from ..core.precision import widen
-from ..core.shapes import size_of
-from ..ops.curl import curl, inverse_curl
+from ..core.precision import CPU, keeps_type, widen
+from ..core.shapes import Size, axes_of, corner, size_of
+from ..ops.curl import curl, dyadic_potential, inverse_curl
+from ..ops.domain import Domain, Spacing, domain_of, read_spacing
 from ..ops.helmholtz import leray_project
-from ..ops.wavelets import check_dyadic, orthogonal_filters, wavelet_transform
-from ..priors.sampling import colour
+from ..ops.wavelets import (
+    Filters,
+    check_dyadic,
+    dyadic_above,
+    orthogonal_filters,
+    symbol_diagonal,
+    wavelet_transform,
+)
+from ..ops.wavenumbers import squared_wavenumber
+from ..priors.sampling import Device, as_size, colour
 from .base import Layer
+
+GAP = 8  # cells at least beyond a frame, in which its flow wraps round; fewer tie its borders
 
 
 class WaveletTransform(Layer):
@@ -23,11 +39,13 @@ class WaveletTransform(Layer):
         super().__init__()
         self.wavelet, self._filters = wavelet, orthogonal_filters(wavelet)
 
+    @keeps_type
     def forward(self, field: Tensor) -> Tensor:
         check_field(field)
         check_dyadic(size_of(field), "field")
         return wavelet_transform(field, self._filters)
 
+    @keeps_type
     def inverse(self, coefficients: Tensor) -> Tensor:
         check_field(coefficients, "coefficients")
         check_dyadic(size_of(coefficients), "coefficients")
@@ -38,9 +56,20 @@ def _add_mean(flow: Tensor, mean: Tensor | None) -> Tensor:
     if mean is None:
         return flow
     batch, ndim = flow.shape[:2]
-    if mean.shape not in ((ndim,), (1, ndim), (batch, ndim), (batch, ndim, *[1] * ndim)):
+    shapes = ((batch, ndim), (batch, ndim, *[1] * ndim), (1, ndim), (ndim,))
+    if tuple(mean.shape) not in [shape for shape in shapes if len(shape) == mean.ndim]:
         raise ValueError(f"mean must have shape {(batch, ndim)}, got {tuple(mean.shape)}")
     return flow + mean.reshape(-1, ndim, *[1] * ndim)
+
+
+@cached
+def _scaling(
+    size: Size, torus: Domain, filters: Filters, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """The factors that give a wavelet of wavenumber k the RMS velocity k₁ / k; k₁ is the least."""
+    k2 = symbol_diagonal(squared_wavenumber(torus.torus(size), torch.float64, CPU), size, filters)
+    k2[(0,) * len(size)] = k2.max()  # the constant has no curl
+    return ((math.prod(size) * k2.min()).sqrt() / k2).to(dtype).to(device)
 
 
 class DivergenceFreeWaveletSynthesis(Layer):
@@ -48,39 +77,93 @@ class DivergenceFreeWaveletSynthesis(Layer):
 
     `d` is (B, 1, H, W), the coefficients of a stream function, or (B, 3, D, H, W), those of a
     vector potential. The coefficient at index 0 has no effect; the optional `mean` is (B, d).
+
+    Args:
+        size: that of a frame with open borders, which may be any. The flow is cut to it from a
+            larger, periodic one, and `zeros` gives coefficients to start from.
+        scaled: whether a coefficient of 1 stands for an RMS velocity of 1 at the coarsest scale,
+            and of half as much at each finer one. Plain optimisers then converge; without it the
+            coarse scales hardly move.
+        spacing: the cell size, one number or one per axis as x, y, z.
     """
 
-    def __init__(self, wavelet: str = "coif5") -> None:
+    size: Size | None = None  # as in a layer that release 0.1.0 pickled
+    scaled = False
+
+    def __init__(
+        self,
+        wavelet: str = "coif5",
+        *,
+        size: int | Sequence[int] | None = None,
+        scaled: bool = False,
+        spacing: Spacing = None,
+    ) -> None:
         super().__init__()
         self.transform = WaveletTransform(wavelet)
+        self.size = None if size is None else as_size(size)
+        self.scaled, self.spacing = scaled, read_spacing(spacing)
 
+    def _factors(self, d: Tensor, torus: Domain) -> Tensor:
+        return _scaling(size_of(d), torus, self.transform._filters, d.dtype, d.device)
+
+    def zeros(
+        self, batch: int = 1, *, dtype: torch.dtype | None = None, device: Device = None
+    ) -> Tensor:
+        """The coefficients of a flow at rest, for a frame of the layer's `size`."""
+        if self.size is None:
+            raise ValueError("zeros needs the frame's size; give the layer size=(H, W)")
+        sides = [dyadic_above(n + GAP) for n in self.size]
+        return torch.zeros(batch, 1 if len(sides) == 2 else 3, *sides, dtype=dtype, device=device)
+
+    @keeps_type
     def forward(self, d: Tensor, mean: Tensor | None = None) -> Tensor:
         check_field(d, "d")
         if d.shape[1] != (1 if d.ndim == 4 else 3):
             raise ValueError(
                 f"d must have shape (B, 1, H, W) or (B, 3, D, H, W), got {tuple(d.shape)}"
             )
-        return _add_mean(curl(self.transform.inverse(d)), mean)
+        size = self.size or size_of(d)
+        if len(size) != d.ndim - 2 or any(m < n for m, n in zip(size_of(d), size, strict=True)):
+            raise ValueError(f"d of size {size_of(d)} cannot cover a frame of {size}; use zeros()")
+        check_dyadic(size_of(d), "d", "give the layer the frame's size=")
+        d, torus = widen(d), domain_of(d.ndim - 2, True, self.spacing)
+        potential = self.transform.inverse(d * self._factors(d, torus) if self.scaled else d)
+        return _add_mean(curl(potential, torus)[corner(size)], mean)
 
+    @keeps_type
     def analyze(self, flow: Tensor) -> Tensor:
         """The coefficients of the flow's divergence-free part, without its mean."""
         check_flow(flow)
-        check_dyadic(size_of(flow), "flow")
-        return self.transform(inverse_curl(widen(flow)))
+        flow, domain = widen(flow), domain_of(flow.ndim - 2, self.size is None, self.spacing)
+        if self.size is None:
+            check_dyadic(size_of(flow), "flow", "crop the result, or give the layer size=")
+            d = self.transform(inverse_curl(flow, domain))
+        elif size_of(flow) == self.size:
+            mean = flow.mean(axes_of(flow), keepdim=True)
+            d = self.transform(dyadic_potential(flow - mean, domain))
+        else:
+            raise ValueError(f"flow must have the layer's size, {self.size}; got {size_of(flow)}")
+        return d / self._factors(d, domain.wrapped()) if self.scaled else d
 
 
 class FractionalWaveletSynthesis(Layer):
     """u = mean + Leray (-Δ)^(-(2H+d)/4) Σ ε Φ, over the tensor-product wavelets Φ.
 
-    White coefficients `eps`, (B, d, *size), give a divergence-free fBm as `sample_fbm` does.
+    White coefficients `eps`, (B, d, *size), give a divergence-free fBm as `sample_fbm` does with
+    the same `spacing`.
     """
 
-    def __init__(self, hurst: float, wavelet: str = "coif5") -> None:
+    def __init__(self, hurst: float, wavelet: str = "coif5", *, spacing: Spacing = None) -> None:
         super().__init__()
         check_hurst(hurst)
-        self.hurst, self.transform = hurst, WaveletTransform(wavelet)
+        self.hurst, self.spacing = hurst, read_spacing(spacing)
+        self.transform = WaveletTransform(wavelet)
 
+    @keeps_type
     def forward(self, eps: Tensor, mean: Tensor | None = None) -> Tensor:
         check_flow(eps, "eps")
-        noise = self.transform.inverse(eps)
-        return _add_mean(leray_project(colour(noise, self.hurst), periodic=True), mean)
+        noise, torus = (
+            self.transform.inverse(widen(eps)),
+            domain_of(eps.ndim - 2, True, self.spacing),
+        )
+        return _add_mean(leray_project(colour(noise, self.hurst, torus), torus), mean)

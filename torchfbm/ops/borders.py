@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..core.cache import cached
 from ..core.shapes import Size, axes_of, size_of
+from .domain import Borders, as_domain
 
 FADE = 8  # cells over which an image fades out beyond its border
 
@@ -28,17 +29,24 @@ def shifted(field: Tensor, *steps: tuple[int, int], margin: int = 1) -> Tensor:
     return field[(slice(None), slice(None), *index)]
 
 
-def surround(field: Tensor, periodic: bool, margin: int = 1) -> Tensor:
+def surround(field: Tensor, borders: Borders, margin: int = 1) -> Tensor:
     """Add a margin that continues the field: wrapped round, or with its edge values."""
-    return F.pad(field, [margin] * 2 * (field.ndim - 2), "circular" if periodic else "replicate")
+    flags = as_domain(borders, field.ndim - 2).periodic[::-1]
+    for mode, periodic in (("circular", True), ("replicate", False)):
+        if periodic in flags:
+            sides = [margin if flag == periodic else 0 for flag in flags for _ in range(2)]
+            field = F.pad(field, sides, mode)
+    return field
 
 
-def taper(size: Size, edge: float, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A Tukey window that rises over the share `edge` of each axis."""
+def taper(
+    size: Size, edge: float, dtype: torch.dtype, device: torch.device, borders: Borders = False
+) -> Tensor:
+    """A Tukey window that rises over the share `edge` of each axis that is not periodic."""
     window = torch.ones((), dtype=dtype, device=device)
-    for n in size:
+    for n, periodic in zip(size, as_domain(borders, len(size)).periodic, strict=True):
         x = (torch.arange(n, dtype=dtype, device=device) + 0.5) / n
-        rise = (torch.minimum(x, 1 - x) / edge).clamp_max(1)
+        rise = torch.ones_like(x) if periodic else (torch.minimum(x, 1 - x) / edge).clamp_max(1)
         window = window[..., None] * torch.sin(math.pi / 2 * rise) ** 2
     return window
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.cache import cached
+from ..core.cache import cached_outside_graphs
 from .wavelets import Filters, orthogonal_filters, wavelet_matrix
 
 MOST_ZEROS = 7  # regularity is resolved up to this order, which no prior here reaches
@@ -93,11 +93,12 @@ def periodic_coefficients(filters: Filters, order: float, n: int) -> np.ndarray:
     return one_sided + one_sided[-np.arange(n)]
 
 
-@cached
+@cached_outside_graphs(lambda wavelet, order, n: (n, n))
 def connection_matrix(
-    filters: Filters, order: float, n: int, dtype: torch.dtype, device: torch.device
+    wavelet: str, order: float, n: int, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
     """⟨ψᵢ, (-d²/dx²)^order ψⱼ⟩ over the periodic wavelets on n pixels."""
+    filters = orthogonal_filters(wavelet)
     index = torch.arange(n)
     circulant = torch.from_numpy(periodic_coefficients(filters, order, n))[index - index[:, None]]
     transform = wavelet_matrix(filters, n, torch.float64, torch.device("cpu"))
@@ -106,24 +107,20 @@ def connection_matrix(
     return torch.where(matrix.abs() > 1e-20, matrix, 0).to(device, dtype)
 
 
-def separable_power(d: Tensor, filters: Filters, order: float) -> Tensor:
+def separable_power(
+    d: Tensor, wavelet: str, order: float, spacing: tuple[float, ...] = (1.0, 1.0)
+) -> Tensor:
     """(-Δ)^order on 2D wavelet coefficients, by the binomial series in ∂x² and ∂y².
 
     The series is exact for an integer order, and is cut after ⌊order⌋ terms otherwise.
     """
 
-    # The compiler would replace the numpy behind the matrices by less exact operations.
-    lookup = (
-        torch.compiler.disable(connection_matrix)
-        if torch.compiler.is_compiling()
-        else connection_matrix
-    )
-
     def along(power: float, axis: int, x: Tensor) -> Tensor:
         if power == 0:
             return x
-        matrix = lookup(filters, power, x.shape[axis], x.dtype, x.device)
-        return x @ matrix if axis == -1 else matrix @ x
+        matrix = connection_matrix(wavelet, float(power), x.shape[axis], x.dtype, x.device)
+        x = x @ matrix if axis == -1 else matrix @ x
+        return x if spacing[axis] == 1 else x / spacing[axis] ** (2 * power)
 
     total, binomial = torch.zeros_like(d), 1.0
     # For an integer order the series is its own mirror image.

@@ -1,4 +1,7 @@
-"""The orthonormal cosine transform (DCT-II): the Fourier transform of a mirrored field."""
+"""The orthonormal cosine transform (DCT-II): the Fourier transform of a mirrored field.
+
+Where some axes are periodic, they take Hartley's transform, the real form of Fourier's.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,6 +14,7 @@ from ..core.cache import cached
 from ..core.dense import map_along, multiply_along
 from ..core.precision import CPU
 from ..core.shapes import axes_of
+from .domain import Borders, as_domain
 from .wavenumbers import line_wavenumbers
 
 
@@ -36,21 +40,36 @@ def _idct_last(x: Tensor) -> Tensor:
     return torch.fft.fft(x * _twiddle(n, x.dtype, x.device), 2 * n)[..., :n].real
 
 
-def dct(field: Tensor, differences: Sequence[int] = (0, 0, 0), trim: int = 0) -> Tensor:
+def _hartley_last(x: Tensor, differences: int = 0) -> Tensor:
+    """Difference the periodic last axis, and sum it against cos + sin. That is its own inverse."""
+    for count in range(differences):
+        x = x - x.roll(1, -1) if count % 2 else x.roll(-1, -1) - x
+    spectrum = torch.fft.fft(x, norm="ortho")
+    return spectrum.real - spectrum.imag
+
+
+def dct(
+    field: Tensor, differences: Sequence[int] = (0, 0, 0), trim: int = 0, borders: Borders = False
+) -> Tensor:
     """Transform every spatial axis of a (B, C, ...) tensor.
 
-    Each axis is first differenced as often as `differences` says, keeping its length, and loses
-    `trim` pixels at both ends.
+    Each axis is first differenced as often as `differences` says, keeping its length, and unless
+    periodic loses `trim` pixels at both ends.
     """
+    periodic = as_domain(borders, field.ndim - 2).periodic
     for axis, count in zip(axes_of(field), differences, strict=False):
-        field = map_along(_dct_last, field, axis, count, trim)
+        if periodic[axis]:
+            field = map_along(_hartley_last, field, axis, count)
+        else:
+            field = map_along(_dct_last, field, axis, count, trim)
     return field
 
 
-def idct(field: Tensor) -> Tensor:
+def idct(field: Tensor, borders: Borders = False) -> Tensor:
     """The inverse, and transpose, of `dct`."""
+    periodic = as_domain(borders, field.ndim - 2).periodic
     for axis in axes_of(field):
-        field = map_along(_idct_last, field, axis)
+        field = map_along(_hartley_last if periodic[axis] else _idct_last, field, axis)
     return field
 
 
@@ -87,10 +106,11 @@ def _filter_last(
 
 
 def separable_filter(
-    field: Tensor, periodic: bool, symbol: Callable[..., Tensor], *options: float
+    field: Tensor, borders: Borders, symbol: Callable[..., Tensor], *options: float
 ) -> Tensor:
-    """Filter each axis by `symbol(k, *options)`. Unless `periodic`, the borders are mirrors."""
-    kind = "fourier" if periodic else "cosine"
-    for axis in axes_of(field):
+    """Filter each axis by `symbol(k, *options)`. Borders that are not periodic are mirrors."""
+    flags = as_domain(borders, field.ndim - 2).periodic
+    for axis, periodic in zip(axes_of(field), flags, strict=True):
+        kind = "fourier" if periodic else "cosine"
         field = map_along(_filter_last, field, axis, periodic, symbol, *options, kind=kind)
     return field

@@ -10,10 +10,11 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.shapes import combine, size_of
+from ..core.tracing import is_traced, push_forward
+from .lookup import Lookup, blend, by_gathers, by_grid_sample, grid_sample_backward, linear_lookup
 
 
 class _Taps(NamedTuple):
@@ -25,13 +26,7 @@ class _Taps(NamedTuple):
     above: Tensor  # and to the upper one
 
 
-def _blend(parts: Sequence[Tensor], shares: Sequence[Tensor]) -> Tensor:
-    for share in reversed(shares):
-        parts = [torch.lerp(a, b, share) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-    return parts[0]
-
-
-def _evaluate(values: Tensor, *at: Tensor) -> tuple[Tensor, ...]:
+def _evaluate(lookup: Lookup, values: Tensor, *at: Tensor) -> tuple[Tensor, ...]:
     """The spline, then the lookups' grids, their results, and each axis's taps."""
     axes, places = [], []
     for x, n in zip(at, reversed(size_of(values)), strict=True):
@@ -44,9 +39,13 @@ def _evaluate(values: Tensor, *at: Tensor) -> tuple[Tensor, ...]:
         lower = origin.sub(taps.below, alpha=pixel / 6)
         places.append((lower, (origin + pixel).add(taps.above, alpha=pixel / 6)))
     grids = [torch.stack(place, 1).movedim(1, -1) for place in product(*places)]
-    parts = [F.grid_sample(values, grid, align_corners=True) for grid in grids]
-    spline = _blend(parts, [taps.high[:, None] for taps in axes])
+    parts = [lookup(values, grid) for grid in grids]
+    spline = blend(parts, [taps.high[:, None] for taps in axes])
     return spline, *grids, *parts, *(field for taps in axes for field in taps)
+
+
+def _by_gathers(values: Tensor, *at: Tensor) -> Tensor:
+    return _evaluate(by_gathers, values, *at)[0]
 
 
 def _slope(taps: _Taps, jump: Tensor, lower: Tensor, upper: Tensor, pixel: float) -> Tensor:
@@ -66,14 +65,21 @@ class _FixedImage(torch.autograd.Function):
     The lookups come in the order of `product`: lower x first, and within it lower y.
     """
 
-    generate_vmap_rule = True
-    forward = staticmethod(_evaluate)
+    @staticmethod
+    def forward(values: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
+        return _evaluate(by_grid_sample, values, x, y)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
         ctx.mark_non_differentiable(*output[1:])
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs, *output[1:])
+        ctx.save_for_forward(*inputs)
+        ctx.extras = len(output) - 1
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        return push_forward(_by_gathers, ctx.saved_tensors, tangents), *[None] * ctx.extras
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
@@ -81,10 +87,9 @@ class _FixedImage(torch.autograd.Function):
         if grad is None:
             return None, None, None
         if torch.is_grad_enabled() or ctx.needs_input_grad[0]:  # part of a second derivative
-            return torch.func.vjp(lambda *inputs: _evaluate(*inputs)[0], values, x, y)[1](grad)
+            return torch.func.vjp(_by_gathers, values, x, y)[1](grad)
         grids, parts, axes = saved[:4], saved[4:8], (_Taps(*saved[8:12]), _Taps(*saved[12:]))
-        backward = torch.ops.aten.grid_sampler_2d_backward
-        slopes = [backward(grad, values, grid, 0, 0, True, [False, True])[1] for grid in grids]
+        slopes = [grid_sample_backward(grad, values, grid, (False, True))[1] for grid in grids]
         heights = [combine(part, grad.split(1, 1))[:, 0] for part in parts]
         gradients = []
         for axis, sides in enumerate((((0, 1), (2, 3)), ((0, 2), (1, 3)))):
@@ -100,6 +105,6 @@ class _FixedImage(torch.autograd.Function):
 def cubic_lookup(values: Tensor, at: Sequence[Tensor]) -> Tensor:
     """The B-spline with the coefficients `values`, (B, C, *size), at d coordinates, (B, ...)."""
     moving = at[0].requires_grad and not values.requires_grad
-    if moving and len(at) == 2 and not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
+    if moving and len(at) == 2 and not (is_traced() or torch.jit.is_tracing()):
         return _FixedImage.apply(values, *at)[0]
-    return _evaluate(values, *at)[0]
+    return _evaluate(linear_lookup, values, *at)[0]

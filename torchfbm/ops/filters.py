@@ -12,6 +12,7 @@ from ..core.precision import LOG_NEGLIGIBLE, full_precision
 from ..core.shapes import Size, axes_of, corner, size_of
 from .borders import pad_to, surround
 from .cosine import separable_filter
+from .domain import Borders
 
 
 def block_sum(field: Tensor, factor: int) -> Tensor:
@@ -69,7 +70,7 @@ def _gaussian_line(k: Tensor, sigma: float) -> Tensor:
 
 
 @full_precision
-def gaussian_blur(field: Tensor, sigma: float, periodic: bool = False) -> Tensor:
+def gaussian_blur(field: Tensor, sigma: float, periodic: Borders = False) -> Tensor:
     return separable_filter(field, periodic, _gaussian_line, sigma)
 
 

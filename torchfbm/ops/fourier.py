@@ -10,15 +10,18 @@ from ..core.cache import cached
 from ..core.precision import full_precision
 from ..core.shapes import Size, axes_of, corner, size_of
 from ..core.strips import in_strips, is_large
+from ..core.tracing import allows_empty
 from .cosine import dct, idct
-from .grid import Torus
-from .wavenumbers import cosine_squared_wavenumber, squared_wavenumber, wavevector
+from .domain import Borders, Domain, as_domain
+from .wavenumbers import squared_mode_wavenumber, wavevector
 
 
+@allows_empty
 def to_fourier(field: Tensor) -> Tensor:
     return torch.fft.rfftn(field, dim=axes_of(field))
 
 
+@allows_empty
 def from_fourier(spectrum: Tensor, size: Size) -> Tensor:
     """The inverse of `to_fourier`, over the last len(size) axes."""
     axes = range(-len(size), 0)
@@ -40,65 +43,64 @@ def power(k2: Tensor, order: float | Tensor) -> Tensor:
     return torch.where(k2 > 0, torch.where(k2 > 0, k2, 1) ** order, 0)
 
 
-def mode_wavenumbers(field: Tensor, periodic: bool) -> Tensor:
+def mode_wavenumbers(field: Tensor, borders: Borders) -> Tensor:
     """|k|² of the modes that `filter_field` splits `field` into."""
-    size, like = size_of(field), (field.dtype, field.device)
-    if periodic:
-        return squared_wavenumber(Torus.of(size), *like)
-    return cosine_squared_wavenumber(size, *like)
+    domain = as_domain(borders, field.ndim - 2)
+    return squared_mode_wavenumber(size_of(field), domain, field.dtype, field.device)
 
 
-def filter_field(field: Tensor, symbol: Tensor, periodic: bool) -> Tensor:
-    """Multiply each mode by `symbol`. A field that is not periodic is mirrored at its borders."""
-    if periodic:
+def filter_field(field: Tensor, symbol: Tensor, borders: Borders) -> Tensor:
+    """Multiply each mode by `symbol`. Borders that are not periodic are mirrors."""
+    if as_domain(borders, field.ndim - 2).is_torus:
         return from_fourier(to_fourier(field) * symbol, size_of(field))
-    return idct(dct(field) * symbol)
+    return idct(dct(field, borders=borders) * symbol, borders)
 
 
 @full_precision
-def isotropic_filter(field: Tensor, symbol: Callable[[Tensor], Tensor], periodic: bool) -> Tensor:
+def isotropic_filter(field: Tensor, symbol: Callable[[Tensor], Tensor], borders: Borders) -> Tensor:
     """`filter_field` with a symbol given as a function of |k|²."""
-    return filter_field(field, symbol(mode_wavenumbers(field, periodic)), periodic)
+    return filter_field(field, symbol(mode_wavenumbers(field, borders)), borders)
 
 
 @cached
 def _laplacian_symbol(
-    size: Size, order: float, periodic: bool, dtype: torch.dtype, device: torch.device
+    size: Size, order: float, domain: Domain, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    if not periodic:
-        return power(cosine_squared_wavenumber(size, dtype, device), order)
-    symbol = power(squared_wavenumber(Torus.of(size), dtype, device), order)
-    return torch.complex(symbol, torch.zeros_like(symbol))
+    symbol = power(squared_mode_wavenumber(size, domain, dtype, device), order)
+    return torch.complex(symbol, torch.zeros_like(symbol)) if domain.is_torus else symbol
 
 
 @full_precision
-def fractional_laplacian(field: Tensor, order: float | Tensor, periodic: bool = False) -> Tensor:
+def fractional_laplacian(field: Tensor, order: float | Tensor, borders: Borders = False) -> Tensor:
     """(-Δ)^order. Every order but 0, the identity, removes the mean."""
+    domain = as_domain(borders, field.ndim - 2)
     if isinstance(order, Tensor):
-        symbol = power(mode_wavenumbers(field, periodic), order)
+        symbol = power(mode_wavenumbers(field, domain), order)
     elif order == 0:
         return field
     else:
-        symbol = _laplacian_symbol(size_of(field), order, periodic, field.dtype, field.device)
-    return filter_field(field, symbol, periodic)
+        symbol = _laplacian_symbol(size_of(field), order, domain, field.dtype, field.device)
+    return filter_field(field, symbol, domain)
 
 
-def gradient(field: Tensor) -> Tensor:
+def gradient(field: Tensor, borders: Borders = True) -> Tensor:
     """The spectral gradient of a periodic (B, C, ...) field, as (B, C, d, ...)."""
     size = size_of(field)
-    k = wavevector(Torus.of(size), field.dtype, field.device)
+    k = wavevector(as_domain(borders, len(size)).torus(size), field.dtype, field.device)
     return from_fourier(1j * k * to_fourier(field)[:, :, None], size)
 
 
 @full_precision
-def bessel_potential(field: Tensor, order: float, length: float, periodic: bool) -> Tensor:
-    return isotropic_filter(field, lambda k2: (1 + length**2 * k2) ** (-order / 2), periodic)
+def bessel_potential(field: Tensor, order: float, length: float, borders: Borders) -> Tensor:
+    return isotropic_filter(field, lambda k2: (1 + length**2 * k2) ** (-order / 2), borders)
 
 
 @full_precision
-def riesz_transform(field: Tensor, periodic: bool) -> Tensor:
+def riesz_transform(field: Tensor, borders: Borders) -> Tensor:
     """-∇(-Δ)^(-1/2) of a (B, C, ...) field, as (B, C, d, ...)."""
-    size, whole = size_of(field), field
-    for axis in () if periodic else axes_of(field):
-        whole = torch.cat([whole, whole.flip(axis)], axis)
-    return -gradient(fractional_laplacian(whole, -0.5, True))[corner(size)]
+    domain, whole = as_domain(borders, field.ndim - 2), field
+    for axis in axes_of(field):
+        if not domain.periodic[axis]:
+            whole = torch.cat([whole, whole.flip(axis)], axis)
+    torus = domain.wrapped()
+    return -gradient(fractional_laplacian(whole, -0.5, torus), torus)[corner(size_of(field))]

@@ -4,7 +4,6 @@ Coefficients have the field's shape: the approximation in the top left corner, a
 three details around it, as `pywt.coeffs_to_array` lays them out.
 """
 
-import warnings
 from typing import Any
 
 import torch
@@ -13,12 +12,14 @@ from torch import Tensor
 from ..core.cache import cached
 from ..core.precision import full_precision
 from ..core.shapes import Size, size_of
+from .filter_banks import load_pytorch_wavelets
 from .wavelets import Filters
 
 
 def _banks() -> Any:
-    with warnings.catch_warnings(action="ignore"):  # it imports the deprecated pkg_resources
-        from pytorch_wavelets.dwt import lowlevel
+    load_pytorch_wavelets()
+    from pytorch_wavelets.dwt import lowlevel
+
     return lowlevel
 
 

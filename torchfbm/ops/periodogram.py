@@ -6,8 +6,6 @@ divided out afterwards. Its borders then leak no power into the fine scales.
 
 import math
 from collections.abc import Iterator
-from functools import reduce
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import torch
@@ -18,9 +16,10 @@ from ..core.dense import is_dense
 from ..core.shapes import Size, axes_of, size_of
 from .borders import taper
 from .cosine import dct, second_difference
+from .domain import Borders, Domain, as_domain
 from .fourier import squared_magnitude, to_fourier
 from .grid import Torus
-from .wavenumbers import cosine_wavevector, mode_count, squared_wavenumber
+from .wavenumbers import cosine_wavevector, mode_count, per_length, squared_wavenumber
 
 MOST_MODES = 20_000  # that a windowed periodogram keeps: enough to fit H to a hundredth
 LEAKY_CYCLES = 3  # across the field; the window blends longer waves with the mean
@@ -42,40 +41,47 @@ class Modes(NamedTuple):
 
 
 @cached
-def _cosine_modes(size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _cosine_modes(size: Size, domain: Domain, dtype: torch.dtype, device: torch.device) -> Tensor:
     """|k|² and the symbol of the squared first differences."""
-    k = cosine_wavevector(size, dtype, device)
-    modes = torch.stack([k.square().sum(0), (2 * torch.sin(k / 2)).square().sum(0)])
+    k = cosine_wavevector(size, domain, dtype, device)
+    modes = torch.stack([per_length(x, domain).square().sum(0) for x in (k, 2 * torch.sin(k / 2))])
     # The mean of the differences is a slope or a curvature: the longest wave of all.
-    return modes.clamp_min((math.pi / (2 * max(size))) ** 2)
+    return modes.clamp_min((math.pi / (2 * max(domain.torus(size).period))) ** 2)
 
 
 def modes_of(
-    size: Size, order: int, periodic: bool, dtype: torch.dtype, device: torch.device
+    size: Size, order: int, domain: Domain, dtype: torch.dtype, device: torch.device
 ) -> Modes:
     pixels = math.prod(size)
-    if periodic:
-        k2 = squared_wavenumber(Torus.of(size), dtype, device)
+    if domain.is_torus:
+        k2 = squared_wavenumber(domain.torus(size), dtype, device)
         return Modes(k2, mode_count(size, dtype, device) * (k2 > 0) / pixels, pixels)
-    k2, symbol = _cosine_modes(size, dtype, device)
+    k2, symbol = _cosine_modes(size, domain, dtype, device)
     return Modes(k2, torch.full_like(k2, 1 / pixels), symbol**order)
 
 
-def raw_power(field: Tensor, order: int, periodic: bool, trim: int = 0) -> Tensor:
+def raw_power(field: Tensor, order: int, borders: Borders, trim: int = 0) -> Tensor:
     """The power of the field or of its differences, summed over channels: (B, ...).
 
-    The partial differences are weighted so that their sum has the symbol (Σ 4 sin²(kᵢ/2))^order.
+    The partial differences are weighted so that their sum has the symbol
+    (Σ 4 sin²(kᵢ hᵢ / 2) / hᵢ²)^order, for cells of sides hᵢ.
     """
-    if periodic:
+    domain = as_domain(borders, field.ndim - 2)
+    if domain.is_torus:
         return squared_magnitude(to_fourier(field)).sum(1)
-    terms = []
-    for modes, ways in difference_modes(field, order, trim):
-        terms += [torch.linalg.vecdot(modes, modes, dim=1)] * ways
-    return reduce(torch.add, terms)
+    total = None
+    for modes, weight in difference_modes(field, order, domain, trim):
+        term = torch.linalg.vecdot(modes, modes, dim=1)
+        term = term if weight == 1 else weight * term
+        total = term if total is None else total + term
+    assert total is not None
+    return total
 
 
-def difference_modes(field: Tensor, order: int, trim: int = 0) -> Iterator[tuple[Tensor, int]]:
-    """The cosine modes of each partial difference of this order, and how often it counts."""
+def difference_modes(
+    field: Tensor, order: int, domain: Domain, trim: int = 0
+) -> Iterator[tuple[Tensor, float]]:
+    """The cosine modes of each partial difference of this order, and the weight of their power."""
     if min(size_of(field)) <= order:
         raise ValueError(
             f"a field of size {size_of(field)} is too small for this hurst; "
@@ -85,30 +91,39 @@ def difference_modes(field: Tensor, order: int, trim: int = 0) -> Iterator[tuple
     # Without its mean, the field loses fewer digits to the differences.
     field = field - field.detach().mean(axes, keepdim=True)
     # A long axis keeps more digits when it is differenced before it is transformed.
-    short = is_dense(max(size_of(field)), "cosine")
+    short = is_dense(max(size_of(field)), "cosine") and "periodic" not in domain.boundary
     shared = dct(field) if order == 2 and not trim and short else None
-    for choice in combinations_with_replacement(axes, order):
-        counts = [choice.count(axis) for axis in axes]
-        ways = math.factorial(order) // math.prod(math.factorial(count) for count in counts)
+    for counts in _partitions(order, len(axes)):
+        weight: float = math.factorial(order)
+        for count, h in zip(counts, domain.spacing, strict=True):
+            weight /= math.factorial(count) * h ** (2 * count)
         if shared is not None and 2 in counts:
-            yield second_difference(shared, choice[0]), ways
+            yield second_difference(shared, axes[counts.index(2)]), weight
         else:
-            yield dct(field, counts, trim), ways
+            yield dct(field, counts, trim, domain), weight
+
+
+def _partitions(total: int, parts: int) -> list[list[int]]:
+    """Every way to share `total` out."""
+    if parts == 1:
+        return [[total]]
+    return [[n, *rest] for n in range(total, -1, -1) for rest in _partitions(total - n, parts - 1)]
 
 
 def _gather(used: Tensor, k2: Tensor, *others: Tensor) -> Periodogram:
     return Periodogram(k2[used].log(), *(part.expand_as(k2)[used] for part in others))
 
 
-def differenced_periodogram(field: Tensor, order: int, periodic: bool) -> Periodogram:
+def differenced_periodogram(field: Tensor, order: int, domain: Domain) -> Periodogram:
     """That of one sample, (1, C, *size), summed over its channels.
 
     The rim, where differences are filled with edge values, is left out: it would bias the power.
     """
-    trim = 0 if periodic else (order + 1) // 2
-    power = raw_power(field, order, periodic, trim)[0]
-    size = tuple(n - 2 * trim for n in size_of(field))
-    k2, share, gain = modes_of(size, order, periodic, field.dtype, field.device)
+    trim = (order + 1) // 2
+    power = raw_power(field, order, domain, trim)[0]
+    sides = zip(size_of(field), domain.periodic, strict=True)
+    size = tuple(n if periodic else n - 2 * trim for n, periodic in sides)
+    k2, share, gain = modes_of(size, order, domain, field.dtype, field.device)
     return _gather(share.expand_as(k2) > 0, k2, power / gain, share, k2.new_ones(()))
 
 

@@ -15,6 +15,7 @@ from ..core.checks import check_choice
 from ..core.precision import as_common_float, full_precision
 from ..core.shapes import Size, size_of
 from .borders import surround
+from .domain import Borders, as_domain
 from .grid import Torus, extent, pixel_grid
 from .resample import oversample
 from .spline import sample
@@ -33,14 +34,18 @@ def positions(flow: Tensor, share: float = 1) -> Tensor:
     return pixel_grid(size_of(flow), flow.dtype, flow.device).add(flow, alpha=share)
 
 
-def inside(position: Tensor, field: Tensor) -> Tensor:
-    """Which positions, (B, d, ...), lie between the field's first and last pixels."""
+def inside(position: Tensor, field: Tensor, borders: Borders = False) -> Tensor:
+    """Which positions, (B, d, ...), lie between the outer pixels of each axis that has borders."""
     clearance = torch.minimum(position, extent(field) - 1 - position)
+    flags = as_domain(borders, field.ndim - 2).periodic[::-1]
+    if True in flags:
+        pairs = zip(clearance.split(1, 1), flags, strict=True)
+        clearance = torch.cat([torch.zeros_like(x) if wraps else x for x, wraps in pairs], 1)
     return clearance.amin(1, keepdim=True) >= 0
 
 
 @full_precision
-def warp(image: Tensor, flow: Tensor, mode: str = "cubic", periodic: bool = False) -> Tensor:
+def warp(image: Tensor, flow: Tensor, mode: str = "cubic", periodic: Borders = False) -> Tensor:
     """image(x + flow(x))."""
     image, flow = as_common_float(image, flow)
     return sample(image, positions(flow), mode, periodic)

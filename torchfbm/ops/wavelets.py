@@ -4,6 +4,8 @@ Along each axis the coefficients stand as in `pywt.wavedec(..., "periodization")
 mean, then 1, 2, 4, ... details from the coarsest scale to the finest.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -11,10 +13,12 @@ from ..core.cache import cached
 from ..core.dense import LONGEST, multiply_along
 from ..core.precision import full_precision
 from ..core.shapes import Size, axes_of, size_of
+from ..core.tracing import is_traced
 
 Filters = tuple[tuple[float, ...], tuple[float, ...]]
 
 DENSE_LENGTH = LONGEST["wavelet"]  # up to here all scales are one matrix product
+DYADIC = tuple(1 << level for level in range(32))
 BLOCK = 64  # beyond, each scale is a small banded matrix applied block by block
 
 
@@ -32,12 +36,17 @@ def orthogonal_filters(wavelet: str) -> Filters:
     return tuple(bank.rec_lo), tuple(bank.rec_hi)
 
 
-def check_dyadic(size: Size, name: str) -> None:
-    if any(n < 1 or n & (n - 1) for n in size):
-        larger = tuple(1 << max(n - 1, 0).bit_length() for n in size)
+def dyadic_above(n: int) -> int:
+    """The least power of two that is n or more."""
+    return [side for side in DYADIC if side >= n][0]
+
+
+def check_dyadic(size: Size, name: str, remedy: str = "crop the result") -> None:
+    if any(n not in DYADIC for n in size):
+        larger = tuple(map(dyadic_above, size))
         raise ValueError(
             f"the wavelet basis takes sizes that are powers of two, but {name} has size {size}; "
-            f"use {larger} and crop the result"
+            f"use {larger} and {remedy}"
         )
 
 
@@ -104,21 +113,26 @@ def _synthesise(d: Tensor, filters: Filters) -> Tensor:
     return x
 
 
+def _blocked(x: Tensor, filters: Filters, inverse: bool) -> Tensor:
+    return (_synthesise if inverse else _analyse)(x.contiguous(), filters)
+
+
 class _LongAxis(torch.autograd.Function):
     """The blocked transform of the last axis. It is orthogonal: its inverse is its backward."""
 
-    @staticmethod
-    def forward(x: Tensor, filters: Filters, inverse: bool) -> Tensor:
-        return (_synthesise if inverse else _analyse)(x.contiguous(), filters)
+    forward = staticmethod(_blocked)
 
     @staticmethod
-    def setup_context(ctx: object, inputs: tuple[Tensor, Filters, bool], output: Tensor) -> None:
-        _, ctx.filters, ctx.inverse = inputs  # type: ignore[attr-defined]
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Filters, bool], output: Tensor) -> None:
+        _, ctx.filters, ctx.inverse = inputs
 
     @staticmethod
-    def backward(ctx: object, grad: Tensor) -> tuple[Tensor, None, None]:
-        filters, inverse = ctx.filters, ctx.inverse  # type: ignore[attr-defined]
-        return _LongAxis.apply(grad, filters, not inverse), None, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return _LongAxis.apply(grad, ctx.filters, not ctx.inverse), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return _LongAxis.apply(tangent, ctx.filters, ctx.inverse)
 
 
 @full_precision
@@ -131,10 +145,12 @@ def wavelet_transform(field: Tensor, filters: Filters, inverse: bool = False) ->
             matrix = wavelet_matrix(filters, n, field.dtype, field.device)
             field = multiply_along(matrix.mT if inverse else matrix, field, axis)
         else:
-            field = _LongAxis.apply(field.movedim(axis, -1), filters, inverse).movedim(-1, axis)
+            transform = _blocked if is_traced() else _LongAxis.apply
+            field = transform(field.movedim(axis, -1), filters, inverse).movedim(-1, axis)
     return field
 
 
+@cached
 def scale_index(size: Size, device: torch.device) -> Tensor:
     """Each coefficient's finest scale over the axes: 0 for the mean, up to log₂ n."""
     axes = [torch.tensor([i.bit_length() for i in range(n)], device=device) for n in size]
@@ -149,5 +165,5 @@ def symbol_diagonal(symbol: Tensor, size: Size, filters: Filters) -> Tensor:
         if axis == -1:
             folded = torch.minimum(torch.arange(n), n - torch.arange(n))
             energy = energy.new_zeros(n, n // 2 + 1).index_add(1, folded, energy)
-        symbol = multiply_along(energy.to(symbol), symbol, axis)
+        symbol = multiply_along(energy.to(symbol.dtype).to(symbol.device), symbol, axis)
     return symbol

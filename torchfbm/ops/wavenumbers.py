@@ -1,4 +1,4 @@
-"""Wavenumbers in radians per pixel. A torus's are laid out like the output of `rfftn`."""
+"""Wavenumbers in radians per pixel, or per unit length. A torus's are laid out as by `rfftn`."""
 
 import math
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..core.cache import cached
 from ..core.shapes import Size
+from .domain import Domain
 from .grid import Torus, vector_grid
 
 
@@ -68,11 +69,27 @@ def mode_count(size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
     return 2 - ((column == 0) | (2 * column == size[-1])).to(dtype)
 
 
-def cosine_wavevector(size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """The k of the cosine transform's modes, (d, *size)."""
-    return vector_grid([line_wavenumbers(n, False, dtype, device) for n in size])
+def cosine_wavevector(
+    size: Size, domain: Domain, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """The k of the modes of `dct`, (d, *size), in radians per cell."""
+    axes = [line_wavenumbers(n, False, dtype, device) for n in size]
+    for axis, periodic in enumerate(domain.periodic):
+        if periodic:
+            axes[axis] = 2 * torch.minimum(axes[axis], math.pi - axes[axis])
+    return vector_grid(axes)
+
+
+def per_length(vectors: Tensor, domain: Domain) -> Tensor:
+    """(d, *size) wavenumbers or slopes per cell, as those per unit length."""
+    return torch.stack([v / h for v, h in zip(vectors.unbind(), domain.spacing[::-1], strict=True)])
 
 
 @cached
-def cosine_squared_wavenumber(size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return cosine_wavevector(size, dtype, device).square().sum(0)
+def squared_mode_wavenumber(
+    size: Size, domain: Domain, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """|k|² of the domain's modes: those of `rfftn` on a torus, and otherwise those of `dct`."""
+    if domain.is_torus:
+        return squared_wavenumber(domain.torus(size), dtype, device)
+    return per_length(cosine_wavevector(size, domain, dtype, device), domain).square().sum(0)

@@ -1,4 +1,4 @@
-"""The fBm energy of a field on its own pixels, with open borders. `fbm` has the solver's form."""
+"""The fBm energy of a field on its own pixels, with any borders. `fbm` has the solver's form."""
 
 import math
 from functools import reduce
@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..core.cache import cached
-from ..core.checks import per_sample
+from ..core.checks import MAX_HURST, per_sample
 from ..core.precision import full_precision
 from ..core.shapes import Size, size_of
-from ..ops.borders import shifted
+from ..core.tracing import possibly
 from ..ops.cosine import idct
+from ..ops.domain import Borders, Domain, as_domain
 from ..ops.fourier import filter_field
 from ..ops.helmholtz import leray_project
 from ..ops.periodogram import difference_modes, modes_of, raw_power
@@ -24,13 +25,13 @@ def _weights(
     size: Size,
     hurst: float | Tensor,
     order: int,
-    periodic: bool,
+    domain: Domain,
     scales: Scales | None,
     dtype: torch.dtype,
     device: torch.device,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """What `fbm_terms` needs of the grid: each mode's cost, the log-determinant and the share."""
-    k2, share, gain = modes_of(size, order, periodic, dtype, device)
+    k2, share, gain = modes_of(size, order, domain, dtype, device)
     if scales is not None:
         share = share * within(k2, scales)
     log_k2 = torch.where(k2 > 0, k2, 1).log()  # k = 0 has no share
@@ -42,24 +43,24 @@ def _weights(
 _fixed_weights = cached(_weights)
 
 
-def _density(field: Tensor, weights: Tensor, order: int, periodic: bool) -> Tensor:
+def _density(field: Tensor, weights: Tensor, order: int, domain: Domain) -> Tensor:
     """The energy at each pixel, (B, *size): the square of the field filtered to white noise."""
     size = size_of(field)
     squared = weights * math.prod(size)
-    if periodic:
+    if domain.is_torus:
         squared = squared * math.prod(size) / mode_count(size, field.dtype, field.device)
     symbol = (squared.where(squared > 0, 1).sqrt() * (squared > 0)).unsqueeze(-1 - len(size))
-    if periodic:
-        return filter_field(field, symbol, True).square().sum(1)
-    parts = difference_modes(field, order)
-    return reduce(torch.add, (ways * idct(modes * symbol).square().sum(1) for modes, ways in parts))
+    if domain.is_torus:
+        return filter_field(field, symbol, domain).square().sum(1)
+    parts = difference_modes(field, order, domain)
+    return reduce(torch.add, [w * idct(m * symbol, domain).square().sum(1) for m, w in parts])
 
 
 @full_precision
 def fbm_terms(
     field: Tensor,
     hurst: float | Tensor,
-    periodic: bool = False,
+    borders: Borders = False,
     scales: Scales | None = None,
     local: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -70,49 +71,65 @@ def fbm_terms(
     energy at each pixel.
     """
     ndim, band = field.ndim - 2, None if scales is None else (scales[0], scales[1])
+    domain = as_domain(borders, ndim)
 
     def terms(hurst: float | Tensor, order: int) -> tuple[Tensor, Tensor, Tensor]:
         weigh = _weights if isinstance(hurst, Tensor) else _fixed_weights
         weights, log_determinant, share = weigh(
-            size_of(field), hurst, order, periodic, band, field.dtype, field.device
+            size_of(field), hurst, order, domain, band, field.dtype, field.device
         )
         if local is None:
-            energy = (raw_power(field, order, periodic) * weights).flatten(1).sum(1)
+            energy = (raw_power(field, order, domain) * weights).flatten(1).sum(1)
         else:
-            energy = (_density(field, weights, order, periodic) * local[:, 0]).flatten(1).mean(1)
+            energy = (_density(field, weights, order, domain) * local[:, 0]).flatten(1).mean(1)
         return energy, log_determinant, share
 
     if not isinstance(hurst, Tensor):
         return terms(hurst, difference_order(hurst, ndim))
     hurst = per_sample(hurst, field, "hurst")[:, 0]
-    if periodic:
+    if domain.is_torus:
         return terms(hurst, 0)
     orders = (hurst.detach().flatten() + ndim / 2).floor()
-    total = field.new_zeros(3, len(field))
-    for order in orders.unique().tolist():
-        chosen = torch.stack(torch.broadcast_tensors(*terms(hurst, int(order))))
-        total = torch.where(orders == order, chosen, total)
+    total = field.new_zeros(3, field.shape[0])
+    for order in range(difference_order(MAX_HURST, ndim) + 1):
+        if torch.compiler.is_compiling() and order >= min(size_of(field)):
+            torch._assert_async((orders != order).all(), "the field is too small for this hurst")
+        elif possibly((orders == order).any()):  # a graph holds every order, since H may change
+            chosen = torch.stack(torch.broadcast_tensors(*terms(hurst, order)))
+            total = torch.where(orders == order, chosen, total)
     return total[0], total[1], total[2]
+
+
+def _clear_of_borders(domain: Domain) -> list[Any]:
+    return [..., *[slice(None) if periodic else slice(2, -2) for periodic in domain.periodic]]
+
+
+def _slope(part: Tensor, axis: int, domain: Domain) -> Tensor:
+    """Central differences of fourth order, which reach two cells to either side."""
+    if domain.periodic[axis]:
+        part = torch.cat([part.narrow(axis, -2, 2), part, part.narrow(axis, 0, 2)], axis)
+    index = _clear_of_borders(domain)
+    index[axis] = slice(None)
+    part, n = part[tuple(index)], part.shape[axis] - 4
+    near, far = (part.narrow(axis, 2 + i, n) - part.narrow(axis, 2 - i, n) for i in (1, 2))
+    return torch.sub(near, far, alpha=1 / 8) * (2 / 3 / domain.spacing[axis])
 
 
 @full_precision
 def divergent_energy(
     flow: Tensor,
     hurst: float | Tensor,
-    periodic: bool = False,
+    borders: Borders = False,
     scales: Scales | None = None,
     local: Tensor | None = None,
 ) -> Tensor:
     """The energy of a flow's divergent part, (B,): that of its divergence, one order rougher."""
-    if periodic:
-        return fbm_terms(flow - leray_project(flow, True), hurst, True, scales, local)[0]
+    domain = as_domain(borders, flow.ndim - 2)
+    if domain.is_torus:
+        return fbm_terms(flow - leray_project(flow, domain), hurst, domain, scales, local)[0]
     if min(size_of(flow)) <= 4:
         raise ValueError(f"a flow of size {size_of(flow)} is too small for divergence_weight")
     # Differences stay clear of the borders, where the projector's small errors would dominate.
-    divergence: Any = sum(
-        tap * shifted(part, (-1 - axis, offset), margin=2)
-        for axis, part in enumerate(flow.split(1, 1))
-        for offset, tap in ((-2, 1 / 12), (-1, -2 / 3), (1, 2 / 3), (2, -1 / 12))
-    )
-    local = None if local is None else shifted(local, margin=2)
-    return fbm_terms(divergence, hurst - 1, False, scales, local)[0]
+    slopes = [_slope(part, -i, domain) for i, part in enumerate(flow.split(1, 1), 1)]
+    local = None if local is None else local[tuple(_clear_of_borders(domain))]
+    return fbm_terms(reduce(torch.add, slopes), hurst - 1, domain, scales, local)[0]

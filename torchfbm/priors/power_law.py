@@ -25,9 +25,12 @@ def difference_order(hurst: float, ndim: int) -> int:
 def check_scales(scales: Scales | None) -> None:
     if scales is not None and not (len(scales) == 2 and 0 <= scales[0] < scales[1]):
         raise ValueError(
-            f"scales must be (shortest, longest) wavelengths in pixels, such as (4, 64), "
-            f"got {scales}"
+            f"scales must be (shortest, longest) wavelengths, such as (4, 64), got {scales}"
         )
+
+
+def in_units_of(unit: float, scales: Scales | None) -> Scales | None:
+    return None if scales is None else (scales[0] / unit, scales[1] / unit)
 
 
 def within(k2: Tensor, scales: Scales) -> Tensor:

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from ..core.checks import as_pixel_weights
 from ..core.precision import as_common_float, full_precision, widen
+from ..ops.domain import Borders
 from ..ops.spline import sample
 from ..ops.warp import inside, positions, share_before
 
 
 @full_precision
 def squared_difference(
-    frame0: Tensor, frame1: Tensor, flow: Tensor, reference: str, mode: str, periodic: bool
+    frame0: Tensor, frame1: Tensor, flow: Tensor, reference: str, mode: str, periodic: Borders
 ) -> tuple[Tensor, Tensor]:
     """(frame1(x + (1 - a) u) - frame0(x - a u))², and where both positions are in the frame."""
     before = share_before(reference)
@@ -24,9 +25,7 @@ def squared_difference(
         if share:
             position = positions(flow, share)
             frame = sample(frame, position, mode, periodic)
-            counted.append(
-                torch.ones_like(flow[:, :1]) if periodic else inside(position.detach(), frame)
-            )
+            counted.append(inside(position.detach(), frame, periodic))
         moved.append(frame)
     return F.mse_loss(moved[1], moved[0], reduction="none"), reduce(torch.mul, counted)
 
