@@ -21,3 +21,11 @@ class Shift(torch.nn.Module):
                 with Path(self.diary).open("a") as file:
                     file.write("".join(f"{frame.double().sum().item()}\n" for frame in frame0))
         return flow * torch.nan if self.training and self.steps_left == -1 else flow
+
+
+class Pyramid(Shift):
+    """The same at a half and a quarter of the size, the finer first, beside something else."""
+
+    def forward(self, frame0, frame1):
+        flow = super().forward(frame0, frame1)
+        return {"flows": [flow[..., ::n, ::n] / n for n in (2, 4)], "confidence": frame0}

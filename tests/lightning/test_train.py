@@ -163,3 +163,106 @@ model:
     assert trained.network.data.outlier == 2
     assert trained.network.prior.log_amplitude != 0
     assert error(trained(*pair[:2]), pair.flow) < 0.1
+
+
+def steps_saved(folder):
+    return {p.name: torch.load(p, weights_only=True)["global_step"] for p in folder.rglob("*.ckpt")}
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ("--trainer.max_steps=1", {"last.ckpt": 1}),
+        ("--trainer.max_steps=3", {"last.ckpt": 3}),
+        ("--trainer.max_steps=3 --checkpoint.monitor=val/epe", {"last.ckpt": 2, "final.ckpt": 3}),
+        ("--trainer.max_steps=3 --checkpoint.save_top_k=0", {}),
+    ],
+)
+def test_a_fit_leaves_its_last_step(folder, options, expected):
+    assert main(words("fit", SHIFT, "--trainer.val_check_interval=2", options)) == 0
+    assert steps_saved(folder) == expected
+
+
+@pytest.mark.parametrize("place", ["--checkpoint.dirpath=.", "--checkpoint.dirpath=null"])
+def test_last_is_the_last_checkpoint_or_an_error(folder, capsys, place):
+    def run(command, options):
+        return main([*words(command, SHIFT, "--ckpt_path=last", options), place])
+
+    assert run("predict", "--data.predict=pairs") == 2
+    assert "there is no checkpoint" in capsys.readouterr().err
+    for steps in (2, 5):
+        assert run("fit", f"--trainer.max_steps={steps} --model.network.diary=diary") == 0
+    assert len((folder / "diary").read_text().split()) == 2 * 5
+    assert run("predict", "--data.predict=pairs") == 0
+    shift = load_network(max(folder.rglob("*.ckpt"))).network.shift.detach()
+    assert shift.all()
+    np.testing.assert_allclose(read_flo("predictions/one.flo")[:, 0, 0], shift.flatten())
+
+
+def test_the_module_runs_as_a_program(root, folder):
+    command = [
+        sys.executable,
+        "-m",
+        "torchfbm.lightning.train",
+        *words("fit", SHIFT, "--trainer.max_steps=1"),
+    ]
+    subprocess.run(command, check=True, timeout=300, env=os.environ | {"PYTHONPATH": str(root)})
+    assert steps_saved(folder) == {"last.ckpt": 1}
+
+
+@pytest.mark.parametrize("loss", ["", "--model.loss=torchfbm.nn.UnsupervisedFlowLoss"])
+def test_a_pyramid_trains_on_masks_and_unknown_vectors(folder, pair, loss):
+    label, frame, mask = pair.flow[0].clone(), pair.frame0[0, 0].clone(), np.ones((96, 112))
+    label[:, :50], frame[:, 100:], mask[:, 90:] = torch.nan, torch.nan, 0
+    write_flo("pairs/one_flow.flo", label)
+    np.save("pairs/one_img1.npy", frame.numpy())
+    np.save("pairs/one_mask.npy", mask)
+    network = "--model.network=tests.lightning.networks.Pyramid --model.reference=first"
+    assert (
+        main(
+            words("fit", network, loss, "--data.train=pairs --data.val=pairs --trainer.max_steps=6")
+        )
+        == 0
+    )
+    flow = load_network("last.ckpt")(*pair[:2])
+    assert flow.all()
+    expected = error(flow[..., 50:, :90], pair.flow[..., 50:, :90])
+    assert logged(folder, "val/epe")[-1] == pytest.approx(expected, rel=1e-4)
+    assert main(words("predict", network, loss, "--ckpt_path=last --data.predict=pairs")) == 0
+    assert (np.isnan(read_flo("predictions/one.flo")) == (mask == 0)).all()
+
+
+def test_a_channel_s_head_comes_from_a_config_and_a_checkpoint(folder, pair):
+    (folder / "head.yaml").write_text("""
+model:
+  network:
+    class_path: torchfbm.nn.LerayHead
+    init_args:
+      network: {class_path: tests.lightning.networks.Shift}
+      boundary: [periodic, wall]
+      spacing: [1, 5e-1]
+      derivative: central
+  loss:
+    class_path: torchfbm.nn.UnsupervisedFlowLoss
+    init_args: {periodic: [true, false], reference: midpoint}
+""")
+    assert main(words("fit", "--config=head.yaml --trainer.max_steps=2")) == 0
+    trained = load_network("last.ckpt")
+    assert trained.network.projector.spacing == (1, 0.5)
+    u, v = trained(*pair[:2])[0]
+    assert v.abs().max() < 1e-5 < u.abs().min()  # no uniform flow crosses a channel
+
+
+@pytest.mark.parametrize("channels", [2, 4])
+def test_raft_averages_other_channels_to_grey(pair, channels):
+    frames, network = [frame[..., :32, :32] for frame in pair[:2]], RAFT(updates=1)
+    found = network(*(frame.expand(-1, channels, -1, -1) for frame in frames))
+    torch.testing.assert_close(found, network(*frames))
+
+
+def test_a_network_that_wants_colour_is_told_so(capsys):
+    network = "--model.network=torchvision.models.optical_flow.raft_small"
+    assert (
+        main([*words("fit", network, "--trainer.max_steps=1"), "--data.eval_size=[128,128]"]) == 2
+    )
+    assert "use torchfbm.models.RAFT" in capsys.readouterr().err

@@ -1,6 +1,8 @@
-"""Datasets. A sample is a dict: "frame0" and "frame1", (1, H, W), and "flow" where it is known."""
+"""Datasets. A sample is a dict: "frame0" and "frame1", (1, H, W), and maybe "flow" and "mask"."""
 
 import itertools
+import os
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,11 +13,13 @@ import torch.distributed as distributed
 from torch.utils.data import Dataset, IterableDataset, get_worker_info
 
 from ..core.checks import check_choice
-from ..io.files import FileError, PathLike
+from ..io.decoders import FRAME_SUFFIXES
+from ..io.files import MAX_MEGAPIXELS, FileError, PathLike
 from ..io.flo import read_flo
 from ..io.images import FrameReader, check_same_size, describe_size
 from ..io.listing import list_files
 from ..io.pairing import PAIRINGS, folder_pairs
+from ..io.regions import painted
 from ..ops.intensity import unit_range
 from .synthetic import random_pair
 
@@ -69,12 +73,23 @@ class SyntheticPairs(IterableDataset[Sample]):
                 yield self.sample(self.start + index)
 
 
+def _own_masks(folder: Path) -> dict[str, Path]:
+    """The images NAME_mask, by NAME."""
+    paths = sorted(folder.glob("[!.~]*_mask.*"))
+    images = [path for path in paths if path.name.lower().endswith(FRAME_SUFFIXES)]
+    return {path.name.rpartition("_mask.")[0]: path for path in images}
+
+
 class PairFolder(Dataset[Sample]):
     """The pairs of a folder, each scaled to [0, 1].
 
     NAME_img1 and NAME_img2, or NAME_a and NAME_b, pair by name, and NAME_flow.flo is their true
     flow. Numbered frames need `pairing`: "consecutive" or "pairs". `crop` takes a random region of
     that size, and `noise` adds seeded Gaussian noise, as a share of the format's grey range.
+
+    Unknown vectors of the true flow are NaN. `mask`, an image file or an array, is white or True on
+    the pixels that count, and an image NAME_mask does the same for one pair. With either, samples
+    have a "mask", (1, H, W), and what it excludes may be NaN in the frames.
     """
 
     def __init__(
@@ -84,9 +99,17 @@ class PairFolder(Dataset[Sample]):
         pairing: str | None = None,
         crop: tuple[int, int] | None = None,
         noise: float = 0.0,
+        mask: Any = None,
     ) -> None:
         check_choice(pairing, (None, *PAIRINGS), "pairing")
-        self.pairs = folder_pairs(list_files([folder]), pairing)
+        self.mask = Path(mask) if isinstance(mask, str | os.PathLike) else mask
+        self.masks = _own_masks(Path(folder))
+        files = [*self.masks.values(), *([self.mask] if isinstance(self.mask, Path) else [])]
+        self.pairs = folder_pairs(list_files([folder], {path.resolve() for path in files}), pairing)
+        for name in sorted(self.masks.keys() - {pair.name for pair in self.pairs}):
+            warnings.warn(
+                f"{self.masks.pop(name)}: passed over, as no pair has its name", stacklevel=2
+            )
         self.crop, self.noise = crop, noise
         self.labels = [pair.first.path.with_name(f"{pair.name}_flow.flo") for pair in self.pairs]
         missing = [path for path in self.labels if not path.exists()]
@@ -99,11 +122,16 @@ class PairFolder(Dataset[Sample]):
 
     def _label(self, path: Path, size: tuple[int, ...]) -> torch.Tensor:
         flow = read_flo(path)
-        if flow.shape[1:] != size or not np.isfinite(flow).all():
-            raise FileError(
-                f"{path}: must hold {describe_size(size)} known vectors, like its frames"
-            )
+        if flow.shape[1:] != size:
+            raise FileError(f"{path}: must hold {describe_size(size)} vectors, like its frames")
         return torch.from_numpy(flow)
+
+    def _usable(self, name: str, size: tuple[int, ...]) -> np.ndarray:
+        usable = np.ones(size, bool)
+        for source in (self.mask, self.masks.get(name)):
+            if source is not None:
+                usable &= painted(source, "mask", size, MAX_MEGAPIXELS)[0]
+        return usable
 
     def __getitem__(self, index: int) -> Sample:
         pair = self.pairs[index]
@@ -111,17 +139,22 @@ class PairFolder(Dataset[Sample]):
         with FrameReader() as reader:
             images = [reader.read(frame) for frame in frames]
         size = images[0].shape
+        usable = self._usable(name, size)
         for frame, image in zip(frames, images, strict=True):
             check_same_size(frame, image, size)
-            if not np.isfinite(image).all():
-                raise FileError(f"{frame}: has NaN or infinite pixels")
+            if (usable & ~np.isfinite(image)).any():
+                raise FileError(f"{frame}: has NaN or infinite pixels; exclude them with a mask")
         both = torch.from_numpy(np.stack(images))[:, None]
+        if not (finite := both.isfinite()).all():
+            both = both.where(finite, both[finite].min() if finite.any() else 0)
         if self.noise:
             grey_range = 2 ** max(int(both.max()).bit_length(), 1) - 1
             noise = torch.randn(both.shape, generator=torch.Generator().manual_seed(index))
             both += self.noise * grey_range * noise
         frame0, frame1 = scale_pair(both)
         sample = {"frame0": frame0, "frame1": frame1}
+        if self.masks or self.mask is not None:
+            sample["mask"] = torch.from_numpy(usable)[None]
         if self.labelled:
             sample["flow"] = self._label(self.labels[index], size)
         if self.crop:

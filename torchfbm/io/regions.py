@@ -55,7 +55,7 @@ def white(image: np.ndarray, name: object, what: str, size: tuple[int, ...]) -> 
     return image > (image.max() / 2 if len(np.unique(image)) > LABELS else 0)
 
 
-def _painted(
+def painted(
     source: Any, what: str, size: tuple[int, ...], megapixels: float
 ) -> tuple[np.ndarray, object]:
     """From a file or an array, with the name to give it in a message."""
@@ -69,7 +69,7 @@ def read_regions(
 ) -> Regions:
     usable = None
     if mask is not None:
-        usable, name = _painted(mask, "mask", size, megapixels)
+        usable, name = painted(mask, "mask", size, megapixels)
         usable = usable != invert
         if not usable.any():
             raise FileError(f"{name}: the mask excludes every pixel; see --invert-mask")
@@ -77,7 +77,7 @@ def read_regions(
             warnings.warn(f"{name}: the mask excludes nothing; paint with black (0)", stacklevel=2)
     if walls is None:
         return Regions(usable)
-    solid, name = _painted(walls, "image of the walls", size, megapixels)
+    solid, name = painted(walls, "image of the walls", size, megapixels)
     remedy = "paint solid bodies white, and the fluid black (0)"
     if (solid if usable is None else solid | ~usable).all():
         raise FileError(f"{name}: the walls leave no fluid to measure; {remedy}")

@@ -26,6 +26,7 @@ class FlowData(lightning.LightningDataModule):
         eval_size: the size of synthetic validation and test pairs, and `eval_count` their number.
         eval_noise: noise added to validation and test folders, as a share of the grey range.
         reference: where the synthetic flows' vectors sit; train.py copies the model's.
+        mask: an image that is white on the pixels that count, for the pairs of every folder.
     """
 
     def __init__(
@@ -44,11 +45,14 @@ class FlowData(lightning.LightningDataModule):
         eval_count: int = 32,
         eval_noise: float = 0.0,
         reference: str = "midpoint",
+        mask: str | None = None,
     ) -> None:
         super().__init__()
         self.folders = {"train": train, "val": val, "test": test, "predict": predict}
+        if mask is not None and not any(self.folders.values()):
+            raise ValueError("data.mask applies to folders of pairs, and none is given")
         self.size, self.batch_size, self.workers = size, batch_size, workers
-        self.pairing, self.seed = pairing, seed
+        self.pairing, self.seed, self.mask = pairing, seed, mask
         self.synthetic = {**(synthetic or {}), "reference": reference}
         self.eval_size, self.eval_count, self.eval_noise = eval_size, eval_count, eval_noise
         known = set(inspect.signature(random_pair).parameters) - {"size", "generator"}
@@ -57,7 +61,7 @@ class FlowData(lightning.LightningDataModule):
     def train_dataloader(self) -> DataLoader[Sample]:
         dataset: Dataset[Sample]
         if folder := self.folders["train"]:
-            dataset = PairFolder(folder, pairing=self.pairing, crop=self.size)
+            dataset = PairFolder(folder, pairing=self.pairing, crop=self.size, mask=self.mask)
         else:
             used = 0  # a resumed run carries on where the stream stopped
             if trainer := self.trainer:
@@ -73,7 +77,7 @@ class FlowData(lightning.LightningDataModule):
 
     def _evaluation(self, split: str, seed: int, noise: float) -> DataLoader[Sample]:
         if folder := self.folders[split]:
-            dataset = PairFolder(folder, pairing=self.pairing, noise=noise)
+            dataset = PairFolder(folder, pairing=self.pairing, noise=noise, mask=self.mask)
             return DataLoader(dataset, num_workers=self.workers)
         stream = SyntheticPairs(self.eval_size, seed, count=self.eval_count, **self.synthetic)
         return DataLoader(stream, self.batch_size, num_workers=self.workers)

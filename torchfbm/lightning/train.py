@@ -14,6 +14,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..core.devices import DEVICES, choose_device
 from ..io.config import read_config
+from .checkpoints import FinalCheckpoint, newest_checkpoint
 from .data import FlowData
 from .module import FlowModule
 
@@ -26,9 +27,22 @@ class _Program(LightningCLI):
             {"checkpoint.filename": "last", "checkpoint.enable_version_counter": False}
         )
 
+    def _last(self, folder: str | None, root: str | None) -> str | None:
+        if found := newest_checkpoint(folder, root or "."):
+            return str(found)
+        problem = f"--ckpt_path last: there is no checkpoint in {folder or root or '.'}"
+        if self.subcommand != "fit":
+            raise ValueError(f"{problem}; train first, or give the file's path")
+        warnings.warn(f"{problem}, so training starts afresh", stacklevel=2)
+        return None
+
     def before_instantiate_classes(self) -> None:
         config = self.config[self.subcommand]
         config["weights_only"] = True
+        if config.get("ckpt_path") == "last":  # Lightning would only warn if it found none
+            config["ckpt_path"] = self._last(
+                config.checkpoint.dirpath, config.trainer.default_root_dir
+            )
         if self.subcommand in ("test", "predict") and not config.get("ckpt_path"):
             raise ValueError(f"{self.subcommand} needs --ckpt_path, or the network is untrained")
         if self.subcommand == "predict":
@@ -75,7 +89,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             args=words,
             auto_configure_optimizers=False,
             seed_everything_default=0,
-            trainer_defaults={"default_root_dir": "runs"},
+            trainer_defaults={"default_root_dir": "runs", "callbacks": [FinalCheckpoint()]},
         )
     except (ValueError, OSError, FloatingPointError, MisconfigurationException) as error:
         print(f"error: {error}", file=sys.stderr)
@@ -84,3 +98,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("error: --ckpt_path is damaged, or holds more than weights", file=sys.stderr)
         return 2
     return 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
