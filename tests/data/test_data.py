@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader
 from tests.helpers import seeded, uniform
 from torchfbm import nn
 from torchfbm.data import PairFolder, SyntheticPairs, particle_pair, scalar_pair, turbulent_flow
+from torchfbm.data.channel import channel_flows, channel_spacing
 from torchfbm.io import FileError, write_flo
 
 
@@ -65,3 +66,24 @@ def test_folders(tmp_path):
 def test_a_batch_of_flows_is_refused(draw):
     with pytest.raises(ValueError, match="flow must be one sample, got 3"):
         draw(torch.zeros(3, 2, 20, 20))
+
+
+def test_a_folder_s_masks_are_joined_and_cropped_with_its_frames(tmp_path):
+    rows, columns = np.indices((20, 24))
+    for name in ("1_img1", "1_img2", "2_img1", "2_img2"):
+        np.save(tmp_path / f"{name}.npy", np.where(columns < 20, rows, np.nan))
+    with pytest.raises(FileError, match="exclude them with a mask"):
+        PairFolder(tmp_path)[0]
+    np.save(tmp_path / "1_mask.npy", rows > 9)
+    first, second = PairFolder(tmp_path, mask=columns < 20)
+    assert (first["mask"][0].numpy() == (rows > 9) & (columns < 20)).all()
+    assert (second["mask"][0].numpy() == (columns < 20)).all()
+    crop = PairFolder(tmp_path, mask=columns < 20, crop=(12, 8))[0]
+    assert torch.equal(crop["mask"], crop["frame0"] > 0.5)
+
+
+def test_channel_flows_are_divergence_free_and_at_rest_on_the_walls():
+    flows, (dx, dy) = channel_flows((192, 320), 2, seeded()), channel_spacing((192, 320))
+    along, across = np.gradient(flows[:, 0], dx, axis=2), np.gradient(flows[:, 1], dy, axis=1)
+    assert np.std(along + across) < 0.02 * np.std(along)
+    assert (1.5 * flows[:, :, [0, -1]] - 0.5 * flows[:, :, [1, -2]]).abs().max() < 0.01

@@ -38,6 +38,15 @@ def table(root, tmp_path):
     return rows
 
 
+def test_the_projector_helps_to_super_resolve_a_channel(table):
+    rows = table("channel", "size=[24,40]", "steps=40", "width=8", "seeds=1")
+    none, central, spectral, pixels = rows
+    for row in (central, spectral):
+        assert row["error"] < none["error"] < pixels["error"]
+        measure = f"{row['projector']} divergence"
+        assert row[measure] < 1e-3 * none[measure]
+
+
 def test_the_papers_table_resumes(root, tmp_path, capsys):
     small = [
         "size=32",

@@ -24,7 +24,6 @@ class Experiment(ABC):
     """The fields are the keys of its config."""
 
     outputs: ClassVar[tuple[str, ...]] = ("results.csv", "table.md", "figure.png")
-    needs_float64: ClassVar[bool] = False
 
     seed: int = 0
     device: str = "cpu"  # for torchfbm's solves; inputs are drawn, and peers run, on the CPU

@@ -8,6 +8,7 @@ import torch
 
 from .. import nn
 from ..core.checks import check_positive
+from ..core.precision import has_double
 from ..inverse import linear_estimate
 from ..ops.wavelets import check_dyadic
 from ..plot.canvas import panels, save, show, symmetric_limit
@@ -24,8 +25,6 @@ class Linear(Experiment):
     `integration`. `noise` is relative to the output's spread, and `observed` is the share of the
     pixels that the partial case keeps.
     """
-
-    needs_float64 = True
 
     size: int = 64
     rho: float = 1.5
@@ -56,10 +55,9 @@ class Linear(Experiment):
         output = output + noise * torch.randn(output.shape, generator=generator)
         if case == "partial":
             output[torch.rand(output.shape, generator=generator) > self.observed] = torch.nan
+        given = output.to(self.device) if has_double(self.device) else output
         estimates = [
-            linear_estimate(
-                output.to(self.device), operator, prior, noise=noise, scale=scale
-            ).value.cpu()
+            linear_estimate(given, operator, prior, noise=noise, scale=scale).value.cpu()
             for scale in range(1, self.size.bit_length())
         ]
         errors = [float((estimate - truth).norm() / truth.norm()) for estimate in estimates]

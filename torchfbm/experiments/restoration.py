@@ -28,8 +28,6 @@ def psnr(estimate: Tensor, truth: Tensor) -> float:
 class Restoration(Experiment):
     """`restore` is told nothing; "wiener" knows the spectrum; the others are tuned on the truth."""
 
-    needs_float64 = True
-
     size: int = 128
     hurst: float = 0.0
     psnr: float = 23.4

@@ -20,7 +20,7 @@ from ..io.files import FileError, whole_file
 from ..io.runs import claim
 from ..sequence.jobs import Plan, run_jobs
 
-EXPERIMENTS = ("paper", "restoration", "linear", "elliptic", "directionality", "volume")
+EXPERIMENTS = ("paper", "restoration", "linear", "elliptic", "directionality", "volume", "channel")
 
 
 def load_experiment(path: Path, overrides: Sequence[str] = ()) -> Experiment:
@@ -59,8 +59,6 @@ def run(experiment: Experiment, out: Path, overwrite: bool = False, processes: i
     jobs = experiment.jobs()
 
     def plan(device: torch.device) -> Plan:
-        if device.type == "mps" and experiment.needs_float64:
-            raise ValueError("this experiment works in float64, which mps lacks; use --device cpu")
         settings = {"experiment": type(experiment).__name__, **dataclasses.asdict(experiment)}
         del settings["device"]
         claim(out, settings, [*(f"{job}.pt" for job in jobs), *experiment.outputs], overwrite)
@@ -76,7 +74,7 @@ def run(experiment: Experiment, out: Path, overwrite: bool = False, processes: i
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(description="Run a paper's experiment. A stopped run resumes.")
+    parser = argparse.ArgumentParser(description="Run an experiment. A stopped run resumes.")
     parser.add_argument("--config", type=Path, required=True, help="a YAML file from configs/")
     parser.add_argument("--out", type=Path, required=True, help="the folder for the results")
     parser.add_argument("--processes", type=int, default=1)
