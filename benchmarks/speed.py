@@ -17,6 +17,7 @@ from torch import Tensor
 from torchfbm import estimate, nn
 from torchfbm.data import particle_pair, turbulent_flow
 from torchfbm.experiments.base import markdown, timed
+from torchfbm.ops.filter_banks import load_pytorch_wavelets
 from torchfbm.plot.canvas import panels, save
 from torchfbm.solvers import lbfgs
 
@@ -116,6 +117,7 @@ def loss_share(name: str, channels: int) -> Row:
 
 
 def layers() -> Iterator[Row]:
+    load_pytorch_wavelets()
     from pytorch_wavelets import DWTForward
 
     transform, library = nn.WaveletTransform("coif5"), DWTForward(3, "coif5", "periodization")
