@@ -7,7 +7,9 @@ from PIL import Image
 
 import torchfbm
 from tests.devices.stand_in import DEVICE, stand_in
-from tests.helpers import error, seeded
+from tests.helpers import error, randn, seeded
+from tests.nn.contract import ROWS, assert_near
+from torchfbm import analysis, data, inverse, models, nn
 from torchfbm.cli.main import main
 from torchfbm.data import particle_pair, scene, turbulent_flow
 from torchfbm.io import read_field
@@ -111,14 +113,116 @@ def test_a_network_runs_on_the_device(as_cuda, root):
     "words",
     [
         "paper_quick size=32 hurst=[1.0] methods=[estimate] weights={}",
-        "restoration size=32 draws=1",
-        "linear size=8",
+        "channel size=[16,16] steps=3 seeds=1",
         "volume size=16",
     ],
 )
 def test_experiments_solve_on_the_device(as_cuda, root, words):
     name, *overrides = words.split()
     options = ["--config", f"{root}/configs/{name}.yaml", "--out", "out", "--device", "cuda"]
-    with stand_in(float64=name in ("restoration", "linear")) as gpu:
+    with stand_in() as gpu:
         assert benchmark([*options, *overrides]) == 0
     assert gpu.used > 100
+
+
+@pytest.mark.parametrize("words", ["restoration size=32 draws=1", "linear size=8"])
+def test_experiments_in_float64_run_beside_a_device_without_it(as_cuda, root, words):
+    name, *overrides = words.split()
+    options = ["--config", f"{root}/configs/{name}.yaml", "--out", "out", "--device", "cuda"]
+    with stand_in():
+        assert benchmark([*options, *overrides]) == 0
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_layers_and_their_gradients_match_the_cpu(name):
+    def run(case, device):
+        layer, inputs, place = case.build()
+        inputs = [x.to(device) for x in inputs]
+        output = layer.to(device)(
+            *inputs[:place], inputs[place].requires_grad_(), *inputs[place + 1 :]
+        )
+        assert output.device == device
+        return output.cpu(), torch.autograd.grad(output.square().sum(), inputs[place])[0].cpu()
+
+    for case in ROWS[name]:
+        expected = run(case, torch.device("cpu"))
+        with stand_in():
+            for found, wanted in zip(run(case, DEVICE), expected, strict=True):
+                assert_near(found, wanted, 1e-3)
+
+
+FLOW = turbulent_flow((32, 32), 1.0, peak=2, generator=seeded())
+GAPPY = FLOW.where(randn(32, 32) < 1.5, torch.nan)
+FRAMES = particle_pair(FLOW, density=0.1, generator=seeded())[:2]
+POINTS, SOLVER = torch.rand(5, 2, generator=seeded()), inverse.EllipticSolver({"x0": 0.0})
+CHANNEL = {"periodic": (True, False), "spacing": (0.5, 0.4)}
+
+
+def _network(kind, *frames):
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        return kind().to(frames[0].device)(*frames)[-1]
+
+
+def _permeability(on):
+    readings, source = on(torch.linspace(0.1, 0.5, 5)), on(torch.ones(1, 1, 8, 8))
+    prior = nn.BesovPrior(1.5, 2)
+    return inverse.estimate_permeability(readings, on(POINTS), source, SOLVER, prior, resolution=4)
+
+
+# Each takes the function that moves a tensor to the device.
+FUNCTIONS = {
+    "sample_fbm": lambda on: torchfbm.sample_fbm(8, 1.0, 1, seeded(), device=on(FLOW).device),
+    "sample_scalar_fbm": lambda on: torchfbm.sample_scalar_fbm(
+        8, on(torch.tensor([0.3, 1.0])), 2, seeded(), device=on(FLOW).device, **CHANNEL
+    ),
+    **{
+        f"{type(prior).__name__}.sample": lambda on, prior=prior: prior.sample(
+            8, 1, seeded(), device=on(FLOW).device
+        )
+        for prior in (nn.BesovPrior(1), nn.RieszBesselPrior(1, 1), nn.TrigonometricPrior(1, 1, 2))
+    },
+    "particle_pair": lambda on: particle_pair(on(FLOW), noise=0.1, generator=seeded()).frame1,
+    "scalar_pair": lambda on: data.scalar_pair(on(FLOW), noise=0.1, generator=seeded()).frame1,
+    "restore": lambda on: (
+        torchfbm.restore(
+            on(GAPPY[0, 0]), mask=on(randn(32, 32, seed=1) < 2), blur=on(torch.ones(3, 3) / 9)
+        ).field
+    ),
+    "fit_hurst": lambda on: torchfbm.fit_hurst(on(FLOW)),
+    "wavelet_map": lambda on: (
+        torchfbm.wavelet_map(
+            *map(on, FRAMES), weight=0.1, method="connection", max_iterations=3
+        ).value
+    ),
+    "integer frames": lambda on: torchfbm.estimate(*(on((255 * f).long()) for f in FRAMES)).flow,
+    "float64 mask": lambda on: torchfbm.estimate(*map(on, FRAMES), mask=np.ones((32, 32))).flow,
+    "unidirectionality": lambda on: torchfbm.unidirectionality(on(FLOW), window=8).measure,
+    "linear_estimate": lambda on: (
+        inverse.linear_estimate(
+            on(GAPPY), nn.BesselPotential(1, True), nn.RieszBesselPrior(1, 0, True), noise=0.1
+        ).value
+    ),
+    "estimate_permeability": lambda on: _permeability(on).value,
+    **{
+        metric.__name__: lambda on, metric=metric: metric(on(FLOW.roll(1, -1)), on(GAPPY))
+        for metric in (analysis.end_point_error, analysis.rmse, analysis.mbae, analysis.sae)
+    },
+    "divergence": lambda on: analysis.divergence(on(FLOW), derivative="spectral", **CHANNEL),
+    "vorticity": lambda on: analysis.vorticity(on(FLOW), **CHANNEL),
+    "radial_spectrum": lambda on: analysis.radial_spectrum(on(FLOW), **CHANNEL)[1],
+    "structure_function": lambda on: analysis.structure_function(on(FLOW), [1], **CHANNEL)[1],
+    **{
+        kind.__name__: lambda on, kind=kind: _network(kind, *map(on, FRAMES))
+        for kind in (models.CompactFlowNet, models.HybridFlowNet, models.RAFT)
+    },
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_functions_give_what_the_cpu_gives(name):
+    expected = FUNCTIONS[name](lambda x: x)
+    with stand_in():
+        found = FUNCTIONS[name](lambda x: x.to(DEVICE))
+        assert found.device == DEVICE
+        assert_near(found.cpu(), expected, 5e-3)

@@ -11,6 +11,10 @@ from torchfbm.lightning.benchmark import main as benchmark
 from torchfbm.lightning.train import main as train
 
 
+@pytest.mark.skipif(
+    not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch cannot define a device in Python",
+)
 def test_on_a_stand_in_device(root):
     command = [sys.executable, "-m", "pytest", "-q", Path(__file__).with_name("on_stand_in.py")]
     done = subprocess.run(command, cwd=root, capture_output=True, text=True)

@@ -107,7 +107,7 @@ def as_pixel_weights(mask: Tensor, like: Tensor, name: str = "mask") -> Tensor:
     size = tuple(like.shape[2:])
     leading = tuple(mask.shape[: -len(size)])
     batch, channels = (*leading, 1, 1)[:2]
-    fits = len(leading) <= 2 and channels == 1 and (batch == 1 or batch == like.shape[0])
+    fits = len(leading) <= 2 and channels == 1 and (batch == like.shape[0] or batch == 1)
     if tuple(mask.shape[-len(size) :]) != size or not fits:
         raise ValueError(
             f"{name} must have shape {size} or {(len(like), 1, *size)}, like the frames, "

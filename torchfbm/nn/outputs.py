@@ -23,7 +23,7 @@ def _holds_flows(item: Any) -> bool:
     """Whether this is shaped like a flow, or is a sequence of nothing else."""
     if isinstance(item, Tensor):
         return item.ndim in (4, 5) and item.shape[1] == item.ndim - 2
-    return isinstance(item, list | tuple) and len(item) > 0 and all(map(_holds_flows, item))
+    return isinstance(item, (list, tuple)) and len(item) > 0 and all(map(_holds_flows, item))
 
 
 def _entries(output: Any) -> dict[Any, Any]:
@@ -69,7 +69,7 @@ def _is_pyramid(items: list[Any]) -> bool:
 def _chosen(output: Any, entries: dict[Any, Any], key: Key) -> list[Any]:
     if key is not None:
         names = list(entries)
-        keys = [key] if isinstance(key, int | str) else list(key)
+        keys = [key] if isinstance(key, (int, str)) else list(key)
         if not isinstance(output, Mapping):
             keys = [names[k] if k in range(-len(names), len(names)) else k for k in keys]  # type: ignore[index]
         if any(k not in entries for k in keys):
@@ -89,7 +89,7 @@ def _chosen(output: Any, entries: dict[Any, Any], key: Key) -> list[Any]:
 
 
 def _map_all(function: Callable[[Tensor], Tensor], item: Any) -> Any:
-    if isinstance(item, list | tuple):
+    if isinstance(item, (list, tuple)):
         return map_flows(function, item, range(len(item)))
     return function(item)
 

@@ -57,7 +57,7 @@ def dct(
     periodic loses `trim` pixels at both ends.
     """
     periodic = as_domain(borders, field.ndim - 2).periodic
-    for axis, count in zip(axes_of(field), differences, strict=False):
+    for axis, count in zip(axes_of(field), differences[: len(periodic)], strict=True):
         if periodic[axis]:
             field = map_along(_hartley_last, field, axis, count)
         else:

@@ -5,8 +5,9 @@ Users give per-axis values in the order x, y, z. A `Domain` holds them in the te
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -22,7 +23,8 @@ Boundary = str | Sequence[str] | None
 BOUNDARIES = ("open", "periodic", "wall")
 
 
-class Domain(NamedTuple):
+@dataclass(frozen=True)
+class Domain:
     """Samples sit at the cells' centres, so the borders lie half a cell beyond the outer ones."""
 
     boundary: tuple[str, ...]
@@ -69,7 +71,7 @@ def as_domain(borders: Borders, ndim: int) -> Domain:
 
 def _per_axis(value: Any, name: str, read: Callable[[Any], T]) -> T | tuple[T, ...]:
     """One value, or a tuple of them, from any sequence, array or tensor."""
-    if not isinstance(value, bool | int | float | str | tuple) and hasattr(value, "tolist"):
+    if not isinstance(value, (bool, int, float, str, tuple)) and hasattr(value, "tolist"):
         if getattr(value, "requires_grad", False):
             raise ValueError(f"{name} is a constant, and takes no gradient; pass {name}.detach()")
         value = value.tolist()

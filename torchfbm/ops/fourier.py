@@ -92,7 +92,8 @@ def gradient(field: Tensor, borders: Borders = True) -> Tensor:
 
 @full_precision
 def bessel_potential(field: Tensor, order: float, length: float, borders: Borders) -> Tensor:
-    return isotropic_filter(field, lambda k2: (1 + length**2 * k2) ** (-order / 2), borders)
+    symbol = (1 + length**2 * mode_wavenumbers(field, borders)) ** (-order / 2)
+    return filter_field(field, symbol, borders)
 
 
 @full_precision

@@ -39,7 +39,7 @@ def _inverse_laplacian(
 ) -> Tensor:
     eigenvalues = [
         _difference_modes(n, boundary, derivative, torch.float64, CPU)[1].square().sum(1) / h**2
-        for n, boundary, h in zip(size, *domain, strict=True)
+        for n, boundary, h in zip(size, domain.boundary, domain.spacing, strict=True)
     ]
     return power(vector_grid(eigenvalues).sum(0), -1).to(device, dtype)
 

@@ -1,7 +1,7 @@
 """The fBm energy of a field on its own pixels, with any borders. `fbm` has the solver's form."""
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -56,6 +56,26 @@ def _density(field: Tensor, weights: Tensor, order: int, domain: Domain) -> Tens
     return reduce(torch.add, [w * idct(m * symbol, domain).square().sum(1) for m, w in parts])
 
 
+def _terms(
+    field: Tensor,
+    domain: Domain,
+    scales: Scales | None,
+    local: Tensor | None,
+    hurst: float | Tensor,
+    order: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`fbm_terms`, from the differences of this `order`."""
+    weigh = _weights if isinstance(hurst, Tensor) else _fixed_weights
+    weights, log_determinant, share = weigh(
+        size_of(field), hurst, order, domain, scales, field.dtype, field.device
+    )
+    if local is None:
+        energy = (raw_power(field, order, domain) * weights).flatten(1).sum(1)
+    else:
+        energy = (_density(field, weights, order, domain) * local[:, 0]).flatten(1).mean(1)
+    return energy, log_determinant, share
+
+
 @full_precision
 def fbm_terms(
     field: Tensor,
@@ -73,17 +93,7 @@ def fbm_terms(
     ndim, band = field.ndim - 2, None if scales is None else (scales[0], scales[1])
     domain = as_domain(borders, ndim)
 
-    def terms(hurst: float | Tensor, order: int) -> tuple[Tensor, Tensor, Tensor]:
-        weigh = _weights if isinstance(hurst, Tensor) else _fixed_weights
-        weights, log_determinant, share = weigh(
-            size_of(field), hurst, order, domain, band, field.dtype, field.device
-        )
-        if local is None:
-            energy = (raw_power(field, order, domain) * weights).flatten(1).sum(1)
-        else:
-            energy = (_density(field, weights, order, domain) * local[:, 0]).flatten(1).mean(1)
-        return energy, log_determinant, share
-
+    terms = partial(_terms, field, domain, band, local)
     if not isinstance(hurst, Tensor):
         return terms(hurst, difference_order(hurst, ndim))
     hurst = per_sample(hurst, field, "hurst")[:, 0]
