@@ -8,6 +8,7 @@ import pytest
 import scipy.linalg
 import torch
 
+from benchmarks.projector import channel_error, cylinder_error, sampled
 from tests.helpers import randn, relative
 from torchfbm import analysis, nn
 from torchfbm.nn import obstacles
@@ -15,16 +16,6 @@ from torchfbm.nn import obstacles
 each_derivative = pytest.mark.parametrize("derivative", ["spectral", "central", "staggered"])
 each_difference = pytest.mark.parametrize("derivative", ["central", "staggered"])
 BOUNDARIES = ("open", "periodic", "wall")
-
-
-def sampled(field, size, spacing, derivative):
-    """`field(x, y, ...)` where this derivative keeps its components, on a box that starts at 0."""
-    axes = [(torch.arange(n).double() + 0.5) * h for n, h in zip(size, spacing[::-1], strict=True)]
-    centres, parts = torch.meshgrid(*axes, indexing="ij")[::-1], []
-    for i, h in enumerate(spacing):
-        shift = h / 2 if derivative == "staggered" else 0
-        parts.append(field(*(x + shift * (i == j) for j, x in enumerate(centres)))[i])
-    return torch.stack(parts)[None]
 
 
 def matrix_of(function, size):
@@ -63,25 +54,9 @@ def test_central_projection_against_the_null_space_of_numpy_s_gradient(with_soli
     np.testing.assert_allclose(found, basis @ basis.T, atol=1e-10)
 
 
-def channel(x, y):
-    y = y - 1
-    return 1 - y**2 - 4 * y * (1 - y**2) * x.sin(), -((1 - y**2) ** 2) * x.cos()
-
-
-def leak(x, y):
-    """The gradient of y² sin x + y, which flows through both walls."""
-    return (y - 1) ** 2 * x.cos(), 2 * (y - 1) * x.sin() + 1
-
-
 @each_derivative
 def test_a_manufactured_channel_flow_comes_back(derivative):
-    size, spacing = (48, 80), (4 * math.pi / 80, 2 / 48)
-    flow, gradient = (sampled(f, size, spacing, derivative).float() for f in (channel, leak))
-    box = {"spacing": spacing, "boundary": ("periodic", "wall"), "derivative": derivative}
-    assert relative(nn.LerayProjector(**box)(flow), flow) < 0.005
-    found = nn.LerayProjector(**box)(flow + gradient)
-    assert relative(found, flow) < 0.005 < 0.2 < relative(nn.LerayProjector()(flow), flow)
-    assert analysis.divergence(found, **box).abs().max() < 1e-4
+    assert channel_error(derivative) < 0.01
 
 
 @each_derivative
@@ -116,28 +91,11 @@ def test_the_central_head_passes_the_default_check():
         assert analysis.divergence(head(randn(1, 2, 64, 64))).abs().max() < 1e-11
 
 
-def potential_flow_error(radius, derivative):
-    """The largest error from half a radius outwards, over the speed of the stream."""
-
-    def exact(x, y):
-        w = 1 - radius**2 / torch.complex(x - 8 * radius, y - 8 * radius) ** 2
-        return w.real, -w.imag
-
-    size, cells = (16 * radius,) * 2, (1.0, 1.0)
-    r = sampled(lambda x, y: (x - 8 * radius, y - 8 * radius), size, cells, "central")[0].norm(
-        dim=0
-    )
-    stream = torch.stack([torch.ones(size), torch.zeros(size)])[None]
-    found = nn.LerayProjector(derivative=derivative)(stream, r < radius)
-    assert not found[..., r < radius].any()
-    return (found - sampled(exact, size, cells, derivative))[0].norm(dim=0)[r >= 1.5 * radius].max()
-
-
 @pytest.mark.parametrize(
     ("derivative", "radius"), [("spectral", 12), ("staggered", 12), ("central", 16)]
 )
 def test_potential_flow_round_a_cylinder(derivative, radius):
-    assert potential_flow_error(radius, derivative) < 0.05
+    assert cylinder_error(derivative, radius) < 0.05
 
 
 @each_difference

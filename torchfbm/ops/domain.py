@@ -61,12 +61,11 @@ class Domain:
 
 
 Borders = bool | Domain  # a flag stands for pixels, periodic or open along every axis
+_PIXELS = [[Domain((kind,) * d, (1.0,) * d) for d in range(4)] for kind in ("open", "periodic")]
 
 
 def as_domain(borders: Borders, ndim: int) -> Domain:
-    if isinstance(borders, Domain):
-        return borders
-    return Domain(("periodic" if borders else "open",) * ndim, (1.0,) * ndim)
+    return borders if isinstance(borders, Domain) else _PIXELS[1 if borders else 0][ndim]
 
 
 def _per_axis(value: Any, name: str, read: Callable[[Any], T]) -> T | tuple[T, ...]:

@@ -51,7 +51,7 @@ def helmholtz_filter(across: Tensor, along: Tensor, torus: Torus) -> Callable[[T
 @cached
 def _projector(
     size: Size, domain: Domain, derivative: str, dtype: torch.dtype, device: torch.device
-) -> Tensor:
+) -> tuple[Tensor, ...]:
     """`_filter`'s direction and change, for the symbols 1 across k and 0 along it."""
     if derivative == "spectral":
         direction = unit_wavevector(domain.torus(size), dtype, device).clone()
@@ -64,18 +64,18 @@ def _projector(
     for axis, n in enumerate(size):
         if not domain.periodic[axis]:
             direction.select(axis + 1, n // 2).zero_()
-    return torch.stack([direction, -direction.conj_physical()])
+    return direction, -direction.conj_physical()
 
 
 @cached
 def _plane_projector(
     size: Size, domain: Domain, dtype: torch.dtype, device: torch.device
-) -> Tensor:
+) -> tuple[Tensor, ...]:
     """The columns of I - k kᵀ / |k|², with the inverse FFT's scale, stored with ky innermost."""
     direction = unit_wavevector(domain.torus(size), dtype, device)
     identity = torch.eye(2, dtype=dtype, device=device)[:, :, None, None]
     matrix = (identity - direction[:, None] * direction) / (size[0] * size[1])
-    return matrix.mT.contiguous().mT
+    return matrix.mT.contiguous().mT.unbind()
 
 
 @allows_empty
@@ -86,7 +86,7 @@ def _project_plane(flow: Tensor, domain: Domain) -> Tensor:
     """
     size = size_of(flow)
     spectrum = torch.fft.fft(torch.fft.rfft(flow), dim=-2)
-    columns = _plane_projector(size, domain, flow.dtype, flow.device).unbind()
+    columns = _plane_projector(size, domain, flow.dtype, flow.device)
     return torch.fft.irfft2(combine(spectrum, columns), size, norm="forward")
 
 
