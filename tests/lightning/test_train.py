@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import lightning
 import numpy as np
 import pytest
 import torch
@@ -11,6 +12,7 @@ from tests.helpers import error
 from torchfbm import estimate
 from torchfbm.cli.main import main as command_line
 from torchfbm.io import FileError, read_flo, write_flo
+from torchfbm.lightning import FlowModule
 from torchfbm.lightning.train import main
 from torchfbm.models import RAFT, CompactFlowNet, HybridFlowNet, load_network
 
@@ -266,3 +268,20 @@ def test_a_network_that_wants_colour_is_told_so(capsys):
         main([*words("fit", network, "--trainer.max_steps=1"), "--data.eval_size=[128,128]"]) == 2
     )
     assert "use torchfbm.models.RAFT" in capsys.readouterr().err
+
+
+def test_a_user_s_loss_gets_every_output_as_it_is(pair):
+    class Both(torch.nn.Module):
+        def forward(self, frame0, frame1):
+            return torch.ones(1, 2, 5, 5), torch.tensor(3.0)
+
+    class Loss(torch.nn.Module):
+        def forward(self, frame0, frame1, outputs):
+            return outputs.pop() + outputs.pop().sum()
+
+    module, batch = FlowModule(Both(), Loss()), {**pair._asdict(), "mask": pair.frame0 > 0}
+    module.trainer = lightning.Trainer(logger=False, accelerator="cpu")
+    module.log = lambda *args, **options: None
+    with pytest.warns(UserWarning, match="no argument `mask`"):
+        assert module.training_step(batch) == 53
+    assert module(*pair[:2]).shape == (1, 2, 5, 5)

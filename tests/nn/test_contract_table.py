@@ -81,3 +81,14 @@ import pytorch_wavelets
 pytorch_wavelets.DTCWTForward()  # which reads its filters through the stand-in
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("layer", [nn.LerayProjector(), nn.LerayProjector(True), nn.FBMPrior(1.0)])
+def test_jit_trace(layer):
+    flow = randn(1, 2, 12, 16, seed=1)
+    assert_near(torch.jit.trace(layer, randn(1, 2, 12, 16))(flow), layer(flow))
+
+
+def test_float16_comes_back_in_float32_where_it_cannot_overflow():
+    found = nn.WaveletTransform("haar")(torch.full((1, 1, 512, 512), 200.0).half())
+    assert found.max().item() == pytest.approx(200 * 512)

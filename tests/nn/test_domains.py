@@ -259,3 +259,23 @@ def test_layers_that_the_release_pickled_lack_the_new_options():
         for name in ("spacing", "boundary", "derivative", "key", "size", "scaled"):
             vars(module).pop(name, None)
     assert pickle.loads(pickle.dumps(model))(FLOW) == expected
+
+
+def test_a_prior_learns_in_small_units_and_carries_over_to_another_grid():
+    flows = 0.5 * sample_fbm((48, 64), 0.7, 4, seeded(), spacing=(0.02, 0.01))
+    prior, finer = (nn.FBMPrior(1.0, True, spacing=(2 * h, h), learn=True) for h in (0.01, 0.002))
+    assert prior.amplitude.item() == pytest.approx(1)
+    optimiser = torch.optim.Adam(prior.parameters(), lr=0.05)
+    for _ in range(200):
+        optimiser.zero_grad()
+        prior(flows).backward()
+        optimiser.step()
+    finer.load_state_dict(prior.state_dict())
+    assert [finer.hurst.item(), finer.amplitude.item()] == pytest.approx([0.7, 0.5], rel=0.15)
+
+
+def test_increments_of_a_parallel_flow_have_finite_gradients():
+    spacing, _, y = cells(16, 24)
+    flow = torch.cat([y, 0 * y], 1).requires_grad_()
+    sum(analysis.structure_function(flow, [0.3], spacing=spacing)).sum().backward()
+    assert flow.grad.isfinite().all()

@@ -1,6 +1,7 @@
 """Heads and losses on whatever a network returns."""
 
-from collections import OrderedDict, namedtuple
+from collections import OrderedDict, UserDict, namedtuple
+from dataclasses import make_dataclass
 
 import pytest
 import torch
@@ -8,17 +9,21 @@ import torch.nn.functional as F
 
 from tests.helpers import randn
 from torchfbm import nn
+from torchfbm.models import load_network
 from torchfbm.nn.outputs import at_size, final_flow
 from torchfbm.ops.grid import pixel_grid
 
 FLOW, OTHER = randn(1, 2, 16, 16).float(), randn(1, 2, 16, 16, seed=1).float()
 COARSE, WEIGHTS = FLOW[..., :8, :8], OTHER[:, :1]
 Named = namedtuple("Named", "log_variance flow")
+Fields = make_dataclass("Fields", ["log_variance", "flow"], frozen=True)
 
 
 def assert_same(found, expected):
     assert type(found) is type(expected)
-    if isinstance(expected, dict):
+    if isinstance(expected, Fields):
+        found, expected = vars(found), vars(expected)
+    if isinstance(expected, dict | UserDict):
         assert list(found) == list(expected)
         found, expected = list(found.values()), list(expected.values())
     if isinstance(expected, list | tuple):
@@ -42,6 +47,9 @@ def assert_same(found, expected):
         (lambda f: OrderedDict(log_variance=OTHER, flow=f(FLOW), flows=[f(COARSE)]), None),
         (lambda f: {"velocity": f(FLOW), "pressure": WEIGHTS, "name": "a"}, None),
         (lambda f: Named(OTHER, f(FLOW)), None),
+        (lambda f: (f(OTHER), f(OTHER), f(FLOW)), None),
+        (lambda f: UserDict(flow=f(FLOW), log_variance=OTHER), None),
+        (lambda f: Fields(OTHER, f(FLOW)), None),
         (lambda f: (f(FLOW), OTHER), 0),
         (lambda f: [OTHER, f(FLOW)], -1),
         (lambda f: (f(OTHER), f(FLOW)), (0, 1)),
@@ -55,7 +63,7 @@ def test_a_head_changes_the_flows_alone(head, output, key):
 
 
 def test_a_second_item_shaped_like_a_flow_is_left_alone_with_a_warning():
-    with pytest.warns(UserWarning, match=r"key=0 or key=\(0, 1\)"):
+    with pytest.warns(UserWarning, match=r"and \[0\] count"):
         found = nn.LerayHead(torch.nn.Identity())((FLOW, OTHER))
     assert_same(found, (nn.LerayProjector()(FLOW), OTHER))
 
@@ -63,7 +71,7 @@ def test_a_second_item_shaped_like_a_flow_is_left_alone_with_a_warning():
 @pytest.mark.parametrize(
     ("output", "key", "message"),
     [
-        ({"mean": FLOW, "std": OTHER}, None, "several entries"),
+        ({"mean": FLOW, "std": OTHER}, None, "could be the flow"),
         ((WEIGHTS, None), None, r"flow must have shape .* \(1, 1, 16, 16\)"),
         ({"flow": WEIGHTS}, None, "flow must have shape"),
         ({"flow": FLOW}, "u", "key='u' is not in"),
@@ -102,3 +110,26 @@ def test_the_loss_takes_a_pyramid_in_either_order(pair):
     assert torch.equal(final_flow(levels[::-1], (96, 112)), pair.flow)
     with pytest.raises(ValueError, match="divided by a whole number"):
         loss(*pair[:2], pair.flow[..., :90, :])
+
+
+def test_the_loss_takes_two_flows_of_a_tuple_with_a_warning():
+    loss = nn.UnsupervisedFlowLoss()
+    with pytest.warns(UserWarning, match=r"and \[0, 1\] count"):
+        assert loss(WEIGHTS, WEIGHTS, (FLOW, OTHER)) == loss(WEIGHTS, WEIGHTS, iter([FLOW, OTHER]))
+
+
+class Twice(torch.nn.Module):
+    def forward(self, frame0, frame1):
+        return OTHER, FLOW
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_head_of_a_released_checkpoint_projects_every_item(tmp_path):
+    network = {"class_path": "tests.nn.test_outputs.Twice"}
+    spec = {
+        "class_path": "torchfbm.nn.LerayHead",
+        "init_args": {"network": network, "periodic": False},
+    }
+    entry = {"format_version": 1, "network": spec, "reference": "first"}
+    torch.save({"torchfbm": entry, "state_dict": {}}, tmp_path / "old.ckpt")
+    assert_same(load_network(tmp_path / "old.ckpt")(WEIGHTS, WEIGHTS), nn.LerayProjector()(FLOW))

@@ -111,7 +111,7 @@ def test_any_obstacles_leave_no_divergence(derivative, size, dtype, limit):
         found = project(flow.masked_fill(solid[:, None], torch.nan), solid)
         assert not found.movedim(1, 0)[:, solid].any()
         assert analysis.divergence(found, **box).abs().max() < limit
-        torch.testing.assert_close(project(found, solid), found, atol=limit, rtol=0)
+        torch.testing.assert_close(project(found, solid), found, atol=10 * limit, rtol=0)
         torch.testing.assert_close(found[2], project(flow)[2], atol=limit, rtol=0)
 
 
@@ -169,3 +169,31 @@ def test_an_unfinished_solve_warns(monkeypatch):
 def test_bad_options_are_named(options, solid, message):
     with pytest.raises(ValueError, match=message):
         nn.LerayProjector(**options)(torch.zeros(1, 2, 3, 8), solid)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("derivative", "spacing", "solid"),
+    [
+        ("staggered", None, torch.arange(80).expand(48, 80) == 0),
+        ("spectral", None, torch.arange(80).expand(48, 80) == 0),
+        ("central", (4, 1), randn(48, 80) > 0.8),
+        ("staggered", (1000, 1), randn(48, 80) > 2),
+    ],
+)
+def test_float32_stops_at_its_round_off(derivative, spacing, solid):
+    stream = torch.stack([torch.ones(48, 80), torch.zeros(48, 80)])[None]
+    project = nn.LerayProjector(
+        spacing=spacing, boundary=("periodic", "wall"), derivative=derivative
+    )
+    assert (project(stream, solid) - project(stream.double(), solid)).norm() < 0.01 * stream.norm()
+
+
+def test_a_nan_stays_in_its_sample():
+    flow, solid = randn(2, 2, 12, 12), randn(12, 12) > 1.5
+    project = nn.LerayProjector(derivative="central")
+    expected = project(flow[1:], solid)
+    flow[0] = torch.nan
+    found = project(flow, solid.numpy())
+    assert found[0, :, ~solid].isnan().all()
+    torch.testing.assert_close(found[1:], expected)

@@ -146,6 +146,7 @@ def test_the_synthesis_serves_a_frame_of_any_size(size, scaled):
     basis = nn.DivergenceFreeWaveletSynthesis(size=size, scaled=scaled)
     flow = sample_fbm(size, 2.0, generator=seeded(), periodic=False)
     assert basis(basis.zeros(3)).shape == (3, *flow.shape[1:])
+    assert basis.analyze(flow).shape == basis.zeros().shape
     assert relative(basis(basis.analyze(flow), flow.flatten(2).mean(2)), flow) < 0.03
 
 

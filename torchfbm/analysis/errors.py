@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.checks import as_pixel_weights, check_flow, check_same_shape
-from ..core.precision import as_common_float, as_double
+from ..core.precision import as_common_float, as_double, widen
 from ..core.shapes import size_of
 from ..core.tracing import possibly
 from ..ops.domain import Periodic, Spacing
@@ -96,15 +96,19 @@ def sae(
     The lines are fitted to log E(k) against log k, from 10 cycles across the frame to Nyquist.
     Unknown and masked vectors are filled in from their neighbours, alike in both flows.
     """
-    flow, truth, weights = _checked(flow, truth, mask)
-    both, known = torch.cat([flow, truth]), torch.cat([weights > 0] * 2)
+    *pair, weights = _checked(flow, truth, mask)
+    both, known = torch.cat(pair), torch.cat([weights > 0] * 2)
     if possibly((~known).any()):
         both = fill_gaps(both, known.to(both.dtype))
     k, spectra = radial_spectrum(as_double(both), periodic, spacing=spacing)
     if len(k) < SAE_FROM + 2:
         raise ValueError(
-            "sae needs flows of at least 24 pixels a side, counted in the largest spacing; "
-            f"got {size_of(flow)}"
+            f"sae needs flows of at least 24 pixels a side, got {size_of(flow)}"
+            + (
+                ""
+                if spacing is None
+                else f", whose shortest side is {2 * len(k)} of the largest cells"
+            )
         )
     log_k = k[SAE_FROM - 1 :].log()
     logs = spectra[:, SAE_FROM - 1 :].clamp_min(1e-300).log()
@@ -113,4 +117,4 @@ def sae(
     crosses = start * end < 0
     crossing = (start**2 + end**2) / torch.where(crosses, start - end, 1).abs()
     height = torch.where(crosses, crossing, (start + end).abs()) / 2
-    return (height * math.log(len(k) / SAE_FROM)).to(flow.dtype).to(flow.device)
+    return (height * math.log(len(k) / SAE_FROM)).to(widen(flow).dtype).to(flow.device)

@@ -30,9 +30,12 @@ class _MeanOverSamples(Metric):
         self.add_state("count", torch.tensor(0), dist_reduce_fx="sum")
 
     def update(self, flow: Tensor, truth: Tensor, mask: Tensor | None = None) -> None:
-        flow, truth, weights = errors.known_vectors(flow, truth, mask)
-        scored = weights.flatten(1).sum(1) > 0
-        each = self.error(flow[scored], truth[scored], mask=weights[scored])
+        if mask is None and not torch.as_tensor(truth).isnan().any():
+            each = self.error(flow, truth)
+        else:
+            flow, truth, weights = errors.known_vectors(flow, truth, mask)
+            scored = weights.flatten(1).sum(1) > 0
+            each = self.error(flow[scored], truth[scored], mask=weights[scored])
         self.total, self.count = self.total + each.sum(), self.count + len(each)
 
     def compute(self) -> Tensor:

@@ -16,7 +16,7 @@ from ..core.shapes import axes_of, size_of
 from ..ops import derivatives
 from ..ops.borders import taper
 from ..ops.domain import Boundary, Domain, Periodic, Spacing, domain_of
-from ..ops.fourier import squared_magnitude, to_fourier
+from ..ops.fourier import power, squared_magnitude, to_fourier
 from ..ops.wavenumbers import mode_count, squared_wavenumber
 
 SLACK = 1e-6  # of a cell: a length this near a whole number of cells counts as that
@@ -83,11 +83,18 @@ def radial_spectrum(
     torus = domain.torus(size)
     step = 2 * math.pi / min(torus.period)
     rings = int(min(torus.period) / max(domain.spacing) / 2 + SLACK)
+    if not rings and spacing is not None:
+        raise ValueError(
+            f"no wavelength fits every axis: the shortest side, {min(torus.period):.3g}, is under "
+            f"two of the largest cells, {max(domain.spacing):.3g}"
+        )
     ring = (squared_wavenumber(torus, *like).sqrt() / step).round().long().clamp_max(rings + 1)
     count = mode_count(size, *like).expand_as(ring)
-    power = squared_magnitude(to_fourier(field)).sum(1) * count / math.prod(size)
-    power = torch.cat([power, count[None]]).flatten(1)
-    sums = power.new_zeros(power.shape[0], rings + 2).index_add(1, ring.flatten(), power)[:, 1:-1]
+    energy = squared_magnitude(to_fourier(field)).sum(1) * count / math.prod(size)
+    energy = torch.cat([energy, count[None]]).flatten(1)
+    sums = energy.new_zeros(energy.shape[0], rings + 2).index_add(1, ring.flatten(), energy)[
+        :, 1:-1
+    ]
     k = step * torch.arange(1, rings + 1, dtype=field.dtype, device=field.device)
     # The mean over a ring, times its exact area, is smoother than the sum over its few modes.
     shell = 2 * math.pi * k if len(size) == 2 else 4 * math.pi * k**2
@@ -100,7 +107,7 @@ def _increments(flow: Tensor, lag: float, axis: int, periodic: bool) -> Tensor:
         low = math.floor(lag)
         share = math.log(lag / low) / math.log((low + 1) / low)
         below, above = (_increments(flow, cells, axis, periodic) for cells in (low, low + 1))
-        return below ** (1 - share) * above**share
+        return power(below, 1 - share) * power(above, share) + 0 * below  # a NaN stays one
     increment = flow.roll(-round(lag), axis) - flow
     if not periodic:
         increment = increment.narrow(axis, 0, flow.shape[axis] - round(lag))

@@ -1,5 +1,6 @@
 """A user's function of a flow, checked at every call and differentiated by autograd."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -113,3 +114,9 @@ def make_positive(matrices: Tensor, ridge: float = 0.0) -> Tensor:
     positive = ((matrices + matrices.transpose(1, 2)) / 2).clamp(-bound, bound).flatten(1, 2)
     positive[:, :: ndim + 1] = diagonal + ridge * diagonal.mean(1, keepdim=True)
     return positive
+
+
+def takes_keyword(function: Callable[..., object], name: str) -> bool:
+    """Whether a function, or a module's `forward`, can be given this argument."""
+    parameters = inspect.signature(getattr(function, "forward", function)).parameters
+    return any(p.name == name or p.kind is p.VAR_KEYWORD for p in parameters.values())

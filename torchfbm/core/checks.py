@@ -104,7 +104,7 @@ def per_sample(value: float | Tensor, like: Tensor, name: str) -> Tensor:
 
 def as_pixel_weights(mask: Tensor, like: Tensor, name: str = "mask") -> Tensor:
     """`mask`, with or without batch and channel axes, as (B or 1, 1, *size) in `like`'s type."""
-    size = tuple(like.shape[2:])
+    mask, size = torch.as_tensor(mask), tuple(like.shape[2:])
     leading = tuple(mask.shape[: -len(size)])
     batch, channels = (*leading, 1, 1)[:2]
     fits = len(leading) <= 2 and channels == 1 and (batch == like.shape[0] or batch == 1)
@@ -114,7 +114,7 @@ def as_pixel_weights(mask: Tensor, like: Tensor, name: str = "mask") -> Tensor:
             f"got {tuple(mask.shape)}"
         )
     if mask.dtype != torch.bool and not possibly(((mask >= 0) & mask.isfinite()).all()):
-        raise ValueError(f"{name} must be finite and not negative; pass it through softplus")
+        raise ValueError(f"{name} must be finite and not negative; use softplus for learnt weights")
     return mask.reshape(batch, 1, *size).to(like)
 
 

@@ -1,6 +1,7 @@
 """What keeps the maths in float32 or wider, whatever the input's type and autocast."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -11,7 +12,6 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 FULL = (torch.float32, torch.float64, torch.bool)
-HALF = (torch.bfloat16, torch.float16)
 LOG_NEGLIGIBLE = -30  # exponents stop here, since products of less turn subnormal, which is slow
 CPU = torch.device("cpu")  # where constants are built in float64, which not every device has
 
@@ -56,17 +56,18 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def keeps_type(method: Callable[P, Tensor]) -> Callable[P, Tensor]:
-    """Hand a layer's result back in half precision if its first input came so, as the next layer of
-    such a model needs it. Under autocast it stays in float32, and the next layer casts it.
+    """Hand a method's result back in bfloat16 if its first input came so, for such a model's next
+    layer. Under autocast it stays in float32, as it does for float16, in which it could overflow.
     """
+    name = list(inspect.signature(method).parameters)[1]
 
     @functools.wraps(method)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> Tensor:
+    def wrapper(*args: Any, **kwargs: Any) -> Tensor:
         result = method(*args, **kwargs)
-        first = [x for x in (*args, *kwargs.values()) if isinstance(x, Tensor)][0]
-        if first.dtype not in HALF or _autocasts(first.device.type):
+        first = args[1] if len(args) > 1 else kwargs[name]
+        if first.dtype != torch.bfloat16 or _autocasts(first.device.type):
             return result
-        return result.to(first.dtype)
+        return result.bfloat16()
 
     return wrapper
 

@@ -1,5 +1,7 @@
 """Training a flow network, with or without labels."""
 
+import warnings
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ from torchmetrics import MetricCollection
 
 from ..analysis.errors import known_vectors
 from ..analysis.metrics import RMSE, EndPointError
+from ..core.callables import takes_keyword
 from ..core.shapes import size_of
 from ..data.datasets import Sample
 from ..io.files import check_writable, whole_file
@@ -17,20 +20,31 @@ from ..io.flo import write_flo
 from ..models.checkpoint import describe
 from ..nn.dfd import DFDLoss
 from ..nn.outputs import as_flows, at_size, final_flow
-from ..nn.unsupervised import sequence_weights
+from ..nn.unsupervised import UnsupervisedFlowLoss, sequence_weights
 from ..ops.warp import share_before
 
 WARM_UP = 0.05  # the share of the steps over which the learning rate rises
 
 
-def _mask_of(batch: Sample) -> dict[str, Tensor]:
-    """The keyword for a batch's mask, so that a loss without one serves data without one."""
-    return {"mask": batch["mask"]} if "mask" in batch else {}
+def _apply_loss(loss: Any, batch: Sample, output: Any) -> Any:
+    """A user's loss gets a list of the outputs, unless they have names, and any mask it takes."""
+    if isinstance(output, Tensor):
+        output = [output]
+    elif isinstance(output, Iterable) and not (
+        isinstance(output, Mapping) or hasattr(output, "_fields")
+    ):
+        output = output if isinstance(loss, UnsupervisedFlowLoss) else list(output)
+    options = {}
+    if "mask" in batch and takes_keyword(loss, "mask"):
+        options["mask"] = batch["mask"]
+    elif "mask" in batch:
+        warnings.warn("the loss has no argument `mask`, so masked pixels count too", stacklevel=2)
+    return loss(batch["frame0"], batch["frame1"], output, **options)
 
 
 def _supervised_error(flow: Tensor, truth: Tensor, mask: Tensor | None = None) -> Tensor:
     """The end-point error over a batch's known vectors, rounded off at zero. It is 0 over none."""
-    flow, truth, weights = known_vectors(flow, truth, mask)
+    flow, truth, weights = known_vectors(at_size(flow, size_of(truth)), truth, mask)
     lengths = ((flow - truth).square().sum(1, keepdim=True) + 1e-6).sqrt()
     return (lengths * weights).sum() / weights.sum().clamp_min(1e-12)
 
@@ -94,19 +108,19 @@ class FlowModule(lightning.LightningModule):
             )
 
     def training_step(self, batch: Sample) -> Tensor:
-        frames, masks = (batch["frame0"], batch["frame1"]), _mask_of(batch)
-        flows = [at_size(flow, size_of(frames[0])) for flow in as_flows(self._output(*frames))]
+        output = self._output(batch["frame0"], batch["frame1"])
         if self.loss is not None:
-            loss = self.loss(*frames, flows, **masks)
+            loss = _apply_loss(self.loss, batch, output)
         elif "flow" in batch:
-            errors = [_supervised_error(flow, batch["flow"], **masks) for flow in flows]
+            flows = as_flows(output)
+            errors = [_supervised_error(flow, batch["flow"], batch.get("mask")) for flow in flows]
             loss = sum(
                 w * e for w, e in zip(sequence_weights(len(flows), 0.8), errors, strict=True)
             )
         else:
             raise ValueError("supervised training needs NAME_flow.flo files; or set model.loss")
         self._stop_unless(loss.isfinite(), "loss")
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(flows[0]))
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch["frame0"]))
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -116,12 +130,12 @@ class FlowModule(lightning.LightningModule):
             self._stop_unless(nn.utils.get_total_norm(gradients).isfinite(), "gradient")
 
     def _evaluate(self, split: str, batch: Sample, index: int) -> None:
-        flow = self(batch["frame0"], batch["frame1"])
-        mismatch = self.mismatch(batch["frame0"], batch["frame1"], flow, **_mask_of(batch))
+        flow = at_size(self(batch["frame0"], batch["frame1"]), size_of(batch["frame0"]))
+        mismatch = self.mismatch(batch["frame0"], batch["frame1"], flow, batch.get("mask"))
         self.log(f"{split}/dfd", mismatch, batch_size=len(flow), sync_dist=True)
         if "flow" in batch:
             errors: Any = self.errors[split]
-            errors.update(flow, batch["flow"], **_mask_of(batch))
+            errors.update(flow, batch["flow"], batch.get("mask"))
             self.log_dict(errors, prog_bar=True, batch_size=len(flow))
         if index == 0 and self.trainer.is_global_zero and not self.trainer.sanity_checking:
             self._log_picture(split, [flow[0], *batch.get("flow", [])[:1]])
@@ -151,7 +165,7 @@ class FlowModule(lightning.LightningModule):
         self.output.mkdir(parents=True, exist_ok=True)
         flows = self(batch["frame0"], batch["frame1"])
         if "mask" in batch:
-            flows = flows.where(batch["mask"] > 0, torch.nan)
+            flows = at_size(flows, size_of(batch["frame0"])).where(batch["mask"] > 0, torch.nan)
         for name, flow in zip(batch["name"], flows, strict=True):
             check_writable(self.output / f"{name}.flo", self.overwrite)
             write_flo(self.output / f"{name}.flo", flow.float())

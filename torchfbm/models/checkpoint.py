@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..core.shapes import size_of
 from ..io.files import FileError, PathLike, naming
+from ..nn.heads import LerayHead, WaveletHead
 from ..nn.outputs import final_flow
 from ..priors.base import Prior
 from ..terms.base import DataTerm
@@ -33,7 +34,10 @@ def _build(spec: Any) -> Any:
     if not (isinstance(kind, type) and issubclass(kind, nn.Module | DataTerm | Prior)):
         raise ValueError(f"{spec['class_path']} is not a torch.nn.Module, data term or prior")
     arguments = {**spec.get("init_args", {}), **spec.get("dict_kwargs", {})}
-    return kind(**{key: _build(value) for key, value in arguments.items()})
+    built = kind(**{key: _build(value) for key, value in arguments.items()})
+    if isinstance(built, LerayHead | WaveletHead) and "key" not in arguments:
+        del built.key  # release 0.1.0 had no such argument, and took every item for a flow
+    return built
 
 
 class TrainedNetwork(nn.Module):

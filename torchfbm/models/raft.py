@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import check_choice
-from ..core.precision import HALF, widen
+from ..core.precision import widen
 from ..core.shapes import corner, size_of
 from ..ops.borders import pad_to
 from ..ops.intensity import standardise
@@ -35,6 +35,6 @@ class RAFT(nn.Module):
         frames = pad_to(frames, tuple(max(-(-n // 8) * 8, SMALLEST) for n in size))
         dtype = next(self.parameters()).dtype
         # torchvision keeps its coordinates in float32, which only autocast mixes with half weights.
-        with torch.autocast(frames.device.type, dtype) if dtype in HALF else nullcontext():
+        with torch.autocast(frames.device.type, dtype) if dtype.itemsize == 2 else nullcontext():
             flows = self.raft(*frames.contiguous().chunk(2), num_flow_updates=self.updates)
         return [flow[corner(size)] for flow in flows]

@@ -11,7 +11,7 @@ from ..core.shapes import axes_of, corner, size_of
 from ..ops.curl import dyadic_potential
 from ..ops.domain import Boundary, Periodic, Spacing, domain_of, read_periodic
 from ..ops.wavelets import scale_index
-from .outputs import Key, map_flows
+from .outputs import EVERY, Key, map_flows
 from .spectral import LerayProjector
 from .wavelets import DivergenceFreeWaveletSynthesis
 
@@ -19,7 +19,7 @@ SCALES = 16
 
 
 class _Head(nn.Module):
-    key: Key = None  # as in a head that release 0.1.0 pickled
+    key: Key | slice = EVERY  # as in a head that release 0.1.0 stored
 
     def __init__(self, network: nn.Module, key: Key) -> None:
         super().__init__()
@@ -35,8 +35,9 @@ class _Head(nn.Module):
 class LerayHead(_Head):
     """`network`, with its flows passed through `LerayProjector`, and its other outputs untouched.
 
-    The flows are every item of a list or a pyramid, the first flow of any other tuple, or the
-    entries "flow" and "flows" of a dict or named tuple. `key`, one index or name or several, says
+    The flows are the entries "flow" and "flows" of a dict, named tuple or dataclass, or every item
+    of a sequence of flows, or else the first flow. Of a tuple of two that have one shape, such as
+    (flow, log_variance), only the first counts. `key`, one index or name or several, says
     otherwise. `solid` marks obstacles that every sample shares. The rest is the projector's.
     """
 
@@ -59,7 +60,7 @@ class LerayHead(_Head):
             self.register_buffer("solid", torch.as_tensor(solid), persistent=False)
 
     def finish(self, flow: Tensor) -> Tensor:
-        return self.projector(flow, getattr(self, "solid", None))
+        return self.projector(flow, self.solid) if hasattr(self, "solid") else self.projector(flow)
 
 
 class WaveletHead(_Head):
@@ -89,7 +90,10 @@ class WaveletHead(_Head):
         check_flow(flow)
         flow, domain = widen(flow), domain_of(flow.ndim - 2, self.periodic, self.synthesis.spacing)
         mean = flow.mean(axes_of(flow), keepdim=True)
-        d = self.synthesis.transform(dyadic_potential(flow - mean, domain))
+        if domain.is_torus:
+            d = self.synthesis.analyze(flow)
+        else:
+            d = self.synthesis.transform(dyadic_potential(flow - mean, domain))
         scales = scale_index(size_of(d), d.device)
         gain = widen(self.log_gain).exp()[(scales.max() - scales).clamp_max(SCALES - 1)]
         return self.synthesis(d * gain, mean)[corner(size_of(flow))]

@@ -2,7 +2,7 @@
 
 Let P be the projector of the empty box, and S pick the velocities that an obstacle blocks. The
 nearest flow that both leave alone is (I - S)(u - g), where (I - P)(I - S) g = (I - P)(I - S) u.
-Conjugate gradients find g. The projection is symmetric, so its adjoint is the same solve.
+Conjugate residuals find g. The projection is symmetric, so its adjoint is the same solve.
 """
 
 import warnings
@@ -20,11 +20,12 @@ from ..ops.derivatives import seal_flow
 from ..ops.domain import Domain
 from ..ops.filters import fill_gaps
 from ..ops.helmholtz import leray_project
-from ..solvers.cg import conjugate_gradient, dot
+from ..solvers.cg import dot
+from ..solvers.conjugate_residual import conjugate_residual
 
 MOST_ITERATIONS = 5000  # one body takes about 30, and a porous medium some hundreds
 # The divergent share of the flow that may be left. Less, and the solve would chase round-off.
-TOLERANCES = {torch.float32: 2e-6, torch.float64: 2e-13}
+TOLERANCES = {torch.float32: 1e-6, torch.float64: 1e-13}
 
 
 def _solve(flow: Tensor, blocked: Tensor, domain: Domain, derivative: str) -> Tensor:
@@ -34,23 +35,23 @@ def _solve(flow: Tensor, blocked: Tensor, domain: Domain, derivative: str) -> Te
     flow = flow.masked_fill(blocked, 0)
     scale = sample_mean(flow.abs()).clamp_min(torch.finfo(flow.dtype).tiny)
     flow = flow / scale
-    pressure = conjugate_gradient(
-        torch.clone,
-        lambda g: -divergent(g * blocked),
-        torch.zeros_like(flow),
+    gradient = conjugate_residual(
+        lambda g: g - divergent(g * blocked),
         divergent(flow),
         MOST_ITERATIONS,
         TOLERANCES[flow.dtype],
         dot(flow, flow),
     )
-    if not pressure.converged.all() and scale.isfinite().all():
+    projected = (flow - gradient.value).masked_fill(blocked, 0)
+    if not gradient.converged.all():
         warnings.warn(
-            f"the projection round the obstacles did not converge in {MOST_ITERATIONS} steps, "
-            "so some divergence is left; widen the narrowest passages, or use float64",
+            f"the projection round the obstacles did not converge in {MOST_ITERATIONS} steps, and "
+            f"{divergent(projected).norm() / flow.norm():.1e} of the flow is still divergent; "
+            "use float64, or derivative='staggered'",
             RuntimeWarning,
             stacklevel=2,
         )
-    return (scale * (flow - pressure.value)).masked_fill(blocked, 0).contiguous()
+    return (scale * projected).contiguous()
 
 
 def _keep(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -136,8 +137,7 @@ def _diversion(flow: Tensor, solid: Tensor, domain: Domain) -> Tensor:
 
 def read_solid(solid: Tensor, like: Tensor) -> Tensor:
     """`solid` as 0 or 1 in `like`'s type, (B or 1, 1, *size)."""
-    if not isinstance(solid, Tensor):
-        raise TypeError(f"solid must be a tensor, got {type(solid).__name__}; use torch.as_tensor")
+    solid = torch.as_tensor(solid)
     if solid.dtype != torch.bool and not possibly(((solid == 0) | (solid == 1)).all()):
         raise ValueError("solid must be True or 1 inside obstacles, and False or 0 elsewhere")
     return as_pixel_weights(solid != 0, like, "solid")

@@ -1,7 +1,9 @@
 """Finding the flows among whatever a network returns."""
 
 import copy
+import dataclasses
 import warnings
+from collections import UserDict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -16,7 +18,8 @@ from ..ops.spline import sample
 
 Key = int | str | Sequence[int | str] | None
 
-NAMES = ("flow", "flows")  # under which a dict or a named tuple holds them
+NAMES = ("flows", "flow")  # under which a container may hold them; the final flow comes last
+EVERY = slice(None)
 
 
 def _holds_flows(item: Any) -> bool:
@@ -27,14 +30,19 @@ def _holds_flows(item: Any) -> bool:
 
 
 def _entries(output: Any) -> dict[Any, Any]:
+    """A container's items, by their names or else by their places."""
     if isinstance(output, Mapping):
         return dict(output)
-    if isinstance(output, Sequence) and not isinstance(output, str):
-        return dict(zip(getattr(output, "_fields", range(len(output))), output, strict=True))
-    raise TypeError(
-        f"a network must return a flow, or a list, tuple or dict that holds one; "
-        f"got {type(output).__name__}"
-    )
+    if hasattr(output, "__dataclass_fields__"):
+        return {field.name: getattr(output, field.name) for field in dataclasses.fields(output)}
+    if hasattr(output, "_fields"):
+        return dict(zip(output._fields, output, strict=True))
+    if isinstance(output, str) or not hasattr(output, "__iter__"):
+        raise TypeError(
+            "a network must return a flow, or a list, tuple, dict or dataclass that holds one; "
+            f"got {type(output).__name__}"
+        )
+    return dict(enumerate(output))
 
 
 def _describe(entries: dict[Any, Any]) -> str:
@@ -45,67 +53,65 @@ def _describe(entries: dict[Any, Any]) -> str:
     return str(kinds) if kinds else "an empty list"
 
 
-def _places(entries: dict[Any, Any]) -> list[Any]:
-    """The entries that are named as flows, or else those that are shaped like them."""
-    named = [name for name in entries if name in NAMES]
-    places = named or [name for name, item in entries.items() if _holds_flows(item)]
+def _warn(message: str) -> None:
+    if not torch.compiler.is_compiling():
+        warnings.warn(message, stacklevel=2)
+
+
+def _is_twin(output: Any) -> bool:
+    """Whether this may be a flow and its variance, as well as an early flow and a final one."""
+    if not (isinstance(output, tuple) and len(output) == 2 and _holds_flows(output)):
+        return False
+    return all(isinstance(x, Tensor) for x in output) and output[0].shape == output[1].shape
+
+
+def _places(output: Any, entries: dict[Any, Any], twins: int) -> list[Any]:
+    """Where the flows are: by name, or else by shape. Of a twin, the first `twins` count."""
+    if named := [name for name in NAMES if name in entries]:
+        return named
+    places = [name for name, item in entries.items() if _holds_flows(item)]
     if not places:
         raise ValueError(
             f"flow must have shape (B, 2, H, W) or (B, 3, D, H, W), got {_describe(entries)}"
         )
-    if not named and len(places) > 1 and isinstance(places[0], str):
-        raise ValueError(
-            f"several entries of {_describe(entries)} could be the flow; name it 'flow', "
-            "or give a head its key="
-        )
-    return places
-
-
-def _is_pyramid(items: list[Any]) -> bool:
-    sizes = [size_of(item) if isinstance(item, Tensor) else None for item in items]
-    return None not in sizes and all(size not in sizes[:i] for i, size in enumerate(sizes))
-
-
-def _chosen(output: Any, entries: dict[Any, Any], key: Key) -> list[Any]:
-    if key is not None:
-        names = list(entries)
-        keys = [key] if isinstance(key, (int, str)) else list(key)
-        if not isinstance(output, Mapping):
-            keys = [names[k] if k in range(-len(names), len(names)) else k for k in keys]  # type: ignore[index]
-        if any(k not in entries for k in keys):
-            raise ValueError(f"key={key!r} is not in the network's output, {_describe(entries)}")
-        return keys
-    places = _places(entries)
-    sequence = isinstance(output, list) and len(places) == len(entries)
-    if sequence or isinstance(places[0], str) or _is_pyramid([entries[i] for i in places]):
+    if len(places) == 1:
         return places
-    if len(places) > 1 and not torch.compiler.is_compiling():
-        warnings.warn(
-            f"items {places} of the network's output are shaped like flows, and only the first is "
-            f"taken for one; say which are, with key={places[0]} or key={tuple(places)}",
-            stacklevel=2,
-        )
-    return places[:1]
+    if isinstance(places[0], str) and not isinstance(output, tuple):
+        raise ValueError(f"several of {_describe(entries)} could be the flow; name it 'flow'")
+    if len(places) == len(entries) and not _is_twin(output):
+        return places
+    taken = places[: twins if _is_twin(output) else 1]
+    _warn(
+        f"items {places} of the network's output are shaped like flows, and {taken} count as "
+        "such; return flows alone in a list, or else a dict with the entry 'flow'"
+    )
+    return taken
 
 
-def _map_all(function: Callable[[Tensor], Tensor], item: Any) -> Any:
-    if isinstance(item, (list, tuple)):
-        return map_flows(function, item, range(len(item)))
-    return function(item)
+def _by_key(output: Any, entries: dict[Any, Any], key: Any) -> list[Any]:
+    names = list(entries)
+    if isinstance(key, slice):
+        return names[key]
+    keys = [key] if isinstance(key, (int, str)) else list(key)
+    if not isinstance(output, Mapping):
+        keys = [
+            names[k] if isinstance(k, int) and -len(names) <= k < len(names) else k for k in keys
+        ]
+    if any(k not in entries for k in keys):
+        raise ValueError(f"key={key!r} is not in the network's output, {_describe(entries)}")
+    return keys
 
 
-def map_flows(function: Callable[[Tensor], Tensor], output: Any, key: Key = None) -> Any:
-    """`output` in a container of the same kind, with `function` applied to its flows alone."""
-    if isinstance(output, Tensor):
-        return function(output)
-    entries = _entries(output)
-    changed = {name: _map_all(function, entries[name]) for name in _chosen(output, entries, key)}
-    if isinstance(output, dict) and type(output) is not dict:
+def _replace(output: Any, entries: dict[Any, Any], changed: dict[Any, Any]) -> Any:
+    """A container like `output`, which has these `entries`, with some of them changed."""
+    if isinstance(output, (dict, UserDict)) and type(output) is not dict:
         output = copy.copy(output)
         for name, flows in changed.items():
             output[name] = flows
         return output
-    entries.update(changed)
+    if hasattr(output, "__dataclass_fields__"):
+        return dataclasses.replace(output, **changed)
+    entries = {**entries, **changed}
     if isinstance(output, Mapping):
         return entries
     if hasattr(output, "_fields"):
@@ -113,17 +119,22 @@ def map_flows(function: Callable[[Tensor], Tensor], output: Any, key: Key = None
     return tuple(entries.values()) if isinstance(output, tuple) else list(entries.values())
 
 
+def map_flows(function: Callable[[Tensor], Tensor], output: Any, key: Key | slice = None) -> Any:
+    """`output` in a container of the same kind, with `function` applied to its flows alone."""
+    if isinstance(output, Tensor):
+        return function(output)
+    entries = _entries(output)
+    places = _places(output, entries, 1) if key is None else _by_key(output, entries, key)
+    changed = {name: map_flows(function, entries[name], EVERY) for name in places}
+    return _replace(output, entries, changed)
+
+
 def as_flows(output: Any) -> list[Tensor]:
     """The flows of `output`, the best last: in their own order, or coarse to fine in a pyramid."""
     if isinstance(output, Tensor):
         return [output]
     entries = _entries(output)
-    places = _places(entries)
-    if isinstance(places[0], str):
-        places = sorted(places, reverse=True)  # the final "flow" follows the "flows"
-    elif len(places) < len(entries):
-        places = _chosen(output, entries, None)
-    flows = [flow for place in places for flow in as_flows(entries[place])]
+    flows = [flow for place in _places(output, entries, 2) for flow in as_flows(entries[place])]
     return flows[::-1] if flows[0].shape[-1] > flows[-1].shape[-1] else flows
 
 
@@ -150,5 +161,6 @@ def at_size(flow: Tensor, size: Size, borders: Borders = False) -> Tensor:
 
 
 def final_flow(output: Any, size: Size) -> Tensor:
-    """A network's best flow, on the pixels of frames of this `size`."""
-    return at_size(as_flows(output)[-1], size)
+    """A network's best flow. That of a pyramid is enlarged to frames of this `size`."""
+    flows = as_flows(output)
+    return flows[-1] if flows[0].shape == flows[-1].shape else at_size(flows[-1], size)

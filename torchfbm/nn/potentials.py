@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_field, check_positive, check_real
-from ..core.precision import keeps_type
+from ..core.precision import keeps_type, widen
 from ..ops.domain import Periodic, Spacing
 from ..ops.fourier import bessel_potential, fractional_laplacian
 from ..priors.sampling import Device, white_noise
@@ -66,6 +66,9 @@ class RieszBesselPrior(Loss):
     This is fractional Riesz-Bessel motion: `riesz` sets its long-range dependence, and the sum of
     both orders its smoothness. With `bessel=0` it is an fBm with H = riesz - d/2. `periodic`,
     `spacing` and `length` are those of `BesselPotential`.
+
+    Borders that are not periodic are mirrors, so a slope at one is a kink. If the orders sum to 1.5
+    or more, its cost grows without bound as the grid is refined; `ScalarFBMPrior` charges nothing.
     """
 
     def __init__(
@@ -116,4 +119,5 @@ class RieszBesselPrior(Loss):
         return self.colour(noise) / math.sqrt(self._domain(noise).cell_volume)
 
     def forward(self, field: Tensor) -> Tensor:
-        return self.reduce(self._filter(field, -1).square().sum(1).flatten(1).mean(1) / 2)
+        check_field(field)
+        return self.reduce(self.whiten(widen(field)).square().sum(1).flatten(1).mean(1) / 2)

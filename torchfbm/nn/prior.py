@@ -59,6 +59,8 @@ class ScalarFBMPrior(Loss):
             the unit of `spacing`. The prior says nothing of the modes outside them.
     """
 
+    log_cell: Tensor
+
     def __init__(
         self,
         hurst: float | Tensor,
@@ -94,7 +96,12 @@ class ScalarFBMPrior(Loss):
             share = torch.as_tensor(hurst / MAX_HURST).detach()
             self.hurst_logit = nn.Parameter(share.logit(eps=0.005))
         if "amplitude" in self.learn:
-            self.log_amplitude = nn.Parameter(torch.as_tensor(amplitude).detach().log())
+            log_amplitude = torch.as_tensor(amplitude).detach().log()
+            if "hurst" in self.learn and spacing is not None:
+                # It is learnt at the scale of a cell. Far from there, H would drag it along.
+                self.register_buffer("log_cell", torch.as_tensor(self.spacing).log().mean())
+                log_amplitude = log_amplitude + (self.hurst * self.log_cell).detach()
+            self.log_amplitude = nn.Parameter(log_amplitude)
 
     @property
     def hurst(self) -> float | Tensor:
@@ -104,7 +111,10 @@ class ScalarFBMPrior(Loss):
 
     @property
     def amplitude(self) -> float | Tensor:
-        return widen(self.log_amplitude).exp() if "amplitude" in self.learn else self._amplitude
+        if "amplitude" not in self.learn:
+            return self._amplitude
+        shift = self.hurst * self.log_cell if hasattr(self, "log_cell") else 0
+        return (widen(self.log_amplitude) - shift).exp()
 
     def extra_repr(self) -> str:
         return f"hurst={self.hurst}, {super().extra_repr()}"

@@ -24,7 +24,7 @@ class LerayProjector(Layer):
         periodic: one flag, or one per axis in the order x, y, z. The other borders are open.
         spacing: the cell size, one number or one per axis. All components share one unit.
         boundary: in place of `periodic`, one of these or one per axis: "periodic"; "open", which
-            keeps the flow through the borders; or "wall", which lets nothing through and leaves
+            lets the flow through; or "wall", which lets nothing through and leaves
             the flow along it free. A wall lies half a cell beyond the outer samples.
         derivative: "spectral", "central" or "staggered" (each component on the far face of its
             cell). `analysis.divergence` with the same arguments is zero to round-off.

@@ -62,6 +62,10 @@ def _add_mean(flow: Tensor, mean: Tensor | None) -> Tensor:
     return flow + mean.reshape(-1, ndim, *[1] * ndim)
 
 
+def _torus_round(size: Size) -> Size:
+    return tuple(dyadic_above(n + GAP) for n in size)
+
+
 @cached
 def _scaling(
     size: Size, torus: Domain, filters: Filters, dtype: torch.dtype, device: torch.device
@@ -112,7 +116,7 @@ class DivergenceFreeWaveletSynthesis(Layer):
         """The coefficients of a flow at rest, for a frame of the layer's `size`."""
         if self.size is None:
             raise ValueError("zeros needs the frame's size; give the layer size=(H, W)")
-        sides = [dyadic_above(n + GAP) for n in self.size]
+        sides = _torus_round(self.size)
         return torch.zeros(batch, 1 if len(sides) == 2 else 3, *sides, dtype=dtype, device=device)
 
     @keeps_type
@@ -140,7 +144,7 @@ class DivergenceFreeWaveletSynthesis(Layer):
             d = self.transform(inverse_curl(flow, domain))
         elif size_of(flow) == self.size:
             mean = flow.mean(axes_of(flow), keepdim=True)
-            d = self.transform(dyadic_potential(flow - mean, domain))
+            d = self.transform(dyadic_potential(flow - mean, domain, _torus_round(self.size)))
         else:
             raise ValueError(f"flow must have the layer's size, {self.size}; got {size_of(flow)}")
         return d / self._factors(d, domain.wrapped()) if self.scaled else d

@@ -64,10 +64,9 @@ def inverse_curl(flow: Tensor, torus: Borders = True) -> Tensor:
     )
 
 
-def _onto_dyadic_axis(potential: Tensor, axis: int) -> Tensor:
-    """A mirrored field's first half, with its continuation faded out across a dyadic padding."""
+def _onto_period(potential: Tensor, axis: int, period: int) -> Tensor:
+    """A mirrored field's first half, with its continuation faded out across a padding."""
     n = potential.shape[axis] // 2
-    period = dyadic_above(2 * n)
     if period == 2 * n:
         return potential
     index = torch.arange(period, device=potential.device)
@@ -77,10 +76,18 @@ def _onto_dyadic_axis(potential: Tensor, axis: int) -> Tensor:
     return torch.lerp(after, before, blend)
 
 
-def dyadic_potential(flow: Tensor, domain: Domain) -> Tensor:
-    """The `inverse_curl` of a flow of zero mean, continued to a power of two past open borders."""
+def dyadic_potential(flow: Tensor, domain: Domain, size: Size | None = None) -> Tensor:
+    """The `inverse_curl` of a flow of zero mean, continued past open borders to a torus of `size`.
+
+    By default its sides are the powers of two that hold the flow and its mirror image.
+    """
     potential = inverse_curl(mirror_flow(flow, domain), domain)
     for axis in axes_of(flow):
+        n = flow.shape[axis]
         if not domain.periodic[axis]:
-            potential = _onto_dyadic_axis(potential, axis)
+            potential = _onto_period(potential, axis, size[axis] if size else dyadic_above(2 * n))
+        elif n != dyadic_above(n):
+            raise ValueError(
+                f"wavelets need a power of two along a periodic axis, but the flow has {n} cells"
+            )
     return potential

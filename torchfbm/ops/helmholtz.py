@@ -27,7 +27,7 @@ def mirror_flow(flow: Tensor, borders: Borders = False) -> Tensor:
     components = torch.arange(flow.shape[1], device=flow.device)
     for component, boundary in enumerate(as_domain(borders, flow.ndim - 2).boundary[::-1]):
         if boundary != "periodic":
-            even = (components == component) == (boundary == "open")
+            even = components == component if boundary == "open" else components != component
             parity = (2 * even - 1).reshape(-1, *[1] * (flow.ndim - 2))
             flow = torch.cat([flow, flow.flip(-1 - component) * parity], -1 - component)
     return flow

@@ -24,22 +24,19 @@ def conjugate_gradient(
     residual: Tensor,
     iterations: int,
     tolerance: float = 0.0,
-    reference: Tensor | None = None,
 ) -> Solution:
     """Improve `start`, whose residual b - (M + E) start is given.
 
     `precondition` applies M⁻¹ and `excess` applies E. M itself is never needed, because
     M (M⁻¹ r) = r; so it may be infinite on modes that are to stay out of the solution.
     With a `tolerance`, the solve ends once the residual has shrunk by that factor in every
-    sample. Without one it never waits for the device. The factor counts from the first residual,
-    or from `reference`, the squared length of the terms whose round-off that residual carries.
+    sample. Without one it never waits for the device.
     """
     limits = torch.finfo(start.dtype)
     x, residual = start.clone(), residual.clone()
     direction = precondition(residual)
     image = residual.clone()  # M · direction
-    norm = dot(residual, direction)
-    first = norm if reference is None else reference
+    norm = first = dot(residual, direction)
     floor = max(tolerance, 10 * limits.eps) ** 2 * first + limits.tiny
     done = 0
     while done < iterations:

@@ -1,7 +1,6 @@
 """A data term of the user's own, which takes its derivatives from autograd."""
 
 import functools
-import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.autograd import ordinary
-from ..core.callables import Differentiable, diagonal_of, make_positive, name_of
+from ..core.callables import Differentiable, diagonal_of, make_positive, name_of, takes_keyword
 from ..core.shapes import sample_mean
 from ..ops.flow_grid import FlowGrid
 from ..ops.resample import pool
@@ -46,8 +45,7 @@ class AutogradData(DataTerm):
         masks = [mask for mask in (frames.mask, frames.weights) if mask is not None]
         if not masks:
             return {}
-        parameters = inspect.signature(getattr(self.function, "forward", self.function)).parameters
-        if not any(p.name == "mask" or p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        if not takes_keyword(self.function, "mask"):
             raise ValueError(
                 f"data ({name_of(self.function)}) has no argument `mask`, so it cannot honour "
                 "mask or walls; add that argument, or drop them and mask inside the function"
