@@ -15,6 +15,7 @@ from torchfbm import inverse, nn
 
 CHANNEL = {"periodic": (True, False), "spacing": (0.5, 0.2)}
 WALLS = {"boundary": ("periodic", "wall"), "spacing": (0.5, 0.2)}
+FREE_SIZES = torch.__version__ >= "2.7"  # torch 2.6 cannot trace an FFT of a free size
 SIZE, DYADIC = (10, 12), (8, 16)
 
 
@@ -139,10 +140,9 @@ def compiles(case, backend="aot_eager"):
 
 def exports(case):
     layer, inputs, _ = case.build()
-    is_free = torch.__version__ >= "2.7"  # before, torch cannot trace an FFT of a free size
-    free = {0: torch.export.Dim("batch")} if is_free else None
+    free = {0: torch.export.Dim("batch")} if FREE_SIZES else None
     program = torch.export.export(layer, tuple(inputs), dynamic_shapes=[free] * len(inputs))
-    for batch in (1, 5) if is_free else (3,):
+    for batch in (1, 5) if FREE_SIZES else (3,):
         inputs = case.build(batch, seed=3)[1]
         assert_near(program.module()(*inputs), layer(*inputs))
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.helpers import randn
-from tests.nn.contract import COLUMNS, ROWS, assert_near, line, verdict
+from tests.nn.contract import COLUMNS, FREE_SIZES, ROWS, assert_near, line, verdict
 from torchfbm import models, nn
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -25,6 +25,17 @@ def test_the_manual_holds_each_row(root, name):
     assert line([name, *cells]) in lines, errors
 
 
+@pytest.mark.parametrize("name", ROWS)
+def test_inputs_and_gradients_may_be_expanded(name):
+    for case in ROWS[name]:
+        layer, inputs, place = case.build(1)
+        leaf = inputs[place].requires_grad_()
+        outputs = layer(*inputs), layer(*(x.expand(2, *x.shape[1:]) for x in inputs))
+        assert_near(outputs[1], outputs[0].expand_as(outputs[1]), 1e-3)
+        assert torch.autograd.grad(outputs[1].sum(), leaf)[0].isfinite().all()
+
+
+@pytest.mark.skipif(not FREE_SIZES, reason="this torch cannot trace an FFT of a free size")
 @pytest.mark.parametrize(
     "layer",
     [

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from .cache import cached
+from .fft import guards_fft
 from .precision import CPU
 from .strips import in_strips
-from .tracing import allows_empty
 
 LineMap = Callable[..., Tensor]
 
@@ -57,7 +57,7 @@ def is_dense(n: int, kind: str) -> bool:
     return n <= LONGEST[kind] and _products_are_exact()
 
 
-@allows_empty
+@guards_fft
 def _directly(x: Tensor, line: LineMap, axis: int, options: tuple[Hashable, ...]) -> Tensor:
     return in_strips(lambda part: line(part.movedim(axis, -1), *options).movedim(-1, axis), x, axis)
 

@@ -1,9 +1,8 @@
 """Working under torch.compile, torch.export and torch.func, where tensors may have no values."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -41,22 +40,6 @@ def untraced() -> Iterator[None]:
 def add_product(total: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """total + a · b, in the memory of `total` except under vmap, which has no rule for that."""
     return total.addcmul(a, b) if is_traced() else total.addcmul_(a, b)
-
-
-def allows_empty(
-    function: Callable[Concatenate[Tensor, P], Tensor],
-) -> Callable[Concatenate[Tensor, P], Tensor]:
-    """Let a function of a batch take an empty one, which torch's FFT refuses."""
-
-    @functools.wraps(function)
-    def wrapper(batch: Tensor, /, *args: P.args, **kwargs: P.kwargs) -> Tensor:
-        if batch.shape[0] != 0:
-            return function(batch, *args, **kwargs)
-        return function(torch.cat([batch, batch.new_zeros(1, *batch.shape[1:])]), *args, **kwargs)[
-            :0
-        ]
-
-    return wrapper
 
 
 def push_forward(

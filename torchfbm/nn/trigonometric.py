@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_field, check_positive, check_real
+from ..core.fft import guards_fft
 from ..core.precision import full_precision, keeps_type, widen
 from ..core.shapes import Size, corner, size_of
-from ..core.tracing import allows_empty
 from ..ops.borders import pad_to
 from ..ops.grid import vector_grid
 from ..priors.sampling import Device, white_noise
@@ -17,7 +17,7 @@ from .base import Loss
 
 
 @full_precision
-@allows_empty
+@guards_fft
 def _hartley(x: Tensor) -> Tensor:
     """Sums against cos + sin: a real Fourier basis whose transform is its own transpose."""
     spectrum = torch.fft.fft2(x)

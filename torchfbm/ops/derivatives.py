@@ -14,9 +14,9 @@ from torch import Tensor
 
 from ..core.cache import cached
 from ..core.dense import multiply_along
+from ..core.fft import guards_fft
 from ..core.precision import CPU
 from ..core.shapes import axes_of
-from ..core.tracing import allows_empty
 from .domain import Domain
 from .grid import Torus
 from .wavenumbers import wavevector
@@ -24,7 +24,7 @@ from .wavenumbers import wavevector
 DERIVATIVES = ("spectral", "central", "staggered")
 
 
-@allows_empty
+@guards_fft
 def _spectral(x: Tensor, axis: int, boundary: str) -> Tensor:
     n = x.shape[axis]
     if boundary != "periodic":

@@ -7,21 +7,21 @@ import torch
 from torch import Tensor
 
 from ..core.cache import cached
+from ..core.fft import guards_fft
 from ..core.precision import full_precision
 from ..core.shapes import Size, axes_of, corner, size_of
 from ..core.strips import in_strips, is_large
-from ..core.tracing import allows_empty
 from .cosine import dct, idct
 from .domain import Borders, Domain, as_domain
 from .wavenumbers import squared_mode_wavenumber, wavevector
 
 
-@allows_empty
+@guards_fft
 def to_fourier(field: Tensor) -> Tensor:
     return torch.fft.rfftn(field, dim=axes_of(field))
 
 
-@allows_empty
+@guards_fft
 def from_fourier(spectrum: Tensor, size: Size) -> Tensor:
     """The inverse of `to_fourier`, over the last len(size) axes."""
     axes = range(-len(size), 0)

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..core.cache import cached
+from ..core.fft import guards_fft
 from ..core.precision import CPU, full_precision
 from ..core.shapes import Size, combine, corner, size_of
-from ..core.tracing import add_product, allows_empty
+from ..core.tracing import add_product
 from .derivatives import derivative_symbol, seal_flow
 from .domain import Borders, Domain, as_domain
 from .fourier import from_fourier, power, squared_magnitude, to_fourier
@@ -78,7 +79,7 @@ def _plane_projector(
     return matrix.mT.contiguous().mT.unbind()
 
 
-@allows_empty
+@guards_fft
 def _project_plane(flow: Tensor, domain: Domain) -> Tensor:
     """A quicker form of the periodic projector in 2D, with two passes over the spectrum.
 
