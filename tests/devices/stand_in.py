@@ -65,17 +65,16 @@ class _FromData(TorchFunctionMode):
 
 
 @contextmanager
-def stand_in(float64=False):
+def stand_in():
     """While entered, DEVICE exists. What it yields counts the operations on it, as `used`."""
-    with _FromData(), _Device(float64) as device:
+    with _FromData(), _Device() as device:
         yield device
 
 
 class _Device(TorchDispatchMode):
-    def __init__(self, float64):
+    def __init__(self):
         super().__init__()
         self.used = 0
-        self.refused = () if float64 else (torch.float64, torch.complex128)
 
     def _check(self, operation, args, kwargs, tensors):
         kind = operation.overloadpacket
@@ -118,7 +117,7 @@ class _Device(TorchDispatchMode):
                 return leaf
             if operation._schema.is_mutable and id(leaf) in given:
                 return given[id(leaf)]
-            if leaf.dtype in self.refused:
+            if leaf.dtype in (torch.float64, torch.complex128):
                 raise TypeError(f"{operation} makes {leaf.dtype} on a device without it")
             with torch.inference_mode(leaf.is_inference()):
                 return Remote(leaf if involved else leaf.clone())

@@ -126,7 +126,9 @@ def test_a_riesz_bessel_sample_has_one_variance_on_any_grid():
     expected = 1 / (4 * math.pi * 0.1**2 * 2)  # ∫ (1 + length² k²)^-3 d²k / 4π²
     for size in [(48, 96), (96, 288)]:
         prior = nn.RieszBesselPrior(0, 3, True, spacing=cells(*size)[0], length=0.1)
-        assert prior.sample(size, 20, seeded()).square().mean() == pytest.approx(expected, rel=0.07)
+        fields = prior.sample(size, 20, seeded())
+        assert fields.square().mean() == pytest.approx(expected, rel=0.07)
+        assert prior.whiten(fields).std() == pytest.approx(1, rel=0.02)
 
 
 def test_wavelet_layers_share_the_spacing():

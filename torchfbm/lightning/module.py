@@ -28,12 +28,13 @@ WARM_UP = 0.05  # the share of the steps over which the learning rate rises
 
 def _apply_loss(loss: Any, batch: Sample, output: Any) -> Any:
     """A user's loss gets a list of the outputs, unless they have names, and any mask it takes."""
-    if isinstance(output, Tensor):
-        output = [output]
-    elif isinstance(output, Iterable) and not (
-        isinstance(output, Mapping) or hasattr(output, "_fields")
-    ):
-        output = output if isinstance(loss, UnsupervisedFlowLoss) else list(output)
+    named = (
+        not isinstance(output, Iterable)
+        or isinstance(output, Mapping)
+        or hasattr(output, "_fields")
+    )
+    if not (named or type(loss) is UnsupervisedFlowLoss):
+        output = [output] if isinstance(output, Tensor) else list(output)
     options = {}
     if "mask" in batch and takes_keyword(loss, "mask"):
         options["mask"] = batch["mask"]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..core.checks import as_pixel_weights
 from ..core.precision import full_precision
-from ..core.shapes import axes_of, sample_mean
+from ..core.shapes import sample_mean
 from ..core.tracing import possibly
 from ..ops.borders import shifted, surround
 from ..ops.derivatives import seal_flow
@@ -135,7 +135,7 @@ def _diversion(flow: Tensor, solid: Tensor, domain: Domain) -> Tensor:
     return (far + _neighbours(far, -1, Domain(kinds, domain.spacing))) / 2
 
 
-def read_solid(solid: Tensor, like: Tensor) -> Tensor:
+def _read_solid(solid: Tensor, like: Tensor) -> Tensor:
     """`solid` as 0 or 1 in `like`'s type, (B or 1, 1, *size)."""
     solid = torch.as_tensor(solid)
     if solid.dtype != torch.bool and not possibly(((solid == 0) | (solid == 1)).all()):
@@ -146,8 +146,8 @@ def read_solid(solid: Tensor, like: Tensor) -> Tensor:
 @full_precision
 def project_round(flow: Tensor, solid: Tensor, domain: Domain, derivative: str) -> Tensor:
     """The Leray projection of `flow` outside the `solid` cells, and zero inside them."""
-    inside = read_solid(solid, flow)
-    each = inside.expand(-1, len(axes_of(flow)), *flow.shape[2:])
+    inside = _read_solid(solid, flow)
+    each = inside.expand(-1, flow.shape[1], *flow.shape[2:])
     if derivative != "spectral":
         return _project(flow, _blocked(each, domain, derivative), domain, derivative)
     # A Fourier series rings at a jump, so the flow is first continued through the obstacles.

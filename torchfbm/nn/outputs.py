@@ -67,7 +67,7 @@ def _is_twin(output: Any) -> bool:
 
 def _places(output: Any, entries: dict[Any, Any], twins: int) -> list[Any]:
     """Where the flows are: by name, or else by shape. Of a twin, the first `twins` count."""
-    if named := [name for name in NAMES if name in entries]:
+    if named := [name for name in NAMES if entries.get(name) is not None]:
         return named
     places = [name for name, item in entries.items() if _holds_flows(item)]
     if not places:

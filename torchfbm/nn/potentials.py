@@ -1,6 +1,5 @@
 """Riesz and Bessel potentials, and the Gaussian fields that they make of white noise."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -92,8 +91,11 @@ class RieszBesselPrior(Loss):
 
     def _filter(self, field: Tensor, sign: int) -> Tensor:
         check_field(field)
-        field = bessel_potential(field, sign * self.bessel, self.length, self._domain(field))
-        return fractional_laplacian(field, -sign * self.riesz / 2, self._domain(field))
+        domain = self._domain(field)
+        field = bessel_potential(field, sign * self.bessel, self.length, domain)
+        field = fractional_laplacian(field, -sign * self.riesz / 2, domain)
+        # White noise of unit density has the variance 1 / volume in each cell.
+        return field * domain.cell_volume ** (-sign / 2)
 
     @keeps_type
     def colour(self, noise: Tensor) -> Tensor:
@@ -115,9 +117,9 @@ class RieszBesselPrior(Loss):
         device: Device = None,
     ) -> Tensor:
         """Draw (batch, 1, *size). With a `spacing`, a finer grid only adds finer scales."""
-        noise = white_noise(size, batch, 1, generator, dtype, device)
-        return self.colour(noise) / math.sqrt(self._domain(noise).cell_volume)
+        return self.colour(white_noise(size, batch, 1, generator, dtype, device))
 
     def forward(self, field: Tensor) -> Tensor:
         check_field(field)
-        return self.reduce(self.whiten(widen(field)).square().sum(1).flatten(1).mean(1) / 2)
+        power = self.whiten(widen(field)).square().sum(1).flatten(1).mean(1)
+        return self.reduce(power / (2 * self._domain(field).cell_volume))
