@@ -161,6 +161,14 @@ def test_plain_lbfgs_converges_in_the_scaled_basis():
     )
 
 
+@pytest.mark.parametrize("images", [data.particle_pair, data.scalar_pair])
+def test_plain_lbfgs_gets_away_from_rest(images):
+    for seed in range(8):
+        truth = data.turbulent_flow((50, 56), 1.2, peak=1.5, inner=14, generator=seeded(seed)) + 0.3
+        frames = images(truth, generator=seeded(seed))[:2]
+        assert wavelet_descent(*frames, truth, 12) < error(0 * truth, truth) / 2
+
+
 def test_plain_lbfgs_on_a_crop_of_dns(outside_data):
     stem, crop = outside_data / "truth" / "dns", (None, ..., slice(100), slice(120))
     frames = [torch.tensor(io.read_image(f"{stem}_img{i}.tif"))[None][crop] / 255 for i in (1, 2)]

@@ -26,6 +26,9 @@ from ..priors.sampling import Device, as_size, colour
 from .base import Layer
 
 GAP = 8  # cells at least beyond a frame, in which its flow wraps round; fewer tie its borders
+# The RMS velocity, in pixels, of a scaled coefficient of 1 at the coarsest scale. It sets the
+# length of L-BFGS's first step. At 1 that step can be too short to get past a jump of `DFDLoss`.
+COARSEST = 8.0
 
 
 class WaveletTransform(Layer):
@@ -70,10 +73,10 @@ def _torus_round(size: Size) -> Size:
 def _scaling(
     size: Size, torus: Domain, filters: Filters, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """The factors that give a wavelet of wavenumber k the RMS velocity k₁ / k; k₁ is the least."""
+    """The factors that give a wavelet of wavenumber k an RMS velocity in proportion to 1 / k."""
     k2 = symbol_diagonal(squared_wavenumber(torus.torus(size), torch.float64, CPU), size, filters)
     k2[(0,) * len(size)] = k2.max()  # the constant has no curl
-    return ((math.prod(size) * k2.min()).sqrt() / k2).to(dtype).to(device)
+    return (COARSEST * (math.prod(size) * k2.min()).sqrt() / k2).to(dtype).to(device)
 
 
 class DivergenceFreeWaveletSynthesis(Layer):
@@ -85,7 +88,7 @@ class DivergenceFreeWaveletSynthesis(Layer):
     Args:
         size: that of a frame with open borders, which may be any. The flow is cut to it from a
             larger, periodic one, and `zeros` gives coefficients to start from.
-        scaled: whether a coefficient of 1 stands for an RMS velocity of 1 at the coarsest scale,
+        scaled: whether a coefficient of 1 stands for an RMS velocity of 8 at the coarsest scale,
             and of half as much at each finer one. Plain optimisers then converge; without it the
             coarse scales hardly move.
         spacing: the cell size, one number or one per axis as x, y, z.
