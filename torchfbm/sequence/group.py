@@ -2,6 +2,7 @@
 
 import logging
 import os
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
@@ -16,6 +17,9 @@ from torch import distributed
 from .cluster import Place
 
 PATIENCE = timedelta(days=1)  # processes wait for each other's whole share, not for one batch
+# Seconds. torch 2.6 holds the GIL while it joins gloo's threads, and hangs if one of them still
+# needs it to free the last message. This pause lets them finish first.
+SETTLING = 0.25
 
 
 class _Environment(LightningEnvironment):
@@ -56,6 +60,7 @@ def gather(value: Any) -> list[Any]:
 
 def _leave() -> None:
     if distributed.is_initialized():
+        time.sleep(SETTLING)
         distributed.destroy_process_group()
 
 
