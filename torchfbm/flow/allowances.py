@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..core.shapes import axes_of, sample_mean, size_of
 from ..ops.filters import gaussian_blur, local_mean
+from ..terms.base import probe_axes
 from .solver import Optimum
 
 BLUR = 2.0  # pixels, over which the flow's derivatives are averaged
@@ -38,17 +39,10 @@ def _slopes(flow: Tensor) -> Tensor:
     return torch.stack(torch.gradient(flow, dim=axes_of(flow)))
 
 
-def probe_axes(optimum: Optimum) -> list[tuple[Tensor, Tensor]]:
-    """A uniform unit flow along each axis, and the data term's curvature on it, less the mean."""
-    flow, ndim = optimum.flow, optimum.flow.shape[1]
-    unit = torch.eye(ndim, dtype=flow.dtype, device=flow.device).reshape(ndim, 1, ndim, *[1] * ndim)
-    return [(e, optimum.model.excess(e.expand_as(flow))) for e in unit]
-
-
 def _texture(optimum: Optimum) -> Tensor:
     """How well the frames show motion along each axis, against their mean: (B, d, *size)."""
     model, grid = optimum.model, optimum.grid
-    excess = torch.stack([column[:, i] for i, (_, column) in enumerate(probe_axes(optimum))], 1)
+    excess = torch.stack([column[:, i] for i, (_, column) in enumerate(probe_axes(model))], 1)
     return gaussian_blur(
         grid.to_pixels(1 + excess / model.mean_curvature), TEXTURE_BLUR, grid.periodic
     )

@@ -14,6 +14,7 @@ from ..core.defaults import marks_omitted
 from ..ops.domain import one_flag
 from ..terms.frames import Frames
 from ..terms.no_slip import NoSlip
+from ..terms.particles import Particles
 from .fitting import observe
 from .guess import guess_blanks
 from .inputs import (
@@ -27,7 +28,8 @@ from .inputs import (
 from .measured import measured_pixels
 from .parts import AnyPrior, Data, assemble, settle_reference
 from .presets import PRESETS
-from .quality import assess, describe, directional_fields
+from .quality import assess, describe, describe_fallback, directional_fields
+from .refinement import refine
 from .result import FlowEstimate, FlowWarning
 from .solver import Optimum, solve
 from .uncertainty import deviations, standard_deviation
@@ -50,6 +52,11 @@ def _read_out(optimum: Optimum, usable: Tensor | None, guess: bool) -> tuple[Ten
 def _at_rest(field: Tensor, solid: Tensor) -> Tensor:
     """A flow, its deviation or its samples, with zeros on the `solid` pixels."""
     return field.masked_fill(solid if field.ndim == solid.ndim else solid[:, None], 0)
+
+
+def _copies(fields: dict[str, Tensor]) -> dict[str, Any]:
+    """Made outside inference mode, these are ordinary tensors, for autograd and in-place edits."""
+    return {name: v.clone(memory_format=torch.contiguous_format) for name, v in fields.items()}
 
 
 def _prior(optimum: Optimum) -> dict[str, Tensor]:
@@ -110,7 +117,8 @@ def estimate(
     Args:
         frame0, frame1: tensors or arrays, (H, W), (B, H, W) or (B, C, H, W), of any real type
             and intensity scale, at least 16 pixels a side.
-        preset: "accurate" or "fast".
+        preset: "accurate", "fast", or "best", which goes on to model particles as rigid spots, and
+            takes about ten times as long.
         data: a part from `torchfbm.terms`, or any differentiable `data(frame0, frame1, flow)` that
             returns a mean over pixels, such as `nn.DFDLoss()`. A callable gets the frames with
             their own grey levels, as float32 (B, C, H, W), and `mask=` if there is one.
@@ -181,7 +189,9 @@ def estimate(
             mask=usable,
             dtype=like.dtype,
         )
-        optimum = solve(frames, parts, start, report)
+        optimum = solve(frames, parts, start, lambda done: report(done / (parts.data.rounds + 1)))
+        optimum = refine(optimum, parts, report)
+        accounts = optimum.term.accounts()
         del frames
         if (uncertainty or samples) and not parts.exact_models:
             # The noise was last fitted far from the optimum, where a misfit passes for it.
@@ -197,6 +207,8 @@ def estimate(
         if directionality:
             fields |= directional_fields(optimum, fields["flow"])
         fields |= {"measured": measured[:, 0], "converged": optimum.converged, **_prior(optimum)}
+        if accounts:
+            fields["spot_weight"] = torch.stack([account.weight for account in accounts])
         findings = assess(optimum, flow, measured, usable)
         del optimum  # before the copies below are made
     report(1.0)
@@ -204,9 +216,11 @@ def estimate(
     notes = describe((frame0, frame1), findings, preset)
     for note in notes:
         warnings.warn(note, FlowWarning, stacklevel=4)  # past the decorators
-    # Copies made out here are ordinary tensors, which autograd and in-place edits accept.
-    fields = {name: v.clone(memory_format=torch.contiguous_format) for name, v in fields.items()}
+    fields = _copies(fields)
     if single:
         fields = {name: v.item() if v.ndim == 1 else v[0] for name, v in fields.items()}
+    if accounts:
+        particles = tuple(Particles(**_copies(vars(account.particles))) for account in accounts)
+        fields["particles"] = particles[0] if single else particles
     unset: dict[str, Any] = dict.fromkeys(("hurst", "weight", "divergent_share"))
-    return FlowEstimate(**unset | fields, notes=notes)
+    return FlowEstimate(**unset | fields, notes=notes + describe_fallback(accounts))

@@ -16,6 +16,7 @@ from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
 from ..terms.autograd import AutogradData
 from ..terms.base import DataTerm
+from ..terms.spots.term import RigidSpots
 from .presets import Preset, sized
 from .search import BetterStart
 
@@ -86,6 +87,11 @@ def assemble(
 ) -> Preset:
     """`preset` with the caller's parts in place of its own, checked for the frames `like`."""
     check_parts(data, prior)
+    if preset.data.rounds and not isinstance(data, RigidSpots | None):
+        raise ValueError(
+            f"the best preset is its data term, terms.RigidSpots, which data ({name_of(data)}) "
+            "would replace; drop one of the two"
+        )
     if isinstance(data, DataTerm | None) and isinstance(prior, Prior | None):
         preset = sized(preset, math.prod(like.shape[2:]))
     preset = _with_prior(preset, prior, parameters)

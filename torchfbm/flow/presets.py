@@ -6,6 +6,7 @@ from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
 from ..terms.base import DataTerm
 from ..terms.frame_difference import FrameDifference
+from ..terms.spots.term import RigidSpots
 from .mending import Mending
 from .search import CoarseToFine, Search
 
@@ -51,11 +52,12 @@ PRESETS = {
         iterations=5,
         tolerance=2.5,
     ),
+    "best": Preset(data=RigidSpots()),
 }
 
 
 def sized(preset: Preset, pixels: int) -> Preset:
-    """`preset` for frames of this many pixels. Only the accurate one depends on them."""
-    if preset is not PRESETS["accurate"] or pixels <= LARGE:
+    """`preset` for frames of this many pixels. Only the accurate and the best depend on them."""
+    if not any(preset is PRESETS[name] for name in ("accurate", "best")) or pixels <= LARGE:
         return preset
     return replace(preset, fitting_iterations=LARGE_ITERATIONS, tolerance=LARGE_TOLERANCE)

@@ -3,14 +3,13 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..analysis.directionality import sliding_window, whole_field
 from ..analysis.statistics import vorticity
 from ..core.shapes import sample_mean, squared_length
 from ..ops.filters import gaussian_blur
-from ..priors.base import wiener_gain
+from ..terms.particles import Account
 from .solver import Optimum
 
 TEXTURE_WINDOW = 6.0  # pixels; light that varies more slowly is no part of the stripes
@@ -51,11 +50,8 @@ class Findings(NamedTuple):
 
 def _passed_share(optimum: Optimum) -> Tensor:
     """The share of white noise's variance that the prior lets into the flow, (B, 1, ...)."""
-    shift, torus = optimum.model.mean_curvature, optimum.grid.torus
-    impulse = torch.zeros_like(optimum.flow)
-    impulse.flatten(1)[:, 0] = 1  # one along any other axis gets the same answer, turned
-    answer = shift * optimum.prior.filter(wiener_gain(shift), torus, shift)(impulse)
-    return sample_mean(answer.square()) * impulse[0].numel()
+    answer = optimum.model.mean_curvature * optimum.impulse_response()
+    return sample_mean(answer.square()) * answer[0].numel()
 
 
 def assess(optimum: Optimum, flow: Tensor, measured: Tensor, usable: Tensor | None) -> Findings:
@@ -101,5 +97,20 @@ def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> 
             notes.append(
                 f"{pair}the flow's fine detail is mostly noise: neighbouring particles disagree, "
                 "as they do in a thick light sheet; fix a larger weight to average over them"
+            )
+    return tuple(notes)
+
+
+def describe_fallback(accounts: list[Account]) -> tuple[str, ...]:
+    """Notes on where spots gave way to the frame difference. That is no fault, so none warns."""
+    notes = []
+    for index, (_, share, refusal, _) in enumerate(accounts):
+        pair = f"pair {index}: " if len(accounts) > 1 else ""
+        if refusal:
+            notes.append(f"{pair}the frame difference was used throughout, since {refusal}")
+        elif 1 - share > NOTEWORTHY:
+            notes.append(
+                f"{pair}the frame difference had {1 - share:.0%} of the weight, in places where "
+                "spots explain the frames no better; `spot_weight` shows them"
             )
     return tuple(notes)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..ops.flow_grid import FlowGrid
 from ..ops.resample import resample
-from ..priors.base import Prior
+from ..priors.base import Prior, wiener_gain
 from ..priors.whittle_flow import FlowSpectrum
 from ..solvers.gauss_newton import Problem, gauss_newton
 from ..solvers.implicit import Effort, differentiable_optimum
@@ -45,6 +45,12 @@ class Optimum(NamedTuple):
     @property
     def grid(self) -> FlowGrid:
         return self.term.level.grid
+
+    def impulse_response(self) -> Tensor:
+        """The answer of the prior's stationary resolvent to a unit in the first cell, along x."""
+        shift, impulse = self.model.mean_curvature, torch.zeros_like(self.flow)
+        impulse.flatten(1)[:, 0] = 1  # one along any other axis gets the same answer, turned
+        return self.prior.filter(wiener_gain(shift), self.grid.torus, shift)(impulse)
 
 
 def _cell(preset: Preset, start: Start) -> int:

@@ -11,22 +11,14 @@ from ..ops.filters import gaussian_blur
 from ..ops.grid import Torus
 from ..ops.wavenumbers import below_nyquist
 from ..solvers.cg import conjugate_gradient
-from .allowances import gap_error, hidden_detail, peak_locking, probe_axes
+from ..terms.base import pointwise_root
+from .allowances import gap_error, hidden_detail, peak_locking
 from .solver import Optimum
 
 DRAWS = 24  # behind each standard deviation; with the blur below, it is good to about a tenth
 BLUR = 2.5  # pixels; it averages the variance over more modes, and blurs its map
 LEAST_KEPT = 0.25  # of a pixel's own variance, so that the blur does not hide a peak
 ITERATIONS, TOLERANCE = 48, 0.05  # of each draw's solve; a tighter one changes little
-JITTER = 1e-3  # of the mean curvature, so that blank cells have a Cholesky factor
-
-
-def _curvature_root(optimum: Optimum) -> Tensor:
-    """The Cholesky factor of the data term's curvature in each cell, (B, d, d, *shape)."""
-    shift = (1 + JITTER) * optimum.model.mean_curvature
-    columns = [excess + shift * unit for unit, excess in probe_axes(optimum)]
-    matrices = torch.stack(columns, -1).movedim(1, -2)
-    return torch.linalg.cholesky_ex(matrices).L.movedim((-2, -1), (1, 2))
 
 
 def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]:
@@ -38,7 +30,7 @@ def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]
     grid, prior, model = optimum.grid, optimum.prior, optimum.model
     cells, pixels, shift = grid.torus, grid.pixels, model.mean_curvature
     (resolvent, from_prior, _), amplitude = prior.sampler(shift, grid), prior.amplitude(shift, grid)
-    from_data = _curvature_root(optimum)
+    from_data = getattr(model, "root", None) or pointwise_root(model, cells)
     finer = 1 - below_nyquist(pixels.shape, cells.shape, shift.dtype, shift.device)
     unresolved = prior.filter(
         lambda r, q: (q / r).sqrt() * finer * (cells != pixels), pixels, shift
@@ -51,7 +43,7 @@ def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]
         return noise * (variance / math.prod(torus.spacing)).sqrt()
 
     while True:
-        start = from_prior(white) + resolvent((from_data * white(cells)[:, None]).sum(2))
+        start = from_prior(white) + resolvent(from_data(white))
         solution = conjugate_gradient(
             resolvent, model.excess, start, -model.excess(start), ITERATIONS, TOLERANCE
         )

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..core.callables import name_of
 from ..core.checks import as_pixel_weights, check_choice, check_field, check_hurst
 from ..core.defaults import Omitted, marks_omitted
 from ..core.precision import full_precision, keeps_type
@@ -23,7 +24,7 @@ from .base import Layer
 
 Value = float | Tensor | None
 
-LAYER_PRESETS = PRESETS | {
+LAYER_PRESETS = {name: PRESETS[name] for name in ("accurate", "fast")} | {
     "converged": replace(PRESETS["accurate"], max_steps=20, iterations=128, tolerance=1e-4)
 }
 
@@ -72,6 +73,8 @@ class MAPFlow(Layer):
         super().__init__()
         check_choice(preset, LAYER_PRESETS, "preset")
         check_parts(data, prior)
+        if isinstance(data, DataTerm) and data.rounds:
+            raise ValueError(f"data ({name_of(data)}) has no gradients; it serves `estimate` alone")
         if isinstance(weight, Omitted):  # its default suits the default parts alone
             own = prior is not None or not isinstance(data, DataTerm | None)
             weight = None if own else weight.default

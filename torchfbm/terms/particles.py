@@ -1,0 +1,38 @@
+"""What a data term that models particles has to tell, besides the flow."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Particles:
+    """n particles that were matched between two frames. Lengths are in pixels, x before y.
+
+    Attributes:
+        position: (n, 2), where the flow's vectors sit: midway between the frames, or in the first.
+            The centre of the first pixel is at 0, 0.
+        displacement: (n, 2), each particle's own, which the prior has not smoothed.
+        std: (n, 2), the standard deviation of its components.
+        diameter: (n,), the e⁻² width of the particle's image.
+        brightness: (n, 2), the height of that image in each frame; about 1 for a bright one.
+    """
+
+    position: Tensor
+    displacement: Tensor
+    std: Tensor
+    diameter: Tensor
+    brightness: Tensor
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+
+class Account(NamedTuple):
+    """For one pair."""
+
+    weight: Tensor  # (*size), how much spots counted at each pixel, from 0 to 1
+    share: float  # its mean over the texture
+    refusal: str  # why they counted nowhere, if so
+    particles: Particles

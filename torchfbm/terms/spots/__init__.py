@@ -1,0 +1,1 @@
+"""Particles as rigid spots, which the flow carries by their centres."""

@@ -1,0 +1,104 @@
+"""One pair as the camera recorded it: spots must be fitted to pixels that no filter has touched."""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...core.shapes import Size
+from ...ops.filters import binomial_blur, enlarge, gaussian_blur, local_mean
+from ...ops.intensity import BACKGROUND_WIDTH, cap_intensity, unit_range
+from ...ops.spline import sample
+from ..frames import Frames
+
+FEWEST_SATURATED = 4  # pixels at a frame's top grey level, from which that level is a ceiling
+BRIGHT = 0.995  # the quantile of the pixels that stands for a bright spot's peak
+MOST_SAMPLED = 2**17  # pixels of a frame, for a quantile
+SAME_SCENE = 0.9  # the correlation of colour channels; less means that they show different spots
+DARK_BLOCK, DARK_BLUR = 8, 1.5  # pixels and blocks, over which the darkest grey is the background
+TINY = 1e-12
+
+
+class Exposure(NamedTuple):
+    """Both frames, (2, H, W), in units of a bright spot's peak."""
+
+    grey: Tensor
+    usable: Tensor  # 1 on the pixels to use
+    saturated: Tensor
+    darkest: Tensor  # a first guess of the background
+    shares: Tensor  # (2, 1): how far along its displacement a particle lies in each frame
+    periodic: bool
+
+    @property
+    def size(self) -> Size:
+        return tuple(self.grey.shape[1:])
+
+    def local_mean(self, field: Tensor, weights: Tensor, width: float) -> Tensor:
+        return local_mean(field[:, None], weights[:, None], width, self.periodic)[:, 0]
+
+    @staticmethod
+    def sampled(field: Tensor) -> Tensor:
+        """Enough of each frame's pixels for a quantile, (2, n)."""
+        return field.flatten(1)[:, :: math.ceil(field[0].numel() / MOST_SAMPLED) | 1]
+
+    def detail(self) -> Tensor:
+        smooth = self.local_mean(self.grey, self.usable, BACKGROUND_WIDTH)
+        return (self.grey - smooth) * self.usable
+
+    def align(
+        self, field: Tensor, pixels: Tensor, flow: Tensor, mode: str
+    ) -> tuple[Tensor, Tensor]:
+        """A `field` of each frame at the ends of the paths through `pixels`, and which it shows."""
+        ends = pixels + self.shares[..., None, None] * flow
+        shown = torch.ones_like(ends[:, 0])
+        if not self.periodic:
+            limits = ends.new_tensor(self.size[::-1]).view(2, 1, 1)
+            shown = torch.minimum(ends + 1, limits - ends).amin(1).clamp(0, 1)
+        return sample(field[:, None], ends, mode, self.periodic)[:, 0], shown
+
+
+def channels_agree(frames: Frames, index: int) -> bool:
+    """Whether the channels of a pair are colours of one scene, and so may be added up."""
+    detail = frames.detail[index].flatten(1)
+    shown = detail[detail.any(1)]
+    if len(shown) < 2:
+        return True
+    return bool((F.cosine_similarity(shown, shown.roll(1, 0)) > SAME_SCENE).all())
+
+
+def expose(frames: Frames, index: int) -> Exposure:
+    """Pair `index` of a batch of plane `frames`."""
+    colours = torch.stack([frame[index] for frame in frames.given])
+    colours = cap_intensity(unit_range(colours).to(frames.detail.dtype))
+    top = colours == colours.amax((1, 2, 3), keepdim=True)
+    saturated = top.any(1) & (top.sum((1, 2, 3)) >= FEWEST_SATURATED)[:, None, None]
+    grey = colours.mean(1, keepdim=True)
+    usable = torch.ones_like(grey)
+    if frames.mask is not None:
+        usable = usable * frames.mask[index % len(frames.mask)]
+    smooth = binomial_blur(grey, frames.periodic)
+    darkest = -F.max_pool2d(-smooth, DARK_BLOCK, ceil_mode=True)
+    darkest = enlarge(gaussian_blur(darkest, DARK_BLUR, frames.periodic), DARK_BLOCK, frames.size)
+    light = Exposure.sampled((grey - darkest) * usable)
+    rank = light.shape[1] * (1 - (1 - BRIGHT) * float(usable.mean()))
+    peak = light.kthvalue(int(rank)).values
+    # In frames with very few spots the quantile is the background's.
+    peak = peak.maximum(light.amax(1) / 4).clamp_min(TINY).view(2, 1, 1, 1)
+    grey, darkest = grey / peak, darkest / peak
+    shares = grey.new_tensor([[-frames.before], [1 - frames.before]])
+    return Exposure(grey[:, 0], usable[:, 0], saturated, darkest[:, 0], shares, frames.periodic)
+
+
+def spot_width(exposure: Exposure) -> float:
+    """The spots' standard deviation σ in pixels; infinite if the frames show none.
+
+    Their autocorrelation is exp(-r² / 4σ²). Noise adds to it at r = 0 only, so r = 1 and √2 serve.
+    """
+    detail = exposure.detail()
+    rows, columns = detail[:, 1:], detail[:, :-1]
+    near = (rows * columns).mean() + (detail[..., 1:] * detail[..., :-1]).mean()
+    far = (rows[..., 1:] * columns[..., :-1]).mean() + (rows[..., :-1] * columns[..., 1:]).mean()
+    ratio = float(far / near) if near > 0 else 0.0
+    return math.inf if ratio >= 1 else 1 / (2 * math.sqrt(-math.log(max(ratio, TINY))))

@@ -1,0 +1,56 @@
+"""Where spots explain a pair, judged from their residual against that of the frame difference.
+
+Noise sets a floor to both. Spots that fit reach it, while the difference also holds all that
+particles do and a dye does not. On a dye it is the other way round. Both are blurred a little
+first, since the frame difference does not heed the finest detail, where its interpolation errs.
+"""
+
+import torch
+from torch import Tensor
+
+from ...ops.filters import binomial_blur
+from ...ops.grid import pixel_grid
+from .exposure import Exposure
+
+WINDOW = 16.0  # pixels; a narrower Gaussian window follows a border better, and is less sure
+# The spots count in full below the first of two limits on their RMS residual, and not at all above
+# the second.
+MISFIT = (0.8, 1.25)  # times that of the frame difference
+NOISE = (0.25, 0.35)  # times the RMS of the texture; in heavier noise, spots are found by chance
+TINY = 1e-12
+
+
+def _fall(ratio: Tensor, limits: tuple[float, float]) -> Tensor:
+    return ((limits[1] - ratio) / (limits[1] - limits[0])).clamp(0, 1)
+
+
+class Judge:
+    """For an `exposure` and the `flow`, (2, H, W), that the frame difference found."""
+
+    def __init__(self, exposure: Exposure, flow: Tensor) -> None:
+        self.exposure, pixels = exposure, pixel_grid(exposure.size, flow.dtype, flow.device)
+        (first, second), shown = exposure.align(exposure.detail(), pixels, flow, "cubic")
+        usable = exposure.align(exposure.usable, pixels, flow, "bilinear")[0]
+        counted = (shown * usable).amin(0, keepdim=True)
+        powers = torch.cat([self._power((second - first)[None]) / 2, (first * second)[None]])
+        self.difference, self.texture = exposure.local_mean(
+            powers, counted.expand_as(powers), WINDOW
+        ).clamp_min(0)
+
+    def _power(self, field: Tensor) -> Tensor:
+        return binomial_blur(field[:, None], self.exposure.periodic)[:, 0].square()
+
+    def weight(self, residual: Tensor, patience: float) -> Tensor:
+        """How much spots with this `residual` count at each pixel, (H, W), from 0 to 1.
+
+        While their fit is still improving, the residual may be `patience` times as large.
+        """
+        power = self.exposure.local_mean(self._power(residual), self.exposure.usable, WINDOW)
+        power = power.mean(0).clamp_min(TINY)
+        fits = _fall((power / self.difference).sqrt() / patience, MISFIT)
+        return fits * _fall((power / self.texture).sqrt() / patience**0.5, NOISE)
+
+    def share(self, weight: Tensor) -> float:
+        """The mean of `weight` over the texture."""
+        contrast = self.texture.sqrt() * self.exposure.usable[0]
+        return float((weight * contrast).sum() / (contrast.sum() + TINY))

@@ -1,0 +1,76 @@
+"""One pair's spots from round to round: their fit, where it is trusted, and what it measures."""
+
+from torch import Tensor
+
+from ...ops.flow_grid import FlowGrid
+from ...ops.spline import sample_linear
+from ..frames import Frames
+from ..particles import Account
+from .exposure import channels_agree, expose, spot_width
+from .fit import SpotFit
+from .judge import Judge
+from .matches import matched, no_particles
+from .population import NARROWEST, PLACE, WIDEST
+from .tracks import Tracks
+
+OPENING_ROUNDS = 2  # along the first flow, before the spots are first judged
+LOOSE = 0.02  # pixels that a spot may stray from that flow, besides the flow's own error
+FIRST_JITTER = 0.015  # pixels; too large a guess is mended sooner than too small a one
+PATIENCE = 1.7  # about what each round divides the residual by, where spots overlap but do fit
+LEAST_SHARE = 0.2  # of the texture; with less, the spots are no guide to the prior
+
+
+class SpottedPair:
+    """Pair `index` of the `frames`. `refusal` tells why its spots are not used, if they are not.
+
+    `weight`, (H, W), is how much they count at each pixel. The methods get the state of the solve
+    in `flow` and `doubt`, which `Tracks` explains, and in `left` the rounds still to come.
+    """
+
+    tracks: Tracks
+
+    def __init__(
+        self, frames: Frames, index: int, grid: FlowGrid, flow: Tensor, doubt: float, left: int
+    ) -> None:
+        self.grid, self.weight = grid, flow.new_zeros(grid.size)
+        self.refusal = self._open(frames, index, flow, doubt)
+        if not self.refusal:
+            self._track(FIRST_JITTER, doubt, left)
+
+    def _open(self, frames: Frames, index: int, flow: Tensor, doubt: float) -> str:
+        if len(frames.size) != 2:
+            return "spots are modelled in plane frames only"
+        if not channels_agree(frames, index):
+            return "the channels show different scenes"
+        exposure = expose(frames, index)
+        if (width := spot_width(exposure)) > WIDEST:
+            return "the frames show no small spots"
+        self.fit = SpotFit(exposure, max(width, NARROWEST))
+        self.judge = Judge(exposure, self.grid.to_pixels(flow)[0])
+        for _ in range(OPENING_ROUNDS):
+            self.fit.improve(flow, self.grid, LOOSE + (2 * doubt) ** 0.5)
+        return ""
+
+    def _track(self, jitter: float, doubt: float, left: int) -> None:
+        fit = self.fit
+        self.weight = self.judge.weight(fit.drawn.residual, PATIENCE**left)
+        if not fit.enough or self.judge.share(self.weight) < LEAST_SHARE:
+            self.weight.zero_()
+            self.refusal = "spots do not explain the frames"
+            return
+        places = fit.spots[None, PLACE, None]
+        weights = sample_linear(self.weight[None, None], places, self.grid.periodic).flatten()
+        self.tracks = Tracks(fit.points, fit.measurement, weights, jitter, doubt)
+
+    def improve(self, flow: Tensor, doubt: float, left: int) -> None:
+        """One round, along the `flow` that was fitted to `tracks`."""
+        jitter = self.tracks.fit_jitter(flow)
+        self.fit.improve(flow, self.grid, jitter, last=not left)
+        self._track(jitter, doubt, left)
+
+    def account(self) -> Account:
+        if self.refusal:
+            particles = no_particles(self.weight, self.weight.ndim)
+            return Account(self.weight, 0.0, self.refusal, particles)
+        particles = matched(self.fit, self.tracks)
+        return Account(self.weight, self.judge.share(self.weight), "", particles)
