@@ -15,13 +15,24 @@ from ..io.catalogue import choose_series, open_files
 from ..io.field import FLAGS
 from ..io.images import Frame, FrameReader
 from ..io.outputs import check_output
+from ..io.particles import particles_beside
 from ..io.regions import Regions
-from ..io.results import format_of
+from ..io.results import format_of, spot_share
 from ..io.timeline import FramePair, separate
 from ..sequence.faults import change, is_mismatch
 from ..sequence.options import Options, flag
 from ..sequence.view import View
 from .heap import recycling
+
+SOLVER_ONLY = (
+    "walls",
+    "uncertainty",
+    "particles",
+    "hurst",
+    "weight",
+    "divergent_share",
+    "max_steps",
+)
 
 
 def _frames(args: Namespace, options: Options) -> list[Frame]:
@@ -47,7 +58,7 @@ def _with_solver(view: View, images: np.ndarray, regions: Regions, device: torch
             bar.update(done - bar.n)
 
         with recycling(images[0].size):
-            result = view.solve(images, regions, device, progress=progress)
+            result: Any = view.solve(images, regions, device, progress=progress)
     for note in result.notes:
         warnings.warn(note, stacklevel=2)
     print(
@@ -55,6 +66,11 @@ def _with_solver(view: View, images: np.ndarray, regions: Regions, device: torch
         f"divergent share {result.divergent_share:.2f}, "
         f"measured on {result.measured.float().mean().item():.0%} of the frame"
     )
+    if result.spot_weight is not None:
+        print(
+            f"spots have {spot_share(result):.0%} of the weight, and the frame difference the "
+            f"rest; {len(result.particles)} particles matched"
+        )
     return result
 
 
@@ -64,7 +80,7 @@ def _with_network(
     from ..data.datasets import scale_pair
     from ..models import load_network
 
-    for name in ("walls", "uncertainty", "hurst", "weight", "divergent_share", "max_steps"):
+    for name in SOLVER_ONLY:
         if (value := getattr(args, name)) is not None and value is not False:
             raise ValueError(f"{flag(name)} is the solver's; drop it or --checkpoint")
     network = load_network(args.checkpoint).to(device)
@@ -93,6 +109,8 @@ def run(args: Namespace) -> int:
     device = device_of(choose_device(options.device))
     inputs = (args.frame0, args.frame1, args.checkpoint, args.config, *options.images)
     check_output(args.output, args.overwrite, inputs)
+    if options.particles:
+        check_output(particles_beside(args.output), args.overwrite, inputs)
     first, second = _frames(args, options)
     (pair,), stamped = separate([FramePair("", first, second)])
     with FrameReader(args.max_megapixels) as reader:
@@ -126,6 +144,9 @@ def run(args: Namespace) -> int:
     write_field(args.output, written, step=args.step, mask_column=args.mask_column)
     print(_summary(field))
     print(f"wrote {args.output} ({units.speed}, y {units.y_axis})")
+    if options.particles:
+        view.write_particles(args.output, result, units)
+        print(f"wrote {particles_beside(args.output)}")
     if args.plot:
         save(draw_field(field, images[0]), args.plot)
         print(f"wrote {args.plot}")

@@ -47,8 +47,9 @@ def _add_estimation(parser: Parser) -> None:
     add("--walls", type=Path, help="the same, but white (not 0) on solid bodies, where flow is 0")
 
     add = parser.add_argument_group("estimation (the prior is fitted unless given)").add_argument
-    add("--preset", choices=("accurate", "fast"), default="accurate")
+    add("--preset", choices=("accurate", "fast", "best"), default="accurate")
     add("--uncertainty", action="store_true", help="add standard deviations (.nc and .mat)")
+    add("--particles", action="store_true", help="with --preset best, write NAME.particles.csv too")
     add("--reference", choices=("midpoint", "first"), help="where each vector sits (midpoint)")
     add("--hurst", type=float, metavar="H", help="the flow's smoothness, from 0 to 3")
     add("--weight", type=float, help="the prior's weight")

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..core.shapes import axes_of, sample_mean, size_of
 from ..ops.filters import gaussian_blur, local_mean
 from ..terms.base import probe_axes
+from ..terms.particles import Account
 from .solver import Optimum
 
 BLUR = 2.0  # pixels, over which the flow's derivatives are averaged
@@ -32,6 +33,11 @@ LOCKING_SCALE = 2.25  # the blur and the weights hide about half of the ripple
 NARROWEST_GAP = 4.0  # pixels; the draws themselves cover narrower ones
 GAP_FACTOR = 4  # on the variance about a local mean, which understates that across a gap
 SEARCH_REACH = 0.25  # of the frame's shorter side
+# Spots measure so well that the prior's own faults make up much of the error.
+SHARED_VARIANCE = 0.18  # of the frame's mean variance; a calm region is never quite as sure
+BETWEEN_SPOTS = 0.025  # of the flow's curvature times the area per spot, that interpolation misses
+ROUGH_LENGTH, MOST_ROUGH = 0.3, 0.005  # pixels; a gradient's error from detail below any spacing
+LEAST_SPOT_BIAS = 0.00035  # pixels
 
 
 def _slopes(flow: Tensor) -> Tensor:
@@ -62,6 +68,28 @@ def hidden_detail(optimum: Optimum, flow: Tensor) -> Tensor:
         length**2 * slope
         + (faint**2 * slope).clamp_max(MOST_UNSEEN**2)
         + torn.clamp_max(MOST_TORN) ** 2
+    )
+
+
+def between_spots(
+    variance: Tensor, flow: Tensor, measured: Tensor, accounts: list[Account], periodic: bool
+) -> Tensor:
+    """What spots cannot show of the flow between them, given the posterior's `variance`."""
+    slopes, known = _slopes(flow), measured.to(flow.dtype)
+    bends = torch.stack([_slopes(slope).square().sum(0) for slope in slopes]).sum(0)
+    slope, bend = (
+        gaussian_blur(power, BLUR, periodic).clamp_min(0)
+        for power in (slopes.square().sum(0), bends)
+    )
+    spotted = known * torch.stack([account.weight for account in accounts])[:, None]
+    counts = flow.new_tensor([len(account.particles) + 1 for account in accounts])
+    area = (spotted.flatten(1).sum(1) / counts).view_as(sample_mean(known))
+    typical = sample_mean(variance * spotted) / sample_mean(spotted).clamp_min(1e-9)
+    return (
+        SHARED_VARIANCE * typical
+        + (BETWEEN_SPOTS * area) ** 2 * bend
+        + (ROUGH_LENGTH**2 * slope).clamp_max(MOST_ROUGH**2)
+        + LEAST_SPOT_BIAS**2
     )
 
 

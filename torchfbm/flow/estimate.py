@@ -28,7 +28,7 @@ from .inputs import (
 from .measured import measured_pixels
 from .parts import AnyPrior, Data, assemble, settle_reference
 from .presets import PRESETS
-from .quality import assess, describe, describe_fallback, directional_fields
+from .quality import assess, describe, directional_fields
 from .refinement import refine
 from .result import FlowEstimate, FlowWarning
 from .solver import Optimum, solve
@@ -209,7 +209,7 @@ def estimate(
         fields |= {"measured": measured[:, 0], "converged": optimum.converged, **_prior(optimum)}
         if accounts:
             fields["spot_weight"] = torch.stack([account.weight for account in accounts])
-        findings = assess(optimum, flow, measured, usable)
+        findings = assess(optimum, flow, measured, usable, accounts)
         del optimum  # before the copies below are made
     report(1.0)
 
@@ -223,4 +223,4 @@ def estimate(
         particles = tuple(Particles(**_copies(vars(account.particles))) for account in accounts)
         fields["particles"] = particles[0] if single else particles
     unset: dict[str, Any] = dict.fromkeys(("hurst", "weight", "divergent_share"))
-    return FlowEstimate(**unset | fields, notes=notes + describe_fallback(accounts))
+    return FlowEstimate(**unset | fields, notes=notes)

@@ -46,6 +46,7 @@ class Findings(NamedTuple):
     converged: list[bool]
     drowned: list[bool]  # the flow's noise is over half its length
     speckled: list[bool]  # it follows each particle on its own
+    fallback: list[str]  # where and why spots gave way to the frame difference, if they did
 
 
 def _passed_share(optimum: Optimum) -> Tensor:
@@ -54,7 +55,17 @@ def _passed_share(optimum: Optimum) -> Tensor:
     return sample_mean(answer.square()) * answer[0].numel()
 
 
-def assess(optimum: Optimum, flow: Tensor, measured: Tensor, usable: Tensor | None) -> Findings:
+def _fallback(account: Account) -> str:
+    if account.refusal:
+        return f"throughout, since {account.refusal}"
+    if 1 - account.share > NOTEWORTHY:
+        return f"on {1 - account.share:.0%} of the texture, where `spot_weight` is low"
+    return ""
+
+
+def assess(
+    optimum: Optimum, flow: Tensor, measured: Tensor, usable: Tensor | None, accounts: list[Account]
+) -> Findings:
     share, spectrum = sample_mean(measured.to(flow.dtype)), optimum.spectrum
     missed = 1 - share / (1 if usable is None else sample_mean(usable))
     power = sample_mean(squared_length(flow, 1) * measured)
@@ -64,13 +75,14 @@ def assess(optimum: Optimum, flow: Tensor, measured: Tensor, usable: Tensor | No
     drowned = (noise * share > MOSTLY * power) & (noise > NO_NOISE**2)
     speckled = (spectrum.hurst < ROUGH) & (spectrum.cutoff > PARTICLE_WAVENUMBER) & (share > 0)
     speckled &= spectrum.expected_error() > SPECKLE
-    return Findings(*(x.flatten().tolist() for x in (missed, optimum.converged, drowned, speckled)))
+    lists = [x.flatten().tolist() for x in (missed, optimum.converged, drowned, speckled)]
+    return Findings._make([*lists, [_fallback(a) for a in accounts] or [""] * len(flow)])
 
 
 def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> tuple[str, ...]:
     """Notes on a batch."""
     notes, reach = [], " for the fast preset" if preset == "fast" else ""
-    for index, (share, done, drowned, speckled) in enumerate(zip(*findings, strict=True)):
+    for index, (share, done, drowned, speckled, fallback) in enumerate(zip(*findings, strict=True)):
         pair = f"pair {index}: " if len(findings.missed) > 1 else ""
         if share > NOTEWORTHY:
             blank = [f"frame{i}" for i, f in enumerate(frames) if f[index].min() == f[index].max()]
@@ -98,19 +110,6 @@ def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> 
                 f"{pair}the flow's fine detail is mostly noise: neighbouring particles disagree, "
                 "as they do in a thick light sheet; fix a larger weight to average over them"
             )
-    return tuple(notes)
-
-
-def describe_fallback(accounts: list[Account]) -> tuple[str, ...]:
-    """Notes on where spots gave way to the frame difference. That is no fault, so none warns."""
-    notes = []
-    for index, (_, share, refusal, _) in enumerate(accounts):
-        pair = f"pair {index}: " if len(accounts) > 1 else ""
-        if refusal:
-            notes.append(f"{pair}the frame difference was used throughout, since {refusal}")
-        elif 1 - share > NOTEWORTHY:
-            notes.append(
-                f"{pair}the frame difference had {1 - share:.0%} of the weight, in places where "
-                "spots explain the frames no better; `spot_weight` shows them"
-            )
+        if fallback:
+            notes.append(f"{pair}the frame difference was used in place of rigid spots {fallback}")
     return tuple(notes)

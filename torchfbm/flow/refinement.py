@@ -12,8 +12,8 @@ from .presets import Preset
 from .search import Report
 from .solver import Optimum
 
-# Of conjugate gradients, before and after the prior's fit. Scattered points load the cells unevenly,
-# and so take more than a frame does.
+# Of conjugate gradients, before and after the prior's fit. Scattered points load the cells
+# unevenly, and so take more than a frame does.
 SETTLING_ITERATIONS, ITERATIONS = 8, 16
 
 
@@ -24,7 +24,7 @@ def _solved(optimum: Optimum, left: int) -> Solved:
 
 
 def _descend(start: Optimum, resolvent: Operator, preset: Preset, iterations: int) -> Tensor:
-    """The optimum of a term that is quadratic. Only a prior of the caller's own takes many steps."""
+    """The term is quadratic, so only a prior of the caller's own takes more than one step."""
     problem = Problem(start.term, resolvent, iterations, start.grid.mean_length)
     rule = start.prior.step_rule(start.grid, preset.exact_models)
     steps = 1 if preset.exact_models else preset.max_steps

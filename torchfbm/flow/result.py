@@ -8,7 +8,7 @@ from ..terms.particles import Particles
 
 
 class FlowWarning(UserWarning):
-    """Part of a flow could not be measured, or its solve did not converge."""
+    """Part of a flow could not be measured, its solve did not converge, or spots did not fit."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,8 +25,7 @@ class FlowEstimate:
         converged: whether the solver met its tolerance.
         measured: (*size), False where the frames are masked, blank or do not match, so that the
             flow there is a guess.
-        notes: what went wrong, in words. Each is also raised as a `FlowWarning`, but for those
-            that only tell where the best preset fell back on the frame difference.
+        notes: what went wrong, in words. Each is also raised as a `FlowWarning`.
         amplitude: (*size), how strong the prior took the flow's eddies to be at each pixel,
             against the whole frame: the local weight is `weight` / amplitude². It is 1 everywhere
             under one prior for the frame, and None under a prior of the caller's own.
@@ -37,8 +36,8 @@ class FlowEstimate:
         stripe_direction: (H, W), the angle across the stripes, along which motion is measured.
         anisotropy: the unidirectionality of the flow's vorticity, 0 for what the prior assumes.
         isotropic: whether `anisotropy` is small, or no more than chance would give.
-        spot_weight: (*size), from the best preset: 1 where particles were modelled as spots, and 0
-            where the frame difference was used.
+        spot_weight: (*size), from the best preset: how much the model of rigid spots counted,
+            from 0 to 1. The frame difference had the rest.
         particles: from the best preset: those that it matched. A batch has a tuple of them.
     """
 

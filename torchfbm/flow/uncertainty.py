@@ -12,7 +12,7 @@ from ..ops.grid import Torus
 from ..ops.wavenumbers import below_nyquist
 from ..solvers.cg import conjugate_gradient
 from ..terms.base import pointwise_root
-from .allowances import gap_error, hidden_detail, peak_locking
+from .allowances import between_spots, gap_error, hidden_detail, peak_locking
 from .solver import Optimum
 
 DRAWS = 24  # behind each standard deviation; with the blur below, it is good to about a tenth
@@ -59,5 +59,9 @@ def standard_deviation(
     variance = sum((next(draws).square() for _ in range(DRAWS)), torch.zeros(())) / DRAWS
     variance = gaussian_blur(variance, BLUR, periodic).maximum(LEAST_KEPT * variance)
     variance *= optimum.prior.sampler(optimum.model.mean_curvature, optimum.grid).shortfall
-    variance += hidden_detail(optimum, flow) + peak_locking(flow, measured, periodic)
+    bias = peak_locking(flow, measured, periodic)
+    if accounts := optimum.term.accounts():  # spots do not lock, and have faults of their own
+        weight = torch.stack([account.weight for account in accounts])[:, None]
+        bias = bias.lerp(between_spots(variance, flow, measured, accounts, periodic), weight)
+    variance += hidden_detail(optimum, flow) + bias
     return (variance + gap_error(flow, measured, periodic)).sqrt()

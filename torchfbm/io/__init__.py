@@ -5,6 +5,7 @@ from .field import Calibration, FlowField
 from .files import FileError
 from .flo import read_flo, write_flo
 from .images import read_image
+from .particles import write_particles
 from .results import read_field, write_field
 
 __all__ = [
@@ -17,4 +18,5 @@ __all__ = [
     "to_pivpy",
     "write_field",
     "write_flo",
+    "write_particles",
 ]

@@ -23,6 +23,12 @@ def format_of(path: PathLike) -> str:
     return suffix
 
 
+def spot_share(result: Any) -> float:
+    """The mean `spot_weight` over the measured pixels of what `estimate` returned."""
+    weights = as_array(result.spot_weight)[as_array(result.measured)]
+    return float(weights.mean()) if weights.size else 0.0
+
+
 def as_field(result: Any) -> FlowField:
     """A `FlowField` from itself, from what `estimate` returns for one pair, or from a bare flow."""
     if isinstance(result, FlowField):
@@ -32,6 +38,8 @@ def as_field(result: Any) -> FlowField:
         if not callable(values := getattr(result, name, None)) and values is not None:
             arrays[name] = as_array(values)
     settings = {name: getattr(result, name) for name in FITTED if hasattr(result, name)}
+    if getattr(result, "spot_weight", None) is not None:
+        settings["spot_share"] = spot_share(result)
     if arrays["flow"].ndim == 4 and arrays["flow"].shape[:2] == (1, 2):
         arrays = {name: values[0] for name, values in arrays.items()}
         settings = {k: v.item() if hasattr(v, "item") else v for k, v in settings.items()}

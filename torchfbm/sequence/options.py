@@ -80,6 +80,7 @@ class Options:
 
     preset: str = "accurate"
     uncertainty: bool = False
+    particles: bool = False
     reference: str | None = None
     hurst: float | None = None
     weight: float | None = None
@@ -177,6 +178,7 @@ class Options:
                 kind == "flo" and (self.pixel_size or self.dt or self.y_axis == "up"),
                 "a .flo file is in pixels with y down; for units write .nc, .mat or .txt",
             ),
+            (self.particles and self.preset != "best", "--particles needs --preset best"),
             (kind != "txt" and self.mask_column, "--mask-column applies to .txt files only"),
             (self.length_unit != "m" and not self.pixel_size, "--length-unit needs --pixel-size"),
             (self.time_unit != "s" and not (self.dt or self.pair_period), "--time-unit needs --dt"),

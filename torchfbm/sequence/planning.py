@@ -15,6 +15,7 @@ from ..io.catalogue import ALL, some
 from ..io.field import VOID
 from ..io.files import naming, whole_file
 from ..io.outputs import check_not_input
+from ..io.particles import particles_beside
 from ..io.runs import MANIFEST, claim, read_manifest, write_json
 from ..io.spacing import is_increasing
 from ..io.timeline import FramePair, Timeline
@@ -40,6 +41,7 @@ def _settings(recording: Recording, options: Options) -> dict[str, Any]:
         "gap": options.gap if options.gap > 1 else None,
         "masks": ("black", "white")[options.invert_mask] + " is excluded" if view.masks else None,
         "background_checksum": own_background,
+        "particles": options.particles or None,
     }
     return {
         "pairing": timeline.pairing,
@@ -92,6 +94,8 @@ def _claim(
     timeline, view, inputs = recording
     folder = RunFolder(path, options.format, options.calibration(timeline.period))
     outputs = [folder.file(pair.name).name for pair in timeline.pairs]
+    if options.particles:
+        outputs += [particles_beside(Path(name)).name for name in outputs]
     shared = [STATISTICS, FRAMES] + [BACKGROUND] * bool(options.background)
     shared += [PRIOR] * options.share_prior
     if STATISTICS in map(str.casefold, outputs):

@@ -58,6 +58,8 @@ class Run:
         if entry.flag != "repeat" and pair.name not in self.options.keep and is_mismatch(field):
             field, start = replace(field, flag="mismatch"), None
         if not self.folder.file(pair.name).exists():
+            if self.options.particles and entry.flag != "repeat":
+                self.view.write_particles(self.folder.file(pair.name), result, field.calibration)
             self.write(field, entry, self.options.step)
             for note in notes:
                 warnings.warn(f"{pair.name}: {note}", FlowWarning, stacklevel=2)

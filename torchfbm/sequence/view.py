@@ -15,10 +15,12 @@ from ..io import Calibration, FileError, FlowField
 from ..io.field import Grid
 from ..io.flo import as_array
 from ..io.images import Frame, FrameReader, check_same_size, describe_size
+from ..io.particles import particles_beside, write_particles
 from ..io.regions import Regions, read_regions, white
 from ..io.results import as_field
 from ..io.timeline import FramePair
 from ..priors.fbm import FractionalBrownian
+from ..terms.particles import Particles
 from .options import Options
 
 OTHER_DEPTH = 8  # the factor between a background and the frames that means other bit depths
@@ -176,6 +178,18 @@ class View:
                 hint = f"the texture lies where the mask excludes it; {remedy} --invert-mask"
                 return replace(result, notes=(*result.notes, hint))
         return result
+
+    def write_particles(self, beside: Path, result: FlowEstimate, units: Calibration) -> None:
+        """Those of a `result`, at their places in the whole frame."""
+        particles, (rows, columns) = result.particles, self.window
+        assert isinstance(particles, Particles)
+        position = particles.position + particles.position.new_tensor([columns.start, rows.start])
+        write_particles(
+            particles_beside(beside),
+            replace(particles, position=position),
+            calibration=units,
+            height=self.size[0],
+        )
 
     def field(
         self, result: Any, regions: Regions, units: Calibration, settings: dict[str, Any]

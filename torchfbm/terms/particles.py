@@ -33,6 +33,6 @@ class Account(NamedTuple):
     """For one pair."""
 
     weight: Tensor  # (*size), how much spots counted at each pixel, from 0 to 1
-    share: float  # its mean over the texture
+    share: float  # of the texture, on which they were in use
     refusal: str  # why they counted nowhere, if so
     particles: Particles

@@ -21,7 +21,7 @@ from .population import DX, DY, FLUX, LOG_WIDTH, MOTION, NARROWEST, Population, 
 
 SHARED = 5
 WIDTH, ASPECT, OFFSET, APERTURE = 0, 1, slice(2, 4), 4  # among the shared numbers
-ALIASED = 0.6  # pixels; for wider spots the aperture makes no difference, and there is no locking
+ALIASED = 0.7  # pixels; for wider spots the aperture makes no difference, and there is no locking
 APERTURES = (0.1, 1.0)  # pixels; from next to point samples to the whole pixel
 ASPECTS = (-0.4, 0.4)
 MOST_STEP = 0.3  # of the log width, the aspect and the offset, in one round

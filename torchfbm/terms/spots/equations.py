@@ -42,7 +42,7 @@ class Measurement(NamedTuple):
 
 
 class Shared(NamedTuple):
-    """Newton's equations for k shared numbers, and how the spots follow a unit of each: (k, 8, n)."""
+    """Newton's equations for k shared numbers, and how the spots follow each, (k, 8, n)."""
 
     curvature: Tensor
     descent: Tensor

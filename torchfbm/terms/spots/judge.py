@@ -17,6 +17,7 @@ WINDOW = 16.0  # pixels; a narrower Gaussian window follows a border better, and
 # the second.
 MISFIT = (0.8, 1.25)  # times that of the frame difference
 NOISE = (0.25, 0.35)  # times the RMS of the texture; in heavier noise, spots are found by chance
+IN_USE = 0.25  # the weight from which spots are said to be used, and their particles are returned
 TINY = 1e-12
 
 
@@ -51,6 +52,6 @@ class Judge:
         return fits * _fall((power / self.texture).sqrt() / patience**0.5, NOISE)
 
     def share(self, weight: Tensor) -> float:
-        """The mean of `weight` over the texture."""
+        """The share of the texture on which spots with this `weight` are in use."""
         contrast = self.texture.sqrt() * self.exposure.usable[0]
-        return float((weight * contrast).sum() / (contrast.sum() + TINY))
+        return float(((weight > IN_USE) * contrast).sum() / (contrast.sum() + TINY))

@@ -7,6 +7,7 @@ from torch import Tensor
 from ...solvers.blocks import diagonal
 from ..particles import Particles
 from .fit import SpotFit
+from .judge import IN_USE
 from .population import FLUX, LOG_WIDTH, PLACE
 from .tracks import Tracks
 
@@ -15,7 +16,6 @@ LEAST_LIGHT = (
 )
 WORST = 0.25  # pixels; a displacement with a larger standard deviation is no match
 DISTINCT = 0.35  # of the light where a spot lies; with less, it may only mend its neighbour's shape
-LEAST_WEIGHT = 0.25  # of the spots against the frame difference
 DIAMETER = 4  # widths across a Gaussian spot, between the points where it falls to e⁻²
 
 
@@ -33,7 +33,7 @@ def matched(fit: SpotFit, tracks: Tracks) -> Particles:
     )
     shown = windows.flux * windows.light_on(exposure.usable)
     kept = ((shown > LEAST_LIGHT * spots[FLUX]) & (std < WORST)).all(0)
-    kept &= (own > DISTINCT) & (tracks.weights > LEAST_WEIGHT)
+    kept &= (own > DISTINCT) & (tracks.weights > IN_USE)
     position = spots[PLACE].T[kept]
     if exposure.periodic:
         position = (position + 0.5) % position.new_tensor(exposure.size[::-1]) - 0.5

@@ -17,7 +17,7 @@ OPENING_ROUNDS = 2  # along the first flow, before the spots are first judged
 LOOSE = 0.02  # pixels that a spot may stray from that flow, besides the flow's own error
 FIRST_JITTER = 0.015  # pixels; too large a guess is mended sooner than too small a one
 PATIENCE = 1.7  # about what each round divides the residual by, where spots overlap but do fit
-LEAST_SHARE = 0.2  # of the texture; with less, the spots are no guide to the prior
+LEAST_SHARE = 0.3  # of the texture; with less, the spots are no guide to the prior
 
 
 class SpottedPair:

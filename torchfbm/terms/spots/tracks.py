@@ -21,7 +21,7 @@ TINY = 1e-12
 
 
 class Tracks:
-    """The `measurement` of the spots at `points`, each of which counts as much as its entry in `weights`.
+    """The `measurement` of the spots at `points`, which count as much as their `weights`.
 
     `doubt` is the variance, in pixels², that the other spots leave of the flow at any one.
     """
