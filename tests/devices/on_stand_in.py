@@ -46,6 +46,7 @@ HALF = np.indices((70, 90))[1] < 70
 CASES = {
     "default": (_pair((70, 90)), {}),
     "fast": (_pair((70, 90)), {"preset": "fast"}),
+    "best": (_pair((70, 90)), {"preset": "best", "uncertainty": True, "walls": ~HALF}),
     "uncertainty": (_pair((70, 90)), {"uncertainty": True, "samples": 1, "directionality": True}),
     "regions": (_pair((70, 90)), {"mask": HALF, "walls": HALF[:, ::-1] == 0}),
     "given": (_pair((64, 64)), {"hurst": 1, "weight": 2, "initial": np.zeros((2, 64, 64))}),

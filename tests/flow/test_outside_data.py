@@ -4,6 +4,7 @@ import torch
 from scipy.stats import gmean
 
 from benchmarks.accuracy import body_pairs, honesty, lab_difference, score
+from benchmarks.particles import folder_cases
 from tests.helpers import error, lbfgs_minimum, seeded
 from torchfbm import estimate, nn
 from torchfbm.io import read_flo, read_image
@@ -79,3 +80,14 @@ def test_flow_round_cylinders_with_no_mask(outside_data, case, limit):
     covered, gross = honesty(*pair)
     assert 0.9 < covered < 0.99
     assert gross < 0.005
+
+
+@pytest.mark.parametrize(("noise", "limit"), [(0, 0.5), (0.02, 0.8)])
+def test_the_best_preset_halves_the_error(outside_data, noise, limit):
+    ratios = []
+    for ((*frames, truth),) in folder_cases(outside_data / "classes", noise).values():
+        flows = (estimate(*frames, preset=preset).flow.numpy() for preset in ("best", "accurate"))
+        best, default = (np.nanmean(np.hypot(*(flow - truth))) for flow in flows)
+        ratios.append(best / default)
+    assert gmean(ratios) < limit
+    assert max(ratios) < 1.02

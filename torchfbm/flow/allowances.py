@@ -34,9 +34,11 @@ NARROWEST_GAP = 4.0  # pixels; the draws themselves cover narrower ones
 GAP_FACTOR = 4  # on the variance about a local mean, which understates that across a gap
 SEARCH_REACH = 0.25  # of the frame's shorter side
 # Spots measure so well that the prior's own faults make up much of the error.
-SHARED_VARIANCE = 0.18  # of the frame's mean variance; a calm region is never quite as sure
+SHARED_VARIANCE = 0.15  # of the frame's mean variance; a calm region is never quite as sure
 BETWEEN_SPOTS = 0.025  # of the flow's curvature times the area per spot, that interpolation misses
 ROUGH_LENGTH, MOST_ROUGH = 0.3, 0.005  # pixels; a gradient's error from detail below any spacing
+SPOT_LENGTH = 0.05  # pixels; how far a spot's centre may lie from where it seems to
+SPOT_TEARING = 0.3  # of what a steep gradient costs a texture; a spot stays whole, but may be lost
 LEAST_SPOT_BIAS = 0.00035  # pixels
 
 
@@ -54,41 +56,49 @@ def _texture(optimum: Optimum) -> Tensor:
     )
 
 
+def _power(derivatives: Tensor, periodic: bool) -> Tensor:
+    """The local mean of the sum of their squares, (B, d, ...)."""
+    return gaussian_blur(derivatives.square().sum(0), BLUR, periodic).clamp_min(0)
+
+
+def _unseen(optimum: Optimum, slope: Tensor) -> Tensor:
+    """Where the texture is faint, a gradient may go on unseen."""
+    faint = FAINT_REACH * (1 - _texture(optimum) / FAINT).clamp(0, 1)
+    return (faint**2 * slope).clamp_max(MOST_UNSEEN**2)
+
+
+def _torn(slope: Tensor) -> Tensor:
+    """A steep gradient tears features apart."""
+    return (TEARING * (slope.sum(1, keepdim=True) - STEEP).clamp_min(0)).clamp_max(MOST_TORN) ** 2
+
+
 def hidden_detail(optimum: Optimum, flow: Tensor) -> Tensor:
     """What the frames cannot show of a flow that changes, even where they are free of noise.
 
-    A feature has a size, over which the flow varies. A steep gradient tears features apart. And
-    where the texture is faint, a gradient may go on unseen.
+    For one thing, a feature has a size, over which the flow varies.
     """
-    slope = gaussian_blur(_slopes(flow).square().sum(0), BLUR, optimum.grid.periodic).clamp_min(0)
+    slope = _power(_slopes(flow), optimum.grid.periodic)
     length = FEATURE_LENGTH / optimum.spectrum.bandwidth.clamp_min(BROAD) ** 2
-    torn = TEARING * (slope.sum(1, keepdim=True) - STEEP).clamp_min(0)
-    faint = FAINT_REACH * (1 - _texture(optimum) / FAINT).clamp(0, 1)
-    return (
-        length**2 * slope
-        + (faint**2 * slope).clamp_max(MOST_UNSEEN**2)
-        + torn.clamp_max(MOST_TORN) ** 2
-    )
+    return length**2 * slope + _unseen(optimum, slope) + _torn(slope)
 
 
 def between_spots(
-    variance: Tensor, flow: Tensor, measured: Tensor, accounts: list[Account], periodic: bool
+    optimum: Optimum, variance: Tensor, flow: Tensor, measured: Tensor, accounts: list[Account]
 ) -> Tensor:
-    """What spots cannot show of the flow between them, given the posterior's `variance`."""
-    slopes, known = _slopes(flow), measured.to(flow.dtype)
-    bends = torch.stack([_slopes(slope).square().sum(0) for slope in slopes]).sum(0)
-    slope, bend = (
-        gaussian_blur(power, BLUR, periodic).clamp_min(0)
-        for power in (slopes.square().sum(0), bends)
-    )
-    spotted = known * torch.stack([account.weight for account in accounts])[:, None]
-    counts = flow.new_tensor([len(account.particles) + 1 for account in accounts])
-    area = (spotted.flatten(1).sum(1) / counts).view_as(sample_mean(known))
-    typical = sample_mean(variance * spotted) / sample_mean(spotted).clamp_min(1e-9)
+    """The same for rigid spots, which have no size and do not lock, given the draws' `variance`."""
+    slopes, periodic = _slopes(flow), optimum.grid.periodic
+    slope, bend = (_power(d, periodic) for d in (slopes, torch.cat([*map(_slopes, slopes)])))
+    spotted = measured * torch.stack([account.weight for account in accounts])[:, None]
+    share = sample_mean(spotted)
+    counts = share.new_tensor([len(account.particles) + 1 for account in accounts]).view_as(share)
+    area = share * spotted[0].numel() / counts
     return (
-        SHARED_VARIANCE * typical
+        SHARED_VARIANCE * sample_mean(variance * spotted) / share.clamp_min(1e-9)
         + (BETWEEN_SPOTS * area) ** 2 * bend
         + (ROUGH_LENGTH**2 * slope).clamp_max(MOST_ROUGH**2)
+        + SPOT_LENGTH**2 * slope
+        + _unseen(optimum, slope)
+        + SPOT_TEARING * _torn(slope)
         + LEAST_SPOT_BIAS**2
     )
 

@@ -50,4 +50,5 @@ def refine(first: Optimum, preset: Preset, report: Report) -> Optimum:
         optimum = optimum._replace(model=model, prior=prior, spectrum=spectrum)
         optimum = optimum._replace(flow=_descend(optimum, resolvent, preset, ITERATIONS))
         report((done + 1) / (rounds + 1))
-    return optimum
+    # What is left to do asks for the frames' own bandwidth, not for that of points.
+    return optimum._replace(spectrum=optimum.spectrum._replace(bandwidth=first.spectrum.bandwidth))

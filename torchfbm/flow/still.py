@@ -30,4 +30,6 @@ def still_layer(frames: Frames) -> Tensor:
 @torch.enable_grad()  # the layer is part of the frames, and so of their graph
 def remove_still(frames: Frames, share: Tensor) -> Frames:
     """The frames less this `share` of their still layer at each pixel, at unit contrast again."""
-    return frames.without(still_layer(frames) * share, normalise=True)
+    without = frames.without(still_layer(frames) * share, normalise=True)
+    without.still = share
+    return without

@@ -18,7 +18,9 @@ from .solver import Optimum
 DRAWS = 24  # behind each standard deviation; with the blur below, it is good to about a tenth
 BLUR = 2.5  # pixels; it averages the variance over more modes, and blurs its map
 LEAST_KEPT = 0.25  # of a pixel's own variance, so that the blur does not hide a peak
-ITERATIONS, TOLERANCE = 48, 0.05  # of each draw's solve; a tighter one changes little
+# The iterations and the tolerance of each draw's solve. A tighter one changes little, unless the
+# data are exact and lie far apart.
+EFFORT, SCATTERED_EFFORT = (48, 0.05), (96, 0.005)
 
 
 def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]:
@@ -30,7 +32,9 @@ def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]
     grid, prior, model = optimum.grid, optimum.prior, optimum.model
     cells, pixels, shift = grid.torus, grid.pixels, model.mean_curvature
     (resolvent, from_prior, _), amplitude = prior.sampler(shift, grid), prior.amplitude(shift, grid)
-    from_data = getattr(model, "root", None) or pointwise_root(model, cells)
+    scattered = getattr(model, "root", None)
+    from_data = scattered or pointwise_root(model, cells)
+    effort = SCATTERED_EFFORT if scattered else EFFORT
     finer = 1 - below_nyquist(pixels.shape, cells.shape, shift.dtype, shift.device)
     unresolved = prior.filter(
         lambda r, q: (q / r).sqrt() * finer * (cells != pixels), pixels, shift
@@ -44,9 +48,7 @@ def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]
 
     while True:
         start = from_prior(white) + resolvent(from_data(white))
-        solution = conjugate_gradient(
-            resolvent, model.excess, start, -model.excess(start), ITERATIONS, TOLERANCE
-        )
+        solution = conjugate_gradient(resolvent, model.excess, start, -model.excess(start), *effort)
         fine = unresolved(white(pixels))[corner(grid.size)]
         yield grid.to_pixels(solution.value) + amplitude * fine
 
@@ -59,9 +61,9 @@ def standard_deviation(
     variance = sum((next(draws).square() for _ in range(DRAWS)), torch.zeros(())) / DRAWS
     variance = gaussian_blur(variance, BLUR, periodic).maximum(LEAST_KEPT * variance)
     variance *= optimum.prior.sampler(optimum.model.mean_curvature, optimum.grid).shortfall
-    bias = peak_locking(flow, measured, periodic)
-    if accounts := optimum.term.accounts():  # spots do not lock, and have faults of their own
-        weight = torch.stack([account.weight for account in accounts])[:, None]
-        bias = bias.lerp(between_spots(variance, flow, measured, accounts, periodic), weight)
-    variance += hidden_detail(optimum, flow) + bias
+    allowance = hidden_detail(optimum, flow) + peak_locking(flow, measured, periodic)
+    if accounts := optimum.term.accounts():
+        own = between_spots(optimum, variance, flow, measured, accounts)
+        allowance.lerp_(own, torch.stack([account.weight for account in accounts])[:, None] ** 2)
+    variance += allowance
     return (variance + gap_error(flow, measured, periodic)).sqrt()

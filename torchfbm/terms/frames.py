@@ -38,8 +38,11 @@ class Frames:
     """A batch of pairs, (B, C, *size) each, and their spectra after contrast normalisation.
 
     `mask` is 1 on the pixels of the frames to use, and `weights` scale the data term at each
-    pixel of the flow; both are (B or 1, 1, *size). The work is done in `dtype`.
+    pixel of the flow; both are (B or 1, 1, *size). The work is done in `dtype`. `still` is the
+    share of the still layer that a search took out of their detail at each pixel, if it did.
     """
+
+    still: Tensor | None = None
 
     def __init__(
         self,

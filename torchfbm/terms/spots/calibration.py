@@ -30,7 +30,6 @@ RIDGE = 1e-3  # of the diagonal, for frames that cannot tell two shared numbers 
 # How many times over the even spread of the centres counts. Under noise, least squares alone finds
 # small spots too narrow, and more of them do not cure that.
 EVENNESS = 50.0
-LATTICE = 0.6  # the length of the mean of exp 2πix from which spots were not strewn at random
 TINY = 1e-12
 
 
@@ -64,8 +63,7 @@ def _locking(equations: Equations, spots: Tensor, follow: Tensor) -> tuple[Tenso
     angles, moves = 2 * math.pi * places @ spots, 2 * math.pi * places @ follow
     moves[OFFSET] += 2 * math.pi * places[:, MOTION].T[..., None]
     mean, slopes = angles.cos() @ weights, -(angles.sin() * moves) @ weights
-    strewn = mean.hypot(angles.sin() @ weights).max() < LATTICE
-    stiffness = strewn * EVENNESS * equations.noise**2 * 2 / weights.square().sum()
+    stiffness = EVENNESS * equations.noise**2 * 2 / weights.square().sum()
     return stiffness * slopes @ slopes.T, -stiffness * slopes @ mean
 
 

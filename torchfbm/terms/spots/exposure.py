@@ -14,6 +14,11 @@ from ...ops.spline import sample
 from ..frames import Frames
 
 FEWEST_SATURATED = 4  # pixels at a frame's top grey level, from which that level is a ceiling
+LEVELS = 32  # bins of grey, in whose brighter half a ceiling is looked for
+PILED, SURE = (
+    1.5,
+    3.0,
+)  # a pile has this many times the count of a dimmer bin, by so many deviations
 BRIGHT = 0.995  # the quantile of the pixels that stands for a bright spot's peak
 MOST_SAMPLED = 2**17  # pixels of a frame, for a quantile
 SAME_SCENE = 0.9  # the correlation of colour channels; less means that they show different spots
@@ -68,12 +73,26 @@ def channels_agree(frames: Frames, index: int) -> bool:
     return bool((F.cosine_similarity(shown, shown.roll(1, 0)) > SAME_SCENE).all())
 
 
+def _saturated(frame: Tensor) -> Tensor:
+    """The pixels at the camera's ceiling, if they pile up there: exactly, or blurred by noise."""
+    top = frame.max()
+    exact, bins = frame == top, (frame * ((LEVELS - 1e-3) / (top + TINY))).long()
+    counts = bins.flatten().bincount(minlength=LEVELS)[LEVELS // 2 :].to(frame.dtype)
+    excess, pile = ((counts - PILED * counts.cummin(0).values) / (counts + 1).sqrt()).max(0)
+    if excess > SURE and exact.sum() < counts[pile] / 2:
+        # The pile reaches as far below its bin as the brightest pixel lies above it.
+        return bins >= (2 * pile).clamp_min(LEVELS // 2)
+    return exact & (exact.sum() >= FEWEST_SATURATED)
+
+
 def expose(frames: Frames, index: int) -> Exposure:
     """Pair `index` of a batch of plane `frames`."""
     colours = torch.stack([frame[index] for frame in frames.given])
-    colours = cap_intensity(unit_range(colours).to(frames.detail.dtype))
-    top = colours == colours.amax((1, 2, 3), keepdim=True)
-    saturated = top.any(1) & (top.sum((1, 2, 3)) >= FEWEST_SATURATED)[:, None, None]
+    colours = unit_range(colours).to(frames.detail.dtype)
+    if frames.detail[index].pow(3).sum() < 0:  # shadows on a bright ground
+        colours = 1 - colours
+    colours = cap_intensity(colours)
+    saturated = torch.stack([_saturated(frame).any(0) for frame in colours])
     grey = colours.mean(1, keepdim=True)
     usable = torch.ones_like(grey)
     if frames.mask is not None:
@@ -87,6 +106,8 @@ def expose(frames: Frames, index: int) -> Exposure:
     # In frames with very few spots the quantile is the background's.
     peak = peak.maximum(light.amax(1) / 4).clamp_min(TINY).view(2, 1, 1, 1)
     grey, darkest = grey / peak, darkest / peak
+    if frames.still is not None:  # the darker of the two frames shows what stands still
+        grey = grey - frames.still[index] * (grey - darkest).amin(0)
     shares = grey.new_tensor([[-frames.before], [1 - frames.before]])
     return Exposure(grey[:, 0], usable[:, 0], saturated, darkest[:, 0], shares, frames.periodic)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...ops.filters import binomial_blur
 from ...ops.grid import pixel_grid
+from .equations import Drawn
 from .exposure import Exposure
 
 WINDOW = 16.0  # pixels; a narrower Gaussian window follows a border better, and is less sure
@@ -17,6 +18,8 @@ WINDOW = 16.0  # pixels; a narrower Gaussian window follows a border better, and
 # the second.
 MISFIT = (0.8, 1.25)  # times that of the frame difference
 NOISE = (0.25, 0.35)  # times the RMS of the texture; in heavier noise, spots are found by chance
+# Spots are rare and bright, so their grey levels are skewed: by 0.4 / (σ √density) without noise.
+SKEWNESS = (0.35, 0.5)  # below the first limit no spots are fitted, and above the second they count
 IN_USE = 0.25  # the weight from which spots are said to be used, and their particles are returned
 TINY = 1e-12
 
@@ -26,11 +29,20 @@ def _fall(ratio: Tensor, limits: tuple[float, float]) -> Tensor:
 
 
 class Judge:
-    """For an `exposure` and the `flow`, (2, H, W), that the frame difference found."""
+    """For an `exposure` and the `flow`, (2, H, W), that the frame difference found.
+
+    `likely`, (H, W), is 0 where the frames are not worth a fit, which would only mislead it.
+    """
 
     def __init__(self, exposure: Exposure, flow: Tensor) -> None:
         self.exposure, pixels = exposure, pixel_grid(exposure.size, flow.dtype, flow.device)
-        (first, second), shown = exposure.align(exposure.detail(), pixels, flow, "cubic")
+        detail = exposure.detail()
+        square, cube = (
+            exposure.local_mean(detail**power, exposure.usable, WINDOW).mean(0) for power in (2, 3)
+        )
+        skewness = cube / square.clamp_min(TINY) ** 1.5
+        self.likely = 1 - _fall(skewness, SKEWNESS)
+        (first, second), shown = exposure.align(detail, pixels, flow, "cubic")
         usable = exposure.align(exposure.usable, pixels, flow, "bilinear")[0]
         counted = (shown * usable).amin(0, keepdim=True)
         powers = torch.cat([self._power((second - first)[None]) / 2, (first * second)[None]])
@@ -41,15 +53,15 @@ class Judge:
     def _power(self, field: Tensor) -> Tensor:
         return binomial_blur(field[:, None], self.exposure.periodic)[:, 0].square()
 
-    def weight(self, residual: Tensor, patience: float) -> Tensor:
-        """How much spots with this `residual` count at each pixel, (H, W), from 0 to 1.
+    def weight(self, drawn: Drawn, patience: float) -> Tensor:
+        """How much the `drawn` spots count at each pixel, (H, W), from 0 to 1.
 
-        While their fit is still improving, the residual may be `patience` times as large.
+        While their fit is still improving, their residual may be `patience` times as large.
         """
-        power = self.exposure.local_mean(self._power(residual), self.exposure.usable, WINDOW)
+        power = self.exposure.local_mean(self._power(drawn.residual), drawn.weights, WINDOW)
         power = power.mean(0).clamp_min(TINY)
         fits = _fall((power / self.difference).sqrt() / patience, MISFIT)
-        return fits * _fall((power / self.texture).sqrt() / patience**0.5, NOISE)
+        return self.likely * fits * _fall((power / self.texture).sqrt() / patience**0.5, NOISE)
 
     def share(self, weight: Tensor) -> float:
         """The share of the texture on which spots with this `weight` are in use."""

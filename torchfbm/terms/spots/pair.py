@@ -9,7 +9,7 @@ from ..particles import Account
 from .exposure import channels_agree, expose, spot_width
 from .fit import SpotFit
 from .judge import Judge
-from .matches import matched, no_particles
+from .matches import DIAMETER, matched, no_particles
 from .population import NARROWEST, PLACE, WIDEST
 from .tracks import Tracks
 
@@ -17,7 +17,7 @@ OPENING_ROUNDS = 2  # along the first flow, before the spots are first judged
 LOOSE = 0.02  # pixels that a spot may stray from that flow, besides the flow's own error
 FIRST_JITTER = 0.015  # pixels; too large a guess is mended sooner than too small a one
 PATIENCE = 1.7  # about what each round divides the residual by, where spots overlap but do fit
-LEAST_SHARE = 0.3  # of the texture; with less, the spots are no guide to the prior
+LEAST_SHARE = 0.2  # of the texture; with less, the spots are no guide to the prior
 
 
 class SpottedPair:
@@ -43,17 +43,20 @@ class SpottedPair:
         if not channels_agree(frames, index):
             return "the channels show different scenes"
         exposure = expose(frames, index)
-        if (width := spot_width(exposure)) > WIDEST:
-            return "the frames show no small spots"
-        self.fit = SpotFit(exposure, max(width, NARROWEST))
         self.judge = Judge(exposure, self.grid.to_pixels(flow)[0])
+        exposure = exposure._replace(usable=exposure.usable * (self.judge.likely > 0))
+        if self.judge.share(self.judge.likely) < LEAST_SHARE:
+            return "the frames show no separate spots"
+        if (width := spot_width(exposure)) > WIDEST:
+            return f"the spots are over {DIAMETER * WIDEST:.0f} px wide"
+        self.fit = SpotFit(exposure, max(width, NARROWEST))
         for _ in range(OPENING_ROUNDS):
             self.fit.improve(flow, self.grid, LOOSE + (2 * doubt) ** 0.5)
         return ""
 
     def _track(self, jitter: float, doubt: float, left: int) -> None:
         fit = self.fit
-        self.weight = self.judge.weight(fit.drawn.residual, PATIENCE**left)
+        self.weight = self.judge.weight(fit.drawn, PATIENCE**left)
         if not fit.enough or self.judge.share(self.weight) < LEAST_SHARE:
             self.weight.zero_()
             self.refusal = "spots do not explain the frames"
