@@ -34,11 +34,10 @@ NARROWEST_GAP = 4.0  # pixels; the draws themselves cover narrower ones
 GAP_FACTOR = 4  # on the variance about a local mean, which understates that across a gap
 SEARCH_REACH = 0.25  # of the frame's shorter side
 # Spots measure so well that the prior's own faults make up much of the error.
-SHARED_VARIANCE = 0.15  # of the frame's mean variance; a calm region is never quite as sure
-BETWEEN_SPOTS = 0.025  # of the flow's curvature times the area per spot, that interpolation misses
-ROUGH_LENGTH, MOST_ROUGH = 0.3, 0.005  # pixels; a gradient's error from detail below any spacing
-SPOT_LENGTH = 0.05  # pixels; how far a spot's centre may lie from where it seems to
-SPOT_TEARING = 0.3  # of what a steep gradient costs a texture; a spot stays whole, but may be lost
+SHARED_VARIANCE = 0.17  # of the frame's mean variance; a calm region is never quite as sure
+BETWEEN_SPOTS = 0.02  # of the flow's curvature times the area per spot, that interpolation misses
+ROUGH_LENGTH, MOST_ROUGH = 0.3, 0.0055  # pixels; a gradient's error from detail below any spacing
+SPOT_LOSSES = 0.3  # of what faint texture and steep gradients cost the frame difference
 LEAST_SPOT_BIAS = 0.00035  # pixels
 
 
@@ -96,9 +95,7 @@ def between_spots(
         SHARED_VARIANCE * sample_mean(variance * spotted) / share.clamp_min(1e-9)
         + (BETWEEN_SPOTS * area) ** 2 * bend
         + (ROUGH_LENGTH**2 * slope).clamp_max(MOST_ROUGH**2)
-        + SPOT_LENGTH**2 * slope
-        + _unseen(optimum, slope)
-        + SPOT_TEARING * _torn(slope)
+        + SPOT_LOSSES * (_unseen(optimum, slope) + _torn(slope))
         + LEAST_SPOT_BIAS**2
     )
 

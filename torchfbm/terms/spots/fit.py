@@ -16,10 +16,11 @@ from .exposure import Exposure
 from .population import FLUX, LOG_WIDTH, MOTION, NUMBERS, PLACE, TO_DEVIATION, Population, clamp
 
 TAPS = 4  # cells along each axis, from which the flow at a spot is interpolated
-STEPS = 2  # of Gauss-Newton in each round
-# Each step's conjugate gradients visit this many pixels of windows for each pixel of the frame,
-# within these limits on their iterations. That bounds the time, at some cost to crowded frames.
-WORK, ITERATIONS = 36, (6, 12)
+# A round's time is bounded, at some cost to crowded frames. It is counted in passes over the spots,
+# each of which costs their windows' pixels and as much again as SPOT_COST more for each spot.
+BUDGET, SPARE_PIXELS = 135, 80_000  # for each pixel; small frames can afford more
+SPOT_COST, ROUND_PASSES, STEP_PASSES = 32, 8, 3  # the passes are those besides conjugate gradients
+ITERATIONS = (5, 12)  # the least and the most of those in a step; a round has two steps if it can
 FEWEST = 8  # spots; fewer tell nothing of their population
 LONGEST_MOVE, MOST_WIDENING, MOST_FADING = 0.7, 0.3, 0.8  # in a step: widths, log width, and flux
 FIRST_NOISE, LEAST_NOISE = (
@@ -102,13 +103,20 @@ class SpotFit:
         self.background = self.background + shift
         residual.addcmul_(shift, self.drawn.weights, value=-1)
 
+    def _effort(self) -> tuple[int, int]:
+        """The Gauss-Newton steps of a round, and the iterations of conjugate gradients in each."""
+        cost = self.spots.shape[1] * (self.population.side**2 + SPOT_COST)
+        passes = BUDGET * (math.prod(self.exposure.size) + SPARE_PIXELS) / cost - ROUND_PASSES
+        steps = 2 if passes >= 2 * (STEP_PASSES + ITERATIONS[0]) else 1
+        return steps, round(clamp(passes / steps - STEP_PASSES, ITERATIONS))
+
     def _fit_spots(self, flow: Tensor, jitter: float) -> None:
         """Their own numbers and then their population, given the `flow` at each. Some drop out."""
-        load = self.spots.shape[1] * self.population.side**2 / math.prod(self.exposure.size)
-        for _ in range(STEPS):
+        steps, iterations = self._effort()
+        for _ in range(steps):
             self._draw()
             equations = self._equations(flow, jitter)
-            self._move(equations.step(round(clamp(WORK / load, ITERATIONS))))
+            self._move(equations.step(iterations))
         variance = equations.variance()
         determined = 1 - variance * equations.stiffness / self.noise**2
         # Before the first additions, one wide spot stands for several that overlap.

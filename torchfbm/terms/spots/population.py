@@ -19,7 +19,7 @@ PLACE, MOTION = slice(X, Y + 1), slice(DX, DY + 1)
 
 NARROWEST, WIDEST = 0.27, 2.0  # pixels, for a typical spot's σ; a wider one is as good as dye
 WIDTH_RANGE, SWELL_RANGE = 0.7, 0.3  # of the log width, either side of the typical one
-REACH = 3.1  # widths from the centre to the window's edge; the time goes with its square
+REACH = 3.2  # widths from the centre to the window's edge; the time goes with its square
 SIDES = (4, 14)  # pixels; the least and the most for that window
 # The least and the most of each fitted scale. A tighter prior would be slow to give way again.
 SPREADS, WOBBLES, FLICKERS = (0.04, 0.3), (0.004, 0.1), (0.004, 1.0)
@@ -47,7 +47,7 @@ class Population:
     def side(self) -> int:
         """That of a window which holds nearly all of a spot's light, in pixels."""
         widest = self.width * math.exp(self.spread + abs(self.focus) + abs(self.shape.aspect))
-        return int(clamp(math.ceil(2 * REACH * widest), SIDES))
+        return int(clamp(round(2 * REACH * widest), SIDES))
 
     def per_frame(self, shares: Tensor) -> Tensor:
         """The matrix from a spot to its x, y, log width and flux in each frame, (4 · 2, 8).
