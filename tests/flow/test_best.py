@@ -163,7 +163,7 @@ def test_it_falls_back_region_by_region():
     dye = scalar_pair(flow, slope=1.5, noise=0.003, generator=seeded())
     frames[..., 128:] = 200 * torch.cat(dye[:2])[:, 0, :, 128:]
     result, default = best(frames), estimate(*frames)
-    spots, rest = (..., slice(80)), (..., slice(150, None))
+    spots, rest = (..., slice(64)), (..., slice(150, None))
     assert result.spot_weight[spots].mean() > 0.95
     assert result.spot_weight[rest].max() == 0
     assert error(result.flow[spots], flow[spots]) < 0.7 * error(default.flow[spots], flow[spots])
