@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 import torchfbm
 from benchmarks.strewn import strew
-from tests.helpers import uniform
+from tests.helpers import seeded, uniform
 from torchfbm.cli.main import main
 from torchfbm.io import Calibration, FileError, read_field, write_particles
 
@@ -49,6 +49,25 @@ def test_an_existing_table_is_kept(capsys):
     assert main(["estimate", "in/p.0_a.png", "in/p.0_b.png", "-o", "o.flo", *BEST]) != 0
     assert "o.particles.csv" in capsys.readouterr().err
     assert Path("o.particles.csv").read_text() == "mine"
+    assert main(["estimate", "in/p.0_a.png", "in/p.0_b.png", "-o", "o.flo"]) == 0
+    assert "from an earlier run" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
+def test_falling_back_keeps_the_warm_start(monkeypatch):
+    Path("dye").mkdir()
+    image = (255 * torchfbm.data.texture((64, 90), generator=seeded())[0, 0]).byte().numpy()
+    for index in range(4):
+        Image.fromarray(image[:, index : index + 80]).save(f"dye/{index}.png")
+    calls = []
+
+    def spy(*frames, **options):
+        calls.append((options["initial"] is not None, torchfbm.estimate(*frames, **options)))
+        return calls[-1][1]
+
+    monkeypatch.setattr("torchfbm.sequence.view.estimate", spy)
+    torchfbm.process("dye", "out", pairing="consecutive", preset="best", warm_start=True)
+    assert [(warm, len(result.notes)) for warm, result in calls] == [(0, 1), (1, 1), (1, 1)]
 
 
 def test_particles_need_the_best_preset(capsys):

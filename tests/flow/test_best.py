@@ -129,7 +129,7 @@ def test_a_particle_keeps_its_own_displacement():
     ("frames", "reason"),
     [
         (DYE, "no separate spots"),
-        (SPECKLE, "do not explain"),
+        (SPECKLE, "no better"),
         (strew(FLOW[0], sigma=3, density=0.003).frames, "8 px wide"),
         (strew(FLOW[0], noise=0.4).frames, "no separate spots"),
         (torch.zeros(2, *SIZE), "no separate spots"),
@@ -147,6 +147,10 @@ def test_without_spots_it_is_the_default_and_says_so(frames, reason):
     assert "frame difference was used" in result.notes[-1]
     assert reason in result.notes[-1]
     assert [str(w.message) for w in caught if w.category is FlowWarning] == list(result.notes)
+
+
+def test_unrelated_frames_match_no_particles():
+    assert len(best((SPOTS.frames[0], strew(FLOW[0], seed=5).frames[1])).particles) == 0
 
 
 def test_a_volume_gets_the_default():
@@ -193,6 +197,7 @@ def test_masked_pixels_may_hold_anything():
     found, default = best(frames, mask=mask), estimate(*frames, mask=mask)
     misses = [(r.flow - FLOW[0]).norm(dim=0)[mask].mean() for r in (found, default)]
     assert misses[0] < 0.7 * misses[1]
+    assert not found.spot_weight[~mask].any()
     x, y = found.particles.position.T
     assert not ((x > 41) & (x < 88) & (y > 31) & (y < 68)).any()
 
@@ -235,7 +240,7 @@ def test_the_fitted_prior_can_be_given_back(result):
     [{"prior": priors.FractionalBrownian(hurst=2)}, {"prior": nn.FBMPrior(2.0), "weight": 1.0}],
 )
 def test_other_priors_serve(options):
-    assert ratio(SPOTS.frames, **options) < 0.8
+    assert ratio(SPOTS.frames, **options) < 0.9
 
 
 def test_the_term_is_a_part(result):

@@ -67,10 +67,7 @@ def _with_solver(view: View, images: np.ndarray, regions: Regions, device: torch
         f"measured on {result.measured.float().mean().item():.0%} of the frame"
     )
     if result.spot_weight is not None:
-        print(
-            f"spots have {spot_share(result):.0%} of the weight, and the frame difference the "
-            f"rest; {len(result.particles)} particles matched"
-        )
+        print(f"spot weight {spot_share(result):.2f}, {len(result.particles)} particles matched")
     return result
 
 
@@ -109,8 +106,9 @@ def run(args: Namespace) -> int:
     device = device_of(choose_device(options.device))
     inputs = (args.frame0, args.frame1, args.checkpoint, args.config, *options.images)
     check_output(args.output, args.overwrite, inputs)
+    table = particles_beside(args.output)
     if options.particles:
-        check_output(particles_beside(args.output), args.overwrite, inputs)
+        check_output(table, args.overwrite, inputs)
     first, second = _frames(args, options)
     (pair,), stamped = separate([FramePair("", first, second)])
     with FrameReader(args.max_megapixels) as reader:
@@ -146,7 +144,9 @@ def run(args: Namespace) -> int:
     print(f"wrote {args.output} ({units.speed}, y {units.y_axis})")
     if options.particles:
         view.write_particles(args.output, result, units)
-        print(f"wrote {particles_beside(args.output)}")
+        print(f"wrote {table}")
+    elif table.exists():
+        warnings.warn(f"{table}: is from an earlier run, and not of this result", stacklevel=2)
     if args.plot:
         save(draw_field(field, images[0]), args.plot)
         print(f"wrote {args.plot}")

@@ -14,7 +14,7 @@ from ..core.defaults import marks_omitted
 from ..ops.domain import one_flag
 from ..terms.frames import Frames
 from ..terms.no_slip import NoSlip
-from ..terms.particles import Particles
+from ..terms.particles import within
 from .fitting import observe
 from .guess import guess_blanks
 from .inputs import (
@@ -52,11 +52,6 @@ def _read_out(optimum: Optimum, usable: Tensor | None, guess: bool) -> tuple[Ten
 def _at_rest(field: Tensor, solid: Tensor) -> Tensor:
     """A flow, its deviation or its samples, with zeros on the `solid` pixels."""
     return field.masked_fill(solid if field.ndim == solid.ndim else solid[:, None], 0)
-
-
-def _copies(fields: dict[str, Tensor]) -> dict[str, Any]:
-    """Made outside inference mode, these are ordinary tensors, for autograd and in-place edits."""
-    return {name: v.clone(memory_format=torch.contiguous_format) for name, v in fields.items()}
 
 
 def _prior(optimum: Optimum) -> dict[str, Tensor]:
@@ -208,7 +203,8 @@ def estimate(
             fields |= directional_fields(optimum, fields["flow"])
         fields |= {"measured": measured[:, 0], "converged": optimum.converged, **_prior(optimum)}
         if accounts:
-            fields["spot_weight"] = torch.stack([account.weight for account in accounts])
+            weights = torch.stack([account.weight for account in accounts])
+            fields["spot_weight"] = weights if usable is None else weights * usable[:, 0]
         findings = assess(optimum, flow, measured, usable, accounts)
         del optimum  # before the copies below are made
     report(1.0)
@@ -216,11 +212,14 @@ def estimate(
     notes = describe((frame0, frame1), findings, preset)
     for note in notes:
         warnings.warn(note, FlowWarning, stacklevel=4)  # past the decorators
-    fields = _copies(fields)
+    # Copies made out here are ordinary tensors, which autograd and in-place edits accept.
+    fields = {name: v.clone(memory_format=torch.contiguous_format) for name, v in fields.items()}
     if single:
         fields = {name: v.item() if v.ndim == 1 else v[0] for name, v in fields.items()}
     if accounts:
-        particles = tuple(Particles(**_copies(vars(account.particles))) for account in accounts)
+        particles = tuple(
+            within(a.particles, m[0]) for a, m in zip(accounts, measured, strict=True)
+        )
         fields["particles"] = particles[0] if single else particles
     unset: dict[str, Any] = dict.fromkeys(("hurst", "weight", "divergent_share"))
     return FlowEstimate(**unset | fields, notes=notes)

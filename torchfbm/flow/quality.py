@@ -21,6 +21,7 @@ NO_NOISE = 1e-3  # pixels; less is not worth a word, even where nothing moves
 # A fitted spectrum as flat as this, up to the size of particles, is no fluid's.
 ROUGH, PARTICLE_WAVENUMBER, SPECKLE = 0.15, 1.0, 0.1  # H, radians per pixel, and pixels of error
 NOTEWORTHY = 0.1  # the unmeasured share of a frame that earns a note
+FALLBACK = "the frame difference was used in place of rigid spots"  # which is no fault of the flow
 
 
 def directional_fields(optimum: Optimum, flow: Tensor) -> dict[str, Tensor]:
@@ -111,5 +112,5 @@ def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> 
                 "as they do in a thick light sheet; fix a larger weight to average over them"
             )
         if fallback:
-            notes.append(f"{pair}the frame difference was used in place of rigid spots {fallback}")
+            notes.append(f"{pair}{FALLBACK} {fallback}")
     return tuple(notes)

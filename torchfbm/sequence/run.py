@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..flow.quality import FALLBACK
 from ..flow.result import FlowWarning
 from ..io import FileError, FlowField, write_field
 from ..io.timeline import FramePair
@@ -52,7 +53,8 @@ class Run:
             images, regions = self.view.load(pair)
             initial = None if start is None else start * pair.span
             result = self.view.solve(images, regions, device, initial=initial)
-            notes, start = result.notes, None if result.notes else result.flow / pair.span
+            notes = result.notes
+            start = result.flow / pair.span if all(FALLBACK in note for note in notes) else None
         field = self.view.field(result, regions, self.folder.units, settings)
         field = self.folder.labelled(field, entry)
         if entry.flag != "repeat" and pair.name not in self.options.keep and is_mismatch(field):

@@ -16,7 +16,8 @@ class Particles:
         displacement: (n, 2), each particle's own, which the prior has not smoothed.
         std: (n, 2), the standard deviation of its components.
         diameter: (n,), the e⁻² width of the particle's image.
-        brightness: (n, 2), the height of that image in each frame; about 1 for a bright one.
+        brightness: (n, 2), the height of that image in each frame, over the grey level that 0.5%
+            of that frame's pixels pass.
     """
 
     position: Tensor
@@ -27,6 +28,13 @@ class Particles:
 
     def __len__(self) -> int:
         return len(self.position)
+
+
+def within(particles: Particles, region: Tensor) -> Particles:
+    """Those whose nearest pixel is True in `region`. Their tensors are new."""
+    pixels = particles.position.round().long().flip(1).clamp_min(0)
+    kept = region[pixels.minimum(pixels.new_tensor(region.shape) - 1).unbind(1)]
+    return Particles(**{name: values[kept] for name, values in vars(particles).items()})
 
 
 class Account(NamedTuple):

@@ -15,10 +15,8 @@ from ..frames import Frames
 
 FEWEST_SATURATED = 4  # pixels at a frame's top grey level, from which that level is a ceiling
 LEVELS = 32  # bins of grey, in whose brighter half a ceiling is looked for
-PILED, SURE = (
-    1.5,
-    3.0,
-)  # a pile has this many times the count of a dimmer bin, by so many deviations
+PILED = 1.5  # times the count of a dimmer bin, from which a bin holds a pile
+SURE = 3.0  # standard deviations by which it must pass that
 BRIGHT = 0.995  # the quantile of the pixels that stands for a bright spot's peak
 MOST_SAMPLED = 2**17  # pixels of a frame, for a quantile
 SAME_SCENE = 0.9  # the correlation of colour channels; less means that they show different spots

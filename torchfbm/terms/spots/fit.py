@@ -16,22 +16,20 @@ from .exposure import Exposure
 from .population import FLUX, LOG_WIDTH, MOTION, NUMBERS, PLACE, TO_DEVIATION, Population, clamp
 
 TAPS = 4  # cells along each axis, from which the flow at a spot is interpolated
-# A round's time is bounded, at some cost to crowded frames. It is counted in passes over the spots,
-# each of which costs their windows' pixels and as much again as SPOT_COST more for each spot.
-BUDGET, SPARE_PIXELS = 135, 80_000  # for each pixel; small frames can afford more
-SPOT_COST, ROUND_PASSES, STEP_PASSES = 32, 8, 3  # the passes are those besides conjugate gradients
+# The time of a round is bounded, at some cost to crowded frames. Work is counted in pixels visited.
+BUDGET = 135  # for each pixel of the frame
+SPARE_PIXELS = 80_000  # added to the frame's, since a small frame is quick anyway
+SPOT_COST = 32  # of one spot in one pass over them all, besides its window's pixels
+ROUND_PASSES, STEP_PASSES = 8, 3  # that a round and a step take, besides conjugate gradients
 ITERATIONS = (5, 12)  # the least and the most of those in a step; a round has two steps if it can
 FEWEST = 8  # spots; fewer tell nothing of their population
 LONGEST_MOVE, MOST_WIDENING, MOST_FADING = 0.7, 0.3, 0.8  # in a step: widths, log width, and flux
-FIRST_NOISE, LEAST_NOISE = (
-    0.04,
-    1e-3,
-)  # in peaks of a bright spot; the least is about an 8-bit rounding
-LIT, DIM = (
-    0.05,
-    0.01,
-)  # in the same peaks: the light from which a pixel is under a spot, or near one
-FREE, MOST_ABSORBED = 5, 0.7  # numbers that a spot fits in effect; the noise's share that they take
+# Grey levels are in peaks of a bright spot.
+FIRST_NOISE = 0.04  # high, so that the first round takes the bright spots only
+LEAST_NOISE = 1e-3  # about that of rounding to 8 bits
+LIT, DIM = 0.05, 0.01  # the light from which a pixel is under a spot, or near one
+FREE = 5  # numbers that a spot fits in effect; each takes one pixel's noise out of the residual
+MOST_ABSORBED = 0.7  # of the noise's variance, in that way
 KEPT = 3.0  # times its own standard deviation, the flux below which a spot is dropped
 BACKGROUND_WINDOW = 12.0  # pixels; narrower follows glare better, and takes more light from spots
 

@@ -59,7 +59,7 @@ class SpottedPair:
         self.weight = self.judge.weight(fit.drawn, PATIENCE**left)
         if not fit.enough or self.judge.share(self.weight) < LEAST_SHARE:
             self.weight.zero_()
-            self.refusal = "spots do not explain the frames"
+            self.refusal = "spots explain the frames no better"
             return
         places = fit.spots[None, PLACE, None]
         weights = sample_linear(self.weight[None, None], places, self.grid.periodic).flatten()
