@@ -132,10 +132,11 @@ def test_a_particle_keeps_its_own_displacement():
         (SPECKLE, "no better"),
         (strew(FLOW[0], sigma=3, density=0.003).frames, "8 px wide"),
         (strew(FLOW[0], noise=0.4).frames, "no separate spots"),
+        (strew(uniform((48, 48), 1, 0)[0], density=0.0025).frames, "too few"),
         (torch.zeros(2, *SIZE), "no separate spots"),
         (torch.stack([SPOTS.frames, strew(FLOW[0], seed=1).frames], 1)[:, None], "channels"),
     ],
-    ids=["dye", "speckle", "wide", "noise", "blank", "channels"],
+    ids=["dye", "speckle", "wide", "noise", "few", "blank", "channels"],
 )
 def test_without_spots_it_is_the_default_and_says_so(frames, reason):
     with warnings.catch_warnings(record=True) as caught:

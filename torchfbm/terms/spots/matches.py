@@ -11,9 +11,7 @@ from .judge import IN_USE
 from .population import FLUX, LOG_WIDTH, PLACE
 from .tracks import Tracks
 
-LEAST_LIGHT = (
-    0.25  # of a spot's mean flux; with less in one frame, it has left the sheet or the view
-)
+LEAST_LIGHT = 0.25  # of a spot's mean flux; with less in one frame, it has left the sheet or view
 WORST = 0.25  # pixels; a displacement with a larger standard deviation is no match
 DISTINCT = 0.35  # of the light where a spot lies; with less, it may only mend its neighbour's shape
 DIAMETER = 4  # widths across a Gaussian spot, between the points where it falls to e⁻²
@@ -28,9 +26,8 @@ def matched(fit: SpotFit, tracks: Tracks) -> Particles:
     """The spots that were measured in both frames. Their errors include the jitter."""
     spots, windows, exposure = fit.spots, fit.drawn.windows, fit.exposure
     std, width = diagonal(fit.measurement.covariance).sqrt(), spots[LOG_WIDTH].exp()
-    own = (windows.flux / (4 * math.pi * width**2)).sum(0) / windows.light_on(fit.drawn.light).sum(
-        0
-    )
+    alone = windows.flux / (4 * math.pi * width**2)  # what `light_on` gives for a lone spot
+    own = alone.sum(0) / windows.light_on(fit.drawn.light).sum(0)
     shown = windows.flux * windows.light_on(exposure.usable)
     kept = ((shown > LEAST_LIGHT * spots[FLUX]) & (std < WORST)).all(0)
     kept &= (own > DISTINCT) & (tracks.weights > IN_USE)

@@ -17,6 +17,7 @@ OPENING_ROUNDS = 2  # along the first flow, before the spots are first judged
 LOOSE = 0.02  # pixels that a spot may stray from that flow, besides the flow's own error
 FIRST_JITTER = 0.015  # pixels; too large a guess is mended sooner than too small a one
 PATIENCE = 1.7  # about what each round divides the residual by, where spots overlap but do fit
+PATIENT_ROUNDS = 8  # beyond so many, a residual gains little more
 LEAST_SHARE = 0.2  # of the texture; with less, the spots are no guide to the prior
 
 
@@ -52,11 +53,13 @@ class SpottedPair:
         self.fit = SpotFit(exposure, max(width, NARROWEST))
         for _ in range(OPENING_ROUNDS):
             self.fit.improve(flow, self.grid, LOOSE + (2 * doubt) ** 0.5)
+            if not self.fit.enough:
+                return "the frames show too few spots"
         return ""
 
     def _track(self, jitter: float, doubt: float, left: int) -> None:
         fit = self.fit
-        self.weight = self.judge.weight(fit.drawn, PATIENCE**left)
+        self.weight = self.judge.weight(fit.drawn, PATIENCE ** min(left, PATIENT_ROUNDS))
         if not fit.enough or self.judge.share(self.weight) < LEAST_SHARE:
             self.weight.zero_()
             self.refusal = "spots explain the frames no better"
