@@ -107,7 +107,8 @@ def test_the_particles_are_the_true_ones(result):
     assert miss.median() < 0.005
     assert 0.87 < (miss < 1.96 * found.std).float().mean() < 0.99
     assert found.diameter.median() == pytest.approx(4 * (0.5**2 + 1 / 12) ** 0.5, rel=0.03)
-    assert found.brightness.shape == (len(found), 2)
+    assert 0.8 < found.brightness.quantile(0.9) < 1.6
+    assert (found.brightness[:, 0] / found.brightness[:, 1]).log().abs().median() < 0.05
     found.position.mul_(2)  # an ordinary tensor, and none of inference mode
 
 
@@ -186,8 +187,10 @@ def test_a_batch_gives_what_its_pairs_give(result):
     assert [note[:7] for note in batch.notes] == ["pair 0:"]
 
 
-def test_colours_are_added_up():
+@pytest.mark.parametrize("flat", [0, 100, 255])
+def test_colours_are_added_up_and_a_flat_channel_is_ignored(flat):
     colours = SPOTS.frames[:, None, None] * torch.tensor([1.0, 0.5, 0.0]).view(3, 1, 1)
+    colours[:, :, 2] = flat
     assert ratio(colours) < 0.6
 
 
@@ -203,11 +206,21 @@ def test_masked_pixels_may_hold_anything():
     assert not ((x > 41) & (x < 88) & (y > 31) & (y < 68)).any()
 
 
-@pytest.mark.parametrize(("name", "seed"), [("wall", 1), ("scratches", 3)])
-def test_scenes_get_better(name, seed):
-    frame0, frame1, flow, walls = scene(name, (160, 192), generator=seeded(seed))
+@pytest.mark.parametrize(
+    ("name", "size", "seed"), [("wall", (160, 192), 1), ("scratches", (320, 448), 3)]
+)
+def test_scenes_get_better(name, size, seed):
+    frame0, frame1, flow, walls = scene(name, size, generator=seeded(seed))
     assert ratio((frame0, frame1), flow, walls=walls) < 0.95
-    assert not best((frame0, frame1), walls=walls).flow[..., walls].any()
+
+
+def test_walls_hold_the_flow_beside_them():
+    """The spots move along a wall, so only the wall itself can slow the flow there."""
+    frames, walls = strew(uniform((64, 96), 1, 0)[0], noise=0.02).frames, torch.zeros(64, 96)
+    walls[:16] = 1
+    held, free = best(frames, walls=walls), best(frames, mask=1 - walls)
+    assert held.spot_weight[24:].mean() > 0.3
+    assert held.flow[0, 16].mean() < 0.7 * free.flow[0, 16].mean()
 
 
 def test_vectors_may_sit_in_the_first_frame():
@@ -250,6 +263,8 @@ def test_the_term_is_a_part(result):
     quick = best(SPOTS.frames, data=terms.RigidSpots(rounds=1), progress=done.append)
     assert error(result.flow, FLOW) < error(quick.flow, FLOW)
     assert done == sorted(done)
+    best(SPOTS.frames, progress=done.append)
+    assert done[-4:-1] == pytest.approx([4 / 6, 5 / 6, 1])
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -241,7 +241,7 @@ FRAME = np.zeros((32, 32))
         ((FRAME, FRAME), {"hurst": 4}, "hurst must be between 0 and 3"),
         ((FRAME, FRAME), {"weight": 0}, "weight must be"),
         ((FRAME, FRAME), {"divergent_share": 1}, "divergent_share must be"),
-        ((FRAME, FRAME), {"preset": "best"}, "preset must be one of 'accurate'"),
+        ((FRAME, FRAME), {"preset": "quick"}, "preset must be one of 'accurate'"),
         ((FRAME, FRAME), {"reference": "last"}, "reference must be one of"),
         ((FRAME, FRAME), {"mask": FRAME}, "mask excludes every pixel"),
         ((FRAME, FRAME), {"mask": FRAME[1:]}, "mask must have shape"),

@@ -16,8 +16,8 @@ class Particles:
         displacement: (n, 2), each particle's own, which the prior has not smoothed.
         std: (n, 2), the standard deviation of its components.
         diameter: (n,), the e⁻² width of the particle's image.
-        brightness: (n, 2), the height of that image in each frame, over the grey level that 0.5%
-            of that frame's pixels pass.
+        brightness: (n, 2), the height of that image in each frame, above the background, in a
+            unit that is that frame's own.
     """
 
     position: Tensor

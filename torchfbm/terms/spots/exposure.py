@@ -18,6 +18,7 @@ LEVELS = 32  # bins of grey, in whose brighter half a ceiling is looked for
 PILED = 1.5  # times the count of a dimmer bin, from which a bin holds a pile
 SURE = 3.0  # standard deviations by which it must pass that
 BRIGHT = 0.995  # the quantile of the pixels that stands for a bright spot's peak
+LEAST_PEAK = 0.25  # of the brightest pixel, for that peak
 MOST_SAMPLED = 2**17  # pixels of a frame, for a quantile
 SAME_SCENE = 0.9  # the correlation of colour channels; less means that they show different spots
 DARK_BLOCK, DARK_BLUR = 8, 1.5  # pixels and blocks, over which the darkest grey is the background
@@ -62,10 +63,16 @@ class Exposure(NamedTuple):
         return sample(field[:, None], ends, mode, self.periodic)[:, 0], shown
 
 
+def _varying(frames: Frames, index: int) -> Tensor:
+    """Which channels of a pair to use. A flat one, such as alpha, shows nothing."""
+    pixels = frames.given[0][index].flatten(1)
+    varying = pixels.amax(1) > pixels.amin(1)
+    return varying | ~varying.any()
+
+
 def channels_agree(frames: Frames, index: int) -> bool:
     """Whether the channels of a pair are colours of one scene, and so may be added up."""
-    detail = frames.detail[index].flatten(1)
-    shown = detail[detail.any(1)]
+    shown = frames.detail[index, _varying(frames, index)].flatten(1)
     if len(shown) < 2:
         return True
     return bool((F.cosine_similarity(shown, shown.roll(1, 0)) > SAME_SCENE).all())
@@ -85,7 +92,7 @@ def _saturated(frame: Tensor) -> Tensor:
 
 def expose(frames: Frames, index: int) -> Exposure:
     """Pair `index` of a batch of plane `frames`."""
-    colours = torch.stack([frame[index] for frame in frames.given])
+    colours = torch.stack([frame[index, _varying(frames, index)] for frame in frames.given])
     colours = unit_range(colours).to(frames.detail.dtype)
     if frames.detail[index].pow(3).sum() < 0:  # shadows on a bright ground
         colours = 1 - colours
@@ -102,7 +109,7 @@ def expose(frames: Frames, index: int) -> Exposure:
     rank = light.shape[1] * (1 - (1 - BRIGHT) * float(usable.mean()))
     peak = light.kthvalue(int(rank)).values
     # In frames with very few spots the quantile is the background's.
-    peak = peak.maximum(light.amax(1) / 4).clamp_min(TINY).view(2, 1, 1, 1)
+    peak = peak.maximum(LEAST_PEAK * light.amax(1)).clamp_min(TINY).view(2, 1, 1, 1)
     grey, darkest = grey / peak, darkest / peak
     if frames.still is not None:  # the darker of the two frames shows what stands still
         grey = grey - frames.still[index] * (grey - darkest).amin(0)
@@ -111,7 +118,7 @@ def expose(frames: Frames, index: int) -> Exposure:
 
 
 def spot_width(exposure: Exposure) -> float:
-    """The spots' standard deviation σ in pixels; infinite if the frames show none.
+    """The spots' standard deviation σ in pixels. It is infinite for frames that are smooth.
 
     Their autocorrelation is exp(-r² / 4σ²). Noise adds to it at r = 0 only, so r = 1 and √2 serve.
     """

@@ -75,7 +75,7 @@ class SpotFit:
         residual, width = self.drawn.residual, self.population.width
         if not self.rounds:  # an unsharp mask parts some of the spots that touch
             blurred = gaussian_blur(residual[:, None], width, self.exposure.periodic)[:, 0]
-            residual = (2 * residual - blurred) / 1.5  # with the peaks' heights kept
+            residual = (2 * residual - blurred) / 1.5  # the blur halves a peak, so that is kept
         new = find_spots(self.exposure, residual, flow, width, self.noise)
         self.spots = torch.cat([self.spots, new], 1)
 

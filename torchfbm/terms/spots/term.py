@@ -35,7 +35,7 @@ class RigidSpots(DataTerm):
     def __post_init__(self) -> None:
         if not isinstance(self.fallback, FrameDifference):
             raise TypeError(f"fallback must be a terms.FrameDifference(), got {self.fallback!r}")
-        if not isinstance(self.rounds, int) or self.rounds < 1:
+        if type(self.rounds) is not int or self.rounds < 1:
             raise ValueError(f"rounds must be a whole number, 1 or more, got {self.rounds!r}")
 
     def on(self, frames: Frames, grid: FlowGrid, oversampling: int) -> LevelTerm:
