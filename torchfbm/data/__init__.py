@@ -1,10 +1,12 @@
 """Synthetic flows and images, and datasets of them."""
 
 from .datasets import PairFolder, SyntheticPairs
+from .movies import Movie, turbulent_movie
 from .scenes import Scene, scene
 from .synthetic import Pair, particle_pair, random_pair, scalar_pair, texture, turbulent_flow
 
 __all__ = [
+    "Movie",
     "Pair",
     "PairFolder",
     "Scene",
@@ -15,4 +17,5 @@ __all__ = [
     "scene",
     "texture",
     "turbulent_flow",
+    "turbulent_movie",
 ]
