@@ -8,8 +8,10 @@ if TYPE_CHECKING:
     from .analysis.directionality import unidirectionality
     from .analysis.hurst import fit_hurst
     from .core.cache import cache_info, clear_cache, set_cache_limit
+    from .flow.ensemble.estimate import estimate_ensemble
     from .flow.estimate import estimate
     from .flow.result import FlowEstimate, FlowWarning
+    from .flow.series.estimate import estimate_sequence
     from .inverse.restoration import Restoration, restore
     from .inverse.wavelet_map import wavelet_map
     from .priors.sampling import sample_fbm, sample_scalar_fbm
@@ -27,6 +29,8 @@ __all__ = [
     "clear_cache",
     "data",
     "estimate",
+    "estimate_ensemble",
+    "estimate_sequence",
     "fit_hurst",
     "inverse",
     "io",
@@ -53,6 +57,8 @@ _HOMES = {
     "cache_info": ".core.cache",
     "clear_cache": ".core.cache",
     "estimate": ".flow.estimate",
+    "estimate_ensemble": ".flow.ensemble.estimate",
+    "estimate_sequence": ".flow.series.estimate",
     "fit_hurst": ".analysis.hurst",
     "open_run": ".sequence.dataset",
     "process": ".sequence.process",

@@ -7,7 +7,7 @@ from torchfbm.analysis import sae
 from torchfbm.data import particle_pair, scene, turbulent_flow
 from torchfbm.data.scenes import SCENES
 from torchfbm.experiments.paper import Paper
-from torchfbm.flow.allowances import peak_locking
+from torchfbm.flow.locking import peak_locking
 from torchfbm.flow.parts import assemble
 from torchfbm.flow.presets import PRESETS
 from torchfbm.flow.solver import solve

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from functools import partial
 
-from ..sequence.folder import STATISTICS
+from ..sequence.folder import ENSEMBLE, STATISTICS
 from ..sequence.options import Options
 from ..sequence.process import execute
 from .heap import recycling
@@ -19,7 +19,9 @@ def run(args: Namespace) -> int:
     if summary is None:
         return 0
     done, units, problems = summary
-    if done:
+    if options.ensemble:
+        print(f"{ENSEMBLE}.{options.format} ({units.speed}, y {units.y_axis}) in {args.output}")
+    elif done:
         counted = sum(not entry.flag for entry in done)
         statistics = f" and {STATISTICS} of {counted}" if counted else ""
         print(f"{len(done)} results ({units.speed}, y {units.y_axis}){statistics} in {args.output}")

@@ -3,16 +3,14 @@
 The constants were fitted together, for the intervals to cover 95% on scenes of every kind.
 """
 
-import math
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from ..core.shapes import axes_of, sample_mean, size_of
+from ..core.shapes import sample_mean, size_of
 from ..ops.filters import gaussian_blur, local_mean
 from ..terms.base import probe_axes
 from ..terms.particles import Account
+from .locking import slopes
 from .solver import Optimum
 
 BLUR = 2.0  # pixels, over which the flow's derivatives are averaged
@@ -24,12 +22,6 @@ TEARING, MOST_TORN = 8.0, 0.5  # pixels of error for each unit beyond that, and 
 TEXTURE_BLUR, FAINT = 4.0, 0.5  # pixels, and the share of the mean texture below which it is faint
 FAINT_REACH = 16.0  # pixels, over which the flow's gradient may go on unseen where there is none
 MOST_UNSEEN = 1.0  # pixels of error from that; wide gaps have their own allowance
-LEAST_BIAS = 0.0012  # pixels; interpolation leaves about this much on any pair
-# Peak locking draws displacements towards whole pixels, or towards even ones.
-LOCKING_PERIODS = (1, 2)  # pixels
-DECOYS = (0.75, 0.85, 1.15, 1.25)  # times each period's rate; they show what chance gives
-LOCKING_BLUR, LOCKING_SLOPE = 8.0, 0.02  # pixels, and the gradient from which a ripple can show
-LOCKING_SCALE = 2.25  # the blur and the weights hide about half of the ripple
 NARROWEST_GAP = 4.0  # pixels; the draws themselves cover narrower ones
 GAP_FACTOR = 4  # on the variance about a local mean, which understates that across a gap
 SEARCH_REACH = 0.25  # of the frame's shorter side
@@ -39,11 +31,6 @@ BETWEEN_SPOTS = 0.02  # of the flow's curvature times the area per spot, that in
 ROUGH_LENGTH, MOST_ROUGH = 0.3, 0.0055  # pixels; a gradient's error from detail below any spacing
 SPOT_LOSSES = 0.3  # of what faint texture and steep gradients cost the frame difference
 LEAST_SPOT_BIAS = 0.00035  # pixels
-
-
-def _slopes(flow: Tensor) -> Tensor:
-    """(d, B, d, ...): each component's derivative along each axis."""
-    return torch.stack(torch.gradient(flow, dim=axes_of(flow)))
 
 
 def _texture(optimum: Optimum) -> Tensor:
@@ -76,7 +63,7 @@ def hidden_detail(optimum: Optimum, flow: Tensor) -> Tensor:
 
     For one thing, a feature has a size, over which the flow varies.
     """
-    slope = _power(_slopes(flow), optimum.grid.periodic)
+    slope = _power(slopes(flow), optimum.grid.periodic)
     length = FEATURE_LENGTH / optimum.spectrum.bandwidth.clamp_min(BROAD) ** 2
     return length**2 * slope + _unseen(optimum, slope) + _torn(slope)
 
@@ -85,8 +72,8 @@ def between_spots(
     optimum: Optimum, variance: Tensor, flow: Tensor, measured: Tensor, accounts: list[Account]
 ) -> Tensor:
     """The same for rigid spots, which have no size and do not lock, given the draws' `variance`."""
-    slopes, periodic = _slopes(flow), optimum.grid.periodic
-    slope, bend = (_power(d, periodic) for d in (slopes, torch.cat([*map(_slopes, slopes)])))
+    first, periodic = slopes(flow), optimum.grid.periodic
+    slope, bend = (_power(d, periodic) for d in (first, torch.cat([*map(slopes, first)])))
     spotted = measured * torch.stack([account.weight for account in accounts])[:, None]
     share = sample_mean(spotted)
     counts = share.new_tensor([len(account.particles) + 1 for account in accounts]).view_as(share)
@@ -98,31 +85,6 @@ def between_spots(
         + SPOT_LOSSES * (_unseen(optimum, slope) + _torn(slope))
         + LEAST_SPOT_BIAS**2
     )
-
-
-def peak_locking(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:
-    """A bias that is periodic in the displacement, (B, 1, ...).
-
-    A bias A sin ωu multiplies the flow's gradient by 1 + Aω cos ωu, against that of a blurred flow.
-    """
-    smooth = gaussian_blur(flow, LOCKING_BLUR, periodic)
-    usual = _slopes(smooth)
-    steepness = usual.square().sum(0)
-    # Bodies at rest are at the same phase of every period, so slow pixels are left out.
-    weights = measured * (smooth.abs() - 1).clamp(0, 1) * steepness / (steepness + LOCKING_SLOPE**2)
-    ripple = (1 - (usual * _slopes(flow)).sum(0) / steepness.clamp_min(1e-12)).clamp(-1, 1)
-    ripple = ripple * weights / (sample_mean(weights) + LOCKING_SLOPE)
-
-    def power(rate: float, wave: Callable[[Tensor], Tensor] = torch.cos) -> Tensor:
-        return sample_mean(ripple * wave(rate * flow)).square()
-
-    variance = torch.full_like(sample_mean(flow), LEAST_BIAS**2)
-    for rate in (2 * math.pi / period for period in LOCKING_PERIODS):
-        chance = sum(
-            power(rate * decoy, wave) for decoy in DECOYS for wave in (torch.cos, torch.sin)
-        )
-        variance += (2 * LOCKING_SCALE / rate) ** 2 / 2 * (power(rate) - chance).clamp_min(0)
-    return variance
 
 
 def gap_error(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:

@@ -54,6 +54,7 @@ PRESETS = {
     ),
     "best": Preset(data=RigidSpots()),
 }
+POOLING = ("accurate", "fast")  # those whose pairs can be solved together
 
 
 def sized(preset: Preset, pixels: int) -> Preset:

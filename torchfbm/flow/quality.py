@@ -52,7 +52,8 @@ class Findings(NamedTuple):
 
 def _passed_share(optimum: Optimum) -> Tensor:
     """The share of white noise's variance that the prior lets into the flow, (B, 1, ...)."""
-    answer = optimum.model.mean_curvature * optimum.impulse_response()
+    shift = optimum.model.mean_curvature
+    answer = shift * optimum.prior.impulse_response(shift, optimum.grid.torus)
     return sample_mean(answer.square()) * answer[0].numel()
 
 

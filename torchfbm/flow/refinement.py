@@ -1,7 +1,5 @@
 """More rounds of the solve, for a data term that has unknowns of its own, such as spots."""
 
-import math
-
 from torch import Tensor
 
 from ..solvers.cg import Operator
@@ -18,9 +16,8 @@ SETTLING_ITERATIONS, ITERATIONS = 8, 16
 
 
 def _solved(optimum: Optimum, left: int) -> Solved:
-    spectrum, answer = optimum.spectrum, optimum.impulse_response()
-    spread = answer.flatten(1)[:, 0].view_as(spectrum.noise) / math.prod(optimum.grid.torus.spacing)
-    return Solved(optimum.flow, spectrum.noise * spectrum.response, spread, left)
+    spread = optimum.prior.spread(optimum.model.mean_curvature, optimum.grid.torus)
+    return Solved(optimum.flow, optimum.spectrum.unit, spread, left)
 
 
 def _descend(start: Optimum, resolvent: Operator, preset: Preset, iterations: int) -> Tensor:

@@ -39,6 +39,10 @@ class FlowEstimate:
         spot_weight: (*size), from the best preset: how much the model of rigid spots counted,
             from 0 to 1. The frame difference had the rest.
         particles: from the best preset: those that it matched. A batch has a tuple of them.
+        tie: from `estimate_sequence`: the share of each pair's error variance that the other
+            frames are expected to have removed. It is 0 for a pair that was solved alone.
+        acceleration: (2, H, W), from `estimate_sequence` if it was asked for: the fluid's own
+            (material) acceleration, in pixels per unit of time squared.
     """
 
     flow: Tensor
@@ -57,3 +61,5 @@ class FlowEstimate:
     isotropic: bool | Tensor | None = None
     spot_weight: Tensor | None = None
     particles: Particles | tuple[Particles, ...] | None = None
+    tie: float | Tensor | None = None
+    acceleration: Tensor | None = None

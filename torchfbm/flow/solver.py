@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..ops.flow_grid import FlowGrid
 from ..ops.resample import resample
-from ..priors.base import Prior, wiener_gain
+from ..priors.base import Prior
 from ..priors.whittle_flow import FlowSpectrum
 from ..solvers.gauss_newton import Problem, gauss_newton
 from ..solvers.implicit import Effort, differentiable_optimum
@@ -31,6 +31,16 @@ PROGRESS_DECAY = 0.7  # of the work that is left, at each step; it serves progre
 BACKWARD_TOLERANCE, ROUGHEST_BACKWARD = 20, 0.1
 
 
+class Pooled(NamedTuple):
+    """What further pairs did for an optimum: they `left` this share of its error's variance.
+
+    They may also make pixels `known`, (1, 1, *size), that its own frames do not show.
+    """
+
+    left: Tensor | float
+    known: Tensor | bool = False
+
+
 class Optimum(NamedTuple):
     """The flow on `term.level.grid`, with the fitted prior and the last model that led to it."""
 
@@ -41,16 +51,11 @@ class Optimum(NamedTuple):
     model: Quadratic
     prior: Prior
     spectrum: FlowSpectrum
+    pooled: Pooled | None = None
 
     @property
     def grid(self) -> FlowGrid:
         return self.term.level.grid
-
-    def impulse_response(self) -> Tensor:
-        """The answer of the prior's stationary resolvent to a unit in the first cell, along x."""
-        shift, impulse = self.model.mean_curvature, torch.zeros_like(self.flow)
-        impulse.flatten(1)[:, 0] = 1  # one along any other axis gets the same answer, turned
-        return self.prior.filter(wiener_gain(shift), self.grid.torus, shift)(impulse)
 
 
 def _cell(preset: Preset, start: Start) -> int:
@@ -63,7 +68,7 @@ def _cell(preset: Preset, start: Start) -> int:
     return preset.wide_cell if smooth else preset.cell
 
 
-def _bind(frames: Frames, preset: Preset, grid: FlowGrid) -> LevelTerm:
+def bind(frames: Frames, preset: Preset, grid: FlowGrid) -> LevelTerm:
     plane = len(frames.size) == 2
     return preset.data.on(frames, grid, preset.oversampling if plane else VOLUME_OVERSAMPLING)
 
@@ -79,7 +84,7 @@ def solve(
     found = preset.search(frames, initial, report)
     frames, grid = found.frames, frames.grid(_cell(preset, found))
     flow = resample(found.flow, found.grid.torus, grid.torus)
-    term, steps = _bind(frames, preset, grid), count(1)
+    term, steps = bind(frames, preset, grid), count(1)
 
     def after_step() -> None:
         report(1 - (1 - SHARE_OF_WORK / 2) * PROGRESS_DECAY ** next(steps))
@@ -124,7 +129,7 @@ def differentiable_flow(preset: Preset, optimum: Optimum) -> Tensor:
     """
     grid, shift, flow = optimum.grid, optimum.model.mean_curvature, optimum.flow.detach()
     frames, prior = optimum.frames, optimum.prior
-    term = _bind(frames, preset, grid)
+    term = bind(frames, preset, grid)
     learnt = any(x is not None and x.requires_grad for x in (*frames.given, frames.weights))
     # A part may also close over tensors of its own, which only its value shows.
     if not (learnt or prior.value(flow, grid).requires_grad or term.value(flow).requires_grad):

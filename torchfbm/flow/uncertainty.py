@@ -12,7 +12,8 @@ from ..ops.grid import Torus
 from ..ops.wavenumbers import below_nyquist
 from ..solvers.cg import conjugate_gradient
 from ..terms.base import pointwise_root
-from .allowances import between_spots, gap_error, hidden_detail, peak_locking
+from .allowances import between_spots, gap_error, hidden_detail
+from .locking import LEAST_BIAS, peak_locking
 from .solver import Optimum
 
 DRAWS = 24  # behind each standard deviation; with the blur below, it is good to about a tenth
@@ -21,6 +22,7 @@ LEAST_KEPT = 0.25  # of a pixel's own variance, so that the blur does not hide a
 # The iterations and the tolerance of each draw's solve. A tighter one changes little, unless the
 # data are exact and lie far apart.
 EFFORT, SCATTERED_EFFORT = (48, 0.05), (96, 0.005)
+LOCKING_LEFT = 0.3  # of its variance, once it has been removed from a pooled flow
 
 
 def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]:
@@ -61,7 +63,12 @@ def standard_deviation(
     variance = sum((next(draws).square() for _ in range(DRAWS)), torch.zeros(())) / DRAWS
     variance = gaussian_blur(variance, BLUR, periodic).maximum(LEAST_KEPT * variance)
     variance *= optimum.prior.sampler(optimum.model.mean_curvature, optimum.grid).shortfall
-    allowance = hidden_detail(optimum, flow) + peak_locking(flow, measured, periodic)
+    allowance = hidden_detail(optimum, flow)
+    locking = peak_locking(flow, measured, periodic)
+    if optimum.pooled is not None:
+        variance, allowance = optimum.pooled.left * variance, optimum.pooled.left * allowance
+        locking = (LOCKING_LEFT * locking).clamp_min(LEAST_BIAS**2)
+    allowance += locking
     if accounts := optimum.term.accounts():
         own = between_spots(optimum, variance, flow, measured, accounts)
         allowance.lerp_(own, torch.stack([account.weight for account in accounts])[:, None] ** 2)

@@ -68,14 +68,15 @@ def to_field(path: PathLike, stored: Mapping[str, Any]) -> FlowField:
         raise FileError(f"{path}: has format {version}; upgrade torchfbm")
     units = read_units(stored)
 
-    def in_pixels(suffix: str) -> np.ndarray:
-        return (np.stack([stored[c + suffix] for c in "uv"]) / units.factors).astype(np.float32)
+    def in_pixels(*names: str) -> np.ndarray:
+        return (np.stack([stored[name] for name in names]) / units.factors).astype(np.float32)
 
-    flow = in_pixels("")
+    flow = in_pixels("u", "v")
     placed = {n: int(_scalar(stored[f"grid_{n}"])) for n in Grid._fields if f"grid_{n}" in stored}
     return FlowField(
         flow=flow,
-        std=np.abs(in_pixels("_std")) if "u_std" in stored else None,
+        std=np.abs(in_pixels("u_std", "v_std")) if "u_std" in stored else None,
+        acceleration=in_pixels("ax", "ay") * (units.time_step or 1) if "ax" in stored else None,
         measured=stored["measured"].astype(bool),
         walls=stored["walls"].astype(bool) if "walls" in stored else None,
         calibration=units,

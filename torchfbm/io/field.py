@@ -15,6 +15,7 @@ FLAGS = {
     "mismatch": "the frames do not match",
 }
 VOID = ("repeat", "mismatch")  # nothing in such a pair is a measurement
+ARRAYS = ("flow", "std", "measured", "walls", "acceleration")  # of a `FlowField`
 
 Variables = dict[str, tuple[np.ndarray, str, str]]
 
@@ -126,6 +127,7 @@ class FlowField:
         time: its place in a recording, in the unit that `clock` names.
         flag: "repeat", "gap" or "mismatch" on a pair that the statistics leave out.
         statistics: for a mean flow, what cannot be derived from it, in pixels and frames.
+        acceleration: the fluid's own, in pixels per frame squared.
         settings: whatever else is worth keeping, as JSON.
     """
 
@@ -140,9 +142,10 @@ class FlowField:
     clock: str = "frame"
     flag: str = ""
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
+    acceleration: Any = None
 
     def __post_init__(self) -> None:
-        for name in ("flow", "std", "measured", "walls"):
+        for name in ARRAYS:
             if (values := getattr(self, name)) is not None:
                 object.__setattr__(self, name, as_array(values))
         if self.flow.ndim != 3 or len(self.flow) != 2:
@@ -170,7 +173,7 @@ class FlowField:
         """The middle vector of each `step` by `step` block."""
         if step < 1:
             raise ValueError(f"step must be at least 1, got {step}")
-        arrays = {name: getattr(self, name) for name in ("flow", "std", "measured", "walls")}
+        arrays = {name: getattr(self, name) for name in ARRAYS}
         thinned: dict[str, Any] = {
             name: thin(a, step) for name, a in arrays.items() if a is not None
         }
@@ -214,6 +217,11 @@ class FlowField:
             spread = np.where(hidden, np.nan, self.std * np.abs(units.factors))
             for name, values in zip("uv", spread, strict=True):
                 physical[f"{name}_std"] = (values, units.speed, f"standard deviation of {name}")
+        if self.acceleration is not None:
+            rates = self.acceleration * units.factors / (units.time_step or 1)
+            for axis, values in zip("xy", np.where(hidden, np.nan, rates), strict=True):
+                meaning = f"material acceleration along {axis}"
+                physical[f"a{axis}"] = (values, f"{units.speed}^2", meaning)
         for name in ("uu", "vv", "uv"):
             if name in derived:
                 meaning = f"Reynolds stress, the mean of {name[0]}'{name[1]}'"

@@ -34,10 +34,12 @@ def as_field(result: Any) -> FlowField:
     if isinstance(result, FlowField):
         return result
     arrays = {"flow": as_array(getattr(result, "flow", result))}
-    for name in ("std", "measured"):
+    for name in ("std", "measured", "acceleration"):
         if not callable(values := getattr(result, name, None)) and values is not None:
             arrays[name] = as_array(values)
     settings = {name: getattr(result, name) for name in FITTED if hasattr(result, name)}
+    if getattr(result, "tie", None) is not None:
+        settings["tie"] = result.tie
     if getattr(result, "spot_weight", None) is not None:
         settings["spot_share"] = spot_share(result)
     if arrays["flow"].ndim == 4 and arrays["flow"].shape[:2] == (1, 2):

@@ -1,5 +1,6 @@
 """What the solver asks of a prior."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -71,6 +72,17 @@ class Prior(ABC):
     def resolvent(self, shift: Tensor, grid: FlowGrid) -> Operator:
         """(R + shift · I)⁻¹: exactly, or near enough to be a preconditioner."""
         return self.filter(wiener_gain(shift), grid.torus, shift)
+
+    def impulse_response(self, shift: Tensor, torus: Torus) -> Tensor:
+        """The answer of the stationary resolvent to a unit in the first cell, along x."""
+        impulse = shift.new_zeros(len(shift), len(torus.shape), *torus.shape)
+        impulse.flatten(1)[:, 0] = 1  # one along any other axis gets the same answer, turned
+        return self.filter(wiener_gain(shift), torus, shift)(impulse)
+
+    def spread(self, shift: Tensor, torus: Torus) -> Tensor:
+        """The posterior's variance, (B, 1, ...), were the objective a negative log-probability."""
+        answer = self.impulse_response(shift, torus)
+        return answer.flatten(1)[:, 0].view_as(shift) / math.prod(torus.spacing)
 
     def sampler(self, shift: Tensor, grid: FlowGrid) -> Sampler:
         """The prior's part in a draw from the posterior."""

@@ -59,6 +59,11 @@ class FlowSpectrum(NamedTuple):
     response: Tensor
     bandwidth: Tensor
 
+    @property
+    def unit(self) -> Tensor:
+        """The objective is this many times a negative log-probability."""
+        return self.noise * self.response
+
     def expected_error(self) -> Tensor:
         """The RMS error in pixels: the noise that passes below the cutoff."""
         ndim = self.noise.ndim - 2
@@ -152,12 +157,17 @@ def _ring_power(flow: Tensor, torus: Torus, size: Size) -> Tensor:
 
 
 def fit_flow_spectrum(
-    model: Quadratic, grid: FlowGrid, response: Tensor, bandwidth: Tensor
+    model: Quadratic,
+    grid: FlowGrid,
+    response: Tensor,
+    bandwidth: Tensor,
+    least_hurst: Tensor | None = None,
 ) -> FlowSpectrum:
     """Fit the flow that a data term's `model` alone leads to: the true one plus nearly white noise.
 
     Smooth images carry neither signal nor noise far above their gradient's `bandwidth`, (B, 1).
-    Those rings are left out, or the fall of the noise would be taken for signal.
+    Those rings are left out, or the fall of the noise would be taken for signal. `least_hurst`,
+    (B, 1), rules out rougher spectra.
     """
     size, torus = grid
     observation = torch.addcdiv(model.point, model.gradient, response, value=-1)
@@ -172,6 +182,8 @@ def fit_flow_spectrum(
     independent = INDEPENDENT * math.prod(size) / math.prod(torus.period)
     cost = profile_deviance(log_noise, band @ table.log_determinant, count)
     score = torch.add(table.belief, cost, alpha=-independent / 2)
+    if least_hurst is not None:
+        score = score.masked_fill(table.candidates[:, 0] < least_hurst, -math.inf)
     # The floor keeps the weights of hopeless candidates from turning subnormal, which is slow.
     posterior = (score - score.amax(1, keepdim=True)).clamp_min(LOG_NEGLIGIBLE).softmax(1)
     log_noise = (posterior * log_noise).sum(1, keepdim=True) + unit.log()

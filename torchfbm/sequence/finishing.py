@@ -12,7 +12,7 @@ from ..io.attributes import unit_attributes
 from ..io.catalogue import some
 from ..io.field import FLAGS, VOID, thin
 from .faults import is_mismatch, with_jumps
-from .folder import DROPPED, STATISTICS, UNITS, Entry
+from .folder import DROPPED, SHARDS, STATISTICS, UNITS, Entry
 from .moments import Moments
 from .run import Run
 
@@ -83,6 +83,16 @@ def _name_flagged(run: Run, done: list[Entry]) -> None:
             if flag == "gap" and any(pair.gap and pair.first.time is None for pair in run.pairs):
                 message += "; if the names' numbers say nothing of time, pass --series all"
             warnings.warn(message, FlowWarning, stacklevel=2)
+
+
+def finish_ensemble(run: Run) -> tuple[Entry, int]:
+    """Returns its one entry with the final flag, and how many pairs could not be read."""
+    field = _up_to_date(run, run.folder.entries[0])
+    run.folder.entries = [run.folder.entries[0]._replace(flag=field.flag)]
+    run.folder.save()
+    for sums in run.folder.path.glob(SHARDS):
+        sums.unlink()
+    return run.folder.entries[0], field.settings.get("skipped", 0)
 
 
 def finish(run: Run) -> list[Entry]:

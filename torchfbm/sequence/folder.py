@@ -14,6 +14,7 @@ from ..io.text import load_text
 
 BACKGROUND, PRIOR, STATISTICS = "background.npy", "prior.json", "statistics.nc"
 FRAMES = "frames.json"
+ENSEMBLE, SHARDS = "ensemble", ".ensemble-*.npz"  # its result, and its sums until that is there
 UNITS = tuple(asdict(Calibration()))
 DROPPED = "dropped"  # the user's own flag, which is the folder's and not the file's
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from ..core.checks import check_choice
-from ..flow.presets import PRESETS
+from ..flow.presets import POOLING, PRESETS
 from ..io import Calibration
 from ..io.catalogue import ALL
 from ..io.files import MAX_MEGAPIXELS
@@ -18,6 +18,16 @@ from ..io.results import FORMATS
 
 COLOURS = {"red": 1, "green": 2, "blue": 3}
 ESTIMATION = ("preset", "uncertainty", "hurst", "weight", "divergent_share", "max_steps")
+# What applies to a pair that is solved alone.
+ALONE = (
+    "hurst",
+    "weight",
+    "divergent_share",
+    "max_steps",
+    "warm_start",
+    "share_prior",
+    "reference_frame",
+)
 COUNTS = ("first", "last", "gap", "step", "max_steps", "processes", "nodes")
 
 
@@ -88,6 +98,9 @@ class Options:
     max_steps: int | None = None
     warm_start: bool = False
     share_prior: bool = False
+    time_resolved: bool = False
+    acceleration: bool = False
+    ensemble: bool = False
 
     format: str = "nc"
     pixel_size: float | None = None
@@ -146,7 +159,26 @@ class Options:
         kind, patterns = self.format, self.pattern_a or self.pattern_b
         chained = self.gap > 1 or self.reference_frame is not None
         separate = self.stacked or patterns or self.pairing not in (None, "consecutive")
+        pooled = flag("ensemble" if self.ensemble else "time_resolved")
+        alone = [
+            flag(n) for n in ALONE if getattr(self, n) is not None and getattr(self, n) is not False
+        ]
+        alone += [f"--preset {self.preset}"] * (self.preset not in POOLING)
         return [
+            (self.time_resolved and self.ensemble, "choose either --time-resolved or --ensemble"),
+            (
+                (self.time_resolved or self.ensemble) and alone,
+                f"{pooled} solves pairs together, and takes no {' or '.join(alone)}",
+            ),
+            (
+                self.time_resolved and (separate or self.gap > 1),
+                "--time-resolved pairs each frame with the next; drop the other pairing",
+            ),
+            (self.acceleration and not self.time_resolved, "--acceleration needs --time-resolved"),
+            (
+                self.acceleration and kind not in ("nc", "mat"),
+                f"a .{kind} file cannot hold --acceleration; write .nc or .mat",
+            ),
             (
                 self.stacked and self.pairing,
                 "--stacked pairs the halves of each image; drop --pairing",

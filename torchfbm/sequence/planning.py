@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..flow.series.sliding import FEWEST_FRAMES
 from ..io import FileError
 from ..io.catalogue import ALL, some
 from ..io.field import VOID
@@ -20,13 +21,26 @@ from ..io.runs import MANIFEST, claim, read_manifest, write_json
 from ..io.spacing import is_increasing
 from ..io.timeline import FramePair, Timeline
 from .common import check_enough_for_background, find_background, find_prior
+from .ensemble_run import EnsembleRun
 from .faults import find_repeats
-from .folder import BACKGROUND, FRAMES, PRIOR, STATISTICS, UNITS, Entry, RunFolder, read_checksums
+from .folder import (
+    BACKGROUND,
+    ENSEMBLE,
+    FRAMES,
+    PRIOR,
+    SHARDS,
+    STATISTICS,
+    UNITS,
+    Entry,
+    RunFolder,
+    read_checksums,
+)
 from .migration import carry_over, check_orientation
 from .moments import OLD_SUMS
 from .options import Options
 from .recording import Recording, signature
 from .run import Run
+from .series_run import SeriesRun
 from .view import View
 
 
@@ -35,13 +49,14 @@ def _settings(recording: Recording, options: Options) -> dict[str, Any]:
     timeline, view, _ = recording
     own_background = None if view.background is None else zlib.crc32(view.background.tobytes())
     same = ("step", "mask_column", "format", "background", "warm_start", "share_prior")
+    switches = ("particles", "time_resolved", "acceleration", "ensemble")
     newer = {
         "roi": options.roi,
         "channel": None if options.channel == ALL else options.channel,
         "gap": options.gap if options.gap > 1 else None,
         "masks": ("black", "white")[options.invert_mask] + " is excluded" if view.masks else None,
         "background_checksum": own_background,
-        "particles": options.particles or None,
+        **{name: getattr(options, name) or None for name in switches},
     }
     return {
         "pairing": timeline.pairing,
@@ -88,12 +103,26 @@ def _check_frames(folder: RunFolder, current: dict[str, int], names: list[str]) 
     return earlier | current
 
 
+def _checksums(recording: Recording, options: Options) -> dict[str, int]:
+    """For each result, one of the files that it is from."""
+    timeline, view, _ = recording
+    checksums = {
+        pair.name: signature((pair.first, pair.second, *view.masks.get(pair.name, ())))
+        for pair in timeline.pairs
+    }
+    if options.ensemble:
+        chosen = [checksums, sorted(options.drop), sorted(options.keep)]
+        return {ENSEMBLE: zlib.crc32(json.dumps(chosen).encode())}
+    return checksums
+
+
 def _claim(
     recording: Recording, path: Path, options: Options, settings: dict[str, Any]
 ) -> RunFolder:
-    timeline, view, inputs = recording
+    timeline, _, inputs = recording
     folder = RunFolder(path, options.format, options.calibration(timeline.period))
-    outputs = [folder.file(pair.name).name for pair in timeline.pairs]
+    checksums = _checksums(recording, options)
+    outputs = [folder.file(name).name for name in checksums]
     if options.particles:
         outputs += [particles_beside(Path(name)).name for name in outputs]
     shared = [STATISTICS, FRAMES] + [BACKGROUND] * bool(options.background)
@@ -102,10 +131,6 @@ def _claim(
         raise FileError(f"{path / STATISTICS}: a pair has this name too; rename its frames")
     for name in (*shared, MANIFEST):
         check_not_input(path / name, inputs)  # a mask or a config could be so named
-    checksums = {
-        pair.name: signature((pair.first, pair.second, *view.masks.get(pair.name, ())))
-        for pair in timeline.pairs
-    }
     manifest = None if options.overwrite else read_manifest(path)
     resumed = manifest is not None and "format" in manifest["settings"]
     migrating = manifest is not None and resumed and manifest["format_version"] == 1
@@ -115,7 +140,7 @@ def _claim(
         folder = replace(RunFolder.load(path), kind=options.format)
     kept = _check_frames(folder, checksums, timeline.names) if resumed else checksums
     claim(path, settings, outputs + shared, options.overwrite, free=UNITS, record=folder.record())
-    for sums in path.glob(OLD_SUMS) if options.overwrite else ():
+    for sums in (*path.glob(OLD_SUMS), *path.glob(SHARDS)) if options.overwrite else ():
         sums.unlink()
     write_json(path / FRAMES, kept)
     if migrating:
@@ -177,6 +202,10 @@ def plan_run(recording: Recording, path: Path, options: Options, device: torch.d
     pairs, view = recording.timeline.pairs, recording.view
     if options.background:
         check_enough_for_background(len(pairs))
+    if options.time_resolved and len(pairs) + 1 < FEWEST_FRAMES:
+        raise ValueError(
+            f"--time-resolved needs at least {FEWEST_FRAMES} frames, got {len(pairs) + 1}"
+        )
     names = [pair.name for pair in pairs]
     if unknown := sorted({*options.drop, *options.keep}.difference(names)):
         raise ValueError(f"{unknown[0]}: no pair has this name; they are {some(names)}")
@@ -187,4 +216,5 @@ def plan_run(recording: Recording, path: Path, options: Options, device: torch.d
         view = _with_background(recording, folder, options.background)
     if options.share_prior:
         view = _with_prior(view, pairs, folder, device)
-    return Run(pairs, view, folder, options, settings)
+    run = (SeriesRun if options.time_resolved else Run)(pairs, view, folder, options, settings)
+    return EnsembleRun.of(run) if options.ensemble else run

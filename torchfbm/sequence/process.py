@@ -16,7 +16,7 @@ from ..io.files import PathLike
 from ..io.images import FrameReader
 from ..io.pairing import PAIRINGS
 from .dataset import open_run
-from .finishing import finish
+from .finishing import finish, finish_ensemble
 from .folder import Entry
 from .jobs import Memory, Plan, run_jobs
 from .options import Options
@@ -74,7 +74,7 @@ def execute(
         jobs, count = run.jobs(), len(run.pairs)
         if done := count - sum(map(len, jobs)):
             tell(f"resuming: {done} are done already")
-        bar = tqdm(total=count, initial=done, unit="pair", disable=not jobs)
+        bar = tqdm(total=count * run.passes, initial=done, unit="pair", disable=not jobs)
         return Plan(run.work, jobs, math.prod(run.view.shape))
 
     with FrameReader(options.max_megapixels) as reader:
@@ -94,11 +94,17 @@ def execute(
                 run.view.mask_reader.close()
     if not runs:
         return None
-    done, count = finish(runs[0]), len(runs[0].pairs)
-    if len(done) < count:
-        problems.append(f"{count - len(done)} of {count} pairs were skipped")
+    count = len(runs[0].pairs)
+    if options.ensemble:
+        entry, skipped = finish_ensemble(runs[0])
+        done, nothing = [entry], "the frames do not match, so the ensemble's flow is a guess"
+    else:
+        done, nothing = finish(runs[0]), "every pair is left out, so there are no statistics"
+        skipped = count - len(done)
+    if skipped:
+        problems.append(f"{skipped} of {count} pairs were skipped")
     if done and all(entry.flag for entry in done):
-        problems.append("every pair is left out, so there are no statistics")
+        problems.append(nothing)
     return Summary(done, runs[0].folder.units, problems)
 
 
@@ -109,7 +115,8 @@ def process(
 
     Args:
         source: a folder, a pattern, a stack, a video or a camera's file, or a list of files.
-        output: the folder for one file per pair, and for statistics.nc.
+        output: the folder for one file per pair, and for statistics.nc; or for the one file of
+            an `ensemble`.
         options: the command's flags, such as `pairing="consecutive"`, `pixel_size=2e-5` or
             `roi=(0, 100, 640, 200)`. `mask`, `walls` and `background_image` may be arrays.
 

@@ -112,8 +112,9 @@ def open_recording(sources: Sequence[PathLike], options: Options, reader: FrameR
             raise FileError(f"{both[0]}: fits both --pattern-a and --pattern-b")
     else:
         files = list_files(sources, exclude)
+    pairing = "consecutive" if options.time_resolved else options.pairing
     selection = Selection(
-        pairing="stacked" if options.stacked else options.pairing,
+        pairing="stacked" if options.stacked else pairing,
         series=options.series,
         channel=options.channel,
         first=options.first,

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..flow.quality import FALLBACK
-from ..flow.result import FlowWarning
+from ..flow.result import FlowEstimate, FlowWarning
 from ..io import FileError, FlowField, write_field
+from ..io.regions import Regions
 from ..io.timeline import FramePair
 from .faults import is_mismatch
 from .folder import Entry, RunFolder
@@ -31,41 +32,58 @@ class Run:
     options: Options
     settings: dict[str, Any]
 
+    passes = 1  # over the pairs, at most
+
+    @property
+    def world(self) -> int:
+        return self.options.processes * self.options.nodes
+
+    def is_done(self, index: int) -> bool:
+        return self.folder.file(self.folder.entries[index].name).exists()
+
     def jobs(self) -> list[range]:
         """The pairs that are left. A half-done chain starts again, to end as it would have."""
         length, count = CHAIN if self.options.warm_start else 1, len(self.pairs)
         chains = (range(start, min(start + length, count)) for start in range(0, count, length))
-        done = [self.folder.file(pair.name).exists() for pair in self.pairs]
-        return [chain for chain in chains if not all(done[index] for index in chain)]
+        return [chain for chain in chains if not all(map(self.is_done, chain))]
 
     def write(self, field: FlowField, entry: Entry, step: int = 1) -> None:
         path = self.folder.file(entry.name)
         write_field(path, field, step=step, mask_column=self.options.mask_column)
 
-    def _solve(self, index: int, start: Tensor | None, device: torch.device) -> Tensor | None:
-        """Write a pair's file. `start` and the result are flows per time step, to start from."""
+    def store(self, index: int, result: FlowEstimate | None, regions: Regions) -> bool:
+        """Write a pair's file, unless it has one. A repeat has no result. Is it a mismatch?"""
         pair, entry = self.pairs[index], self.folder.entries[index]
         settings = self.settings | {"frames": [str(pair.first), str(pair.second)]}
-        result: Any = np.full((2, *self.view.shape), np.nan)
-        regions = self.view.regions
-        notes: tuple[str, ...] = ()
-        if entry.flag != "repeat":
-            images, regions = self.view.load(pair)
-            initial = None if start is None else start * pair.span
-            result = self.view.solve(images, regions, device, initial=initial)
-            notes = result.notes
-            start = result.flow / pair.span if all(FALLBACK in note for note in notes) else None
-        field = self.view.field(result, regions, self.folder.units, settings)
+        found = result or np.full((2, *self.view.shape), np.nan)
+        field = self.view.field(found, regions, self.folder.units, settings)
         field = self.folder.labelled(field, entry)
-        if entry.flag != "repeat" and pair.name not in self.options.keep and is_mismatch(field):
-            field, start = replace(field, flag="mismatch"), None
-        if not self.folder.file(pair.name).exists():
-            if self.options.particles and entry.flag != "repeat":
+        mismatch = result is not None and pair.name not in self.options.keep and is_mismatch(field)
+        if not self.is_done(index):
+            if result and self.options.particles:
                 self.view.write_particles(self.folder.file(pair.name), result, field.calibration)
-            self.write(field, entry, self.options.step)
-            for note in notes:
+            self.write(
+                replace(field, flag="mismatch") if mismatch else field, entry, self.options.step
+            )
+            for note in result.notes if result else ():
                 warnings.warn(f"{pair.name}: {note}", FlowWarning, stacklevel=2)
-        return start
+        return mismatch
+
+    def skip(self, index: int, error: FileError) -> None:
+        warnings.warn(f"skipped {self.pairs[index].name}: {error}", stacklevel=2)
+
+    def _solve(self, index: int, start: Tensor | None, device: torch.device) -> Tensor | None:
+        """Write a pair's file. `start` and the result are flows per time step, to start from."""
+        pair = self.pairs[index]
+        if self.folder.entries[index].flag == "repeat":
+            self.store(index, None, self.view.regions)
+            return start
+        images, regions = self.view.load(pair)
+        initial = None if start is None else start * pair.span
+        result = self.view.solve(images, regions, device, initial=initial)
+        mismatch = self.store(index, result, regions)
+        sound = not mismatch and all(FALLBACK in note for note in result.notes)
+        return result.flow / pair.span if sound else None
 
     def work(self, job: range, device: torch.device) -> Iterator[None]:
         """Yields after each pair, which is where a run can stop."""
@@ -74,6 +92,6 @@ class Run:
             try:
                 start = self._solve(index, start, device)
             except FileError as error:
-                warnings.warn(f"skipped {self.pairs[index].name}: {error}", stacklevel=2)
+                self.skip(index, error)
                 start = None
             yield

@@ -11,6 +11,8 @@ import torch
 from ..flow.estimate import estimate
 from ..flow.inputs import check_frames
 from ..flow.result import FlowEstimate, FlowWarning
+from ..flow.stacks import Setup
+from ..flow.task import Task
 from ..io import Calibration, FileError, FlowField
 from ..io.field import Grid
 from ..io.flo import as_array
@@ -162,6 +164,15 @@ class View:
         if regions.fluid is not None and not regions.fluid.any():
             raise FileError(f"{pair.first}: NaNs and masks leave no pixel of its pair to measure")
         return images, regions
+
+    @property
+    def setup(self) -> Setup:
+        return Setup(self.estimation["preset"], self.estimation["reference"])
+
+    def task(self, images: np.ndarray, regions: Regions, device: torch.device) -> Task:
+        """A pair that is to be solved with others."""
+        first, second = on_device(images, device)
+        return self.setup.task(first, second, *regions)
 
     def solve(
         self, images: np.ndarray, regions: Regions, device: torch.device, **changes: Any

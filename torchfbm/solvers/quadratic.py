@@ -1,7 +1,7 @@
 """A term of an objective, and its quadratic model near a point."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
 
 from torch import Tensor
 
@@ -21,6 +21,12 @@ class Quadratic:
     mean_curvature: Tensor
     excess: Operator
     value: Tensor | None = None
+
+    def about(self, point: Tensor) -> Self:
+        """The same quadratic, near another point. Its `value` is dropped."""
+        change = point - self.point
+        gradient = self.gradient + self.excess(change) + self.mean_curvature * change
+        return replace(self, point=point, gradient=gradient, value=None)
 
 
 class Term(Protocol):

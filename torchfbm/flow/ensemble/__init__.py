@@ -1,0 +1,1 @@
+"""Ensemble estimation: one flow from many pairs."""

@@ -1,0 +1,115 @@
+"""From the solver's optimum to what the caller gets."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.checks import check_finite
+from ..terms.particles import within
+from .fitting import observe
+from .guess import guess_blanks
+from .locking import without_locking
+from .measured import measured_pixels
+from .quality import assess, describe, directional_fields
+from .result import FlowEstimate, FlowWarning
+from .solver import Optimum
+from .task import Task
+from .uncertainty import deviations, standard_deviation
+
+
+class Extras(NamedTuple):
+    """The arguments of `estimate` that ask for more than the flow."""
+
+    uncertainty: bool = False
+    samples: int = 0
+    directionality: bool = False
+    generator: torch.Generator | None = None
+
+
+def _flow(task: Task, optimum: Optimum) -> tuple[Tensor, Tensor]:
+    """The flow on the pixels, with its blank regions filled, and which pixels were measured."""
+    flow = optimum.grid.to_pixels(optimum.flow)
+    check_finite(flow, "the solver's flow", "leave hurst and weight unset, or raise the weight")
+    measured, textured = measured_pixels(
+        optimum.frames, optimum.grid, optimum.flow, optimum.spectrum
+    )
+    if task.usable is not None:
+        measured, textured = measured & (task.usable > 0), textured & (task.usable > 0)
+    if task.parts.exact_models:
+        borrowed = False if optimum.pooled is None else optimum.pooled.known
+        flow = guess_blanks(flow, measured | borrowed, ~(textured | borrowed), task.periodic)
+    return flow, measured
+
+
+def _at_rest(field: Tensor, solid: Tensor) -> Tensor:
+    """A flow, its deviation or its samples, with zeros on the `solid` pixels."""
+    return field.masked_fill(solid if field.ndim == solid.ndim else solid[:, None], 0)
+
+
+def _prior(optimum: Optimum) -> dict[str, Tensor]:
+    """The result's fields that describe the prior, if it is the library's."""
+    fields = {name: value.flatten() for name, value in optimum.prior.describe().items()}
+    if fields:
+        amplitude = optimum.prior.amplitude(optimum.model.mean_curvature, optimum.grid)
+        fields["amplitude"] = amplitude[:, 0]
+    return fields
+
+
+def _posterior(
+    optimum: Optimum, flow: Tensor, measured: Tensor, extras: Extras
+) -> dict[str, Tensor]:
+    generator = extras.generator or torch.Generator().manual_seed(0)  # the same on any device
+    fields = {}
+    if extras.uncertainty:
+        fields["std"] = standard_deviation(optimum, flow, measured, generator)
+    if extras.samples:
+        draws = deviations(optimum, generator)
+        fields["samples"] = torch.stack([flow + next(draws) for _ in range(extras.samples)], 1)
+    return fields
+
+
+def read_out(task: Task, optimum: Optimum, extras: Extras) -> dict[str, Any]:
+    """The fields of a `FlowEstimate`, for a batch."""
+    accounts, usable = optimum.term.accounts(), task.usable
+    if (extras.uncertainty or extras.samples) and not task.parts.exact_models:
+        # The noise was last fitted far from the optimum, where a misfit passes for it.
+        model, spectrum = observe(optimum.term, optimum.flow)
+        optimum = optimum._replace(model=model, spectrum=spectrum)
+    flow, measured = _flow(task, optimum)
+    fields: dict[str, Any] = {"flow": flow, **_posterior(optimum, flow, measured, extras)}
+    if optimum.pooled is not None:  # more pairs average the noise away, but not this bias
+        fields["flow"] = without_locking(flow, measured, task.periodic)
+    if task.solid is not None:
+        fields = {name: _at_rest(field, task.solid) for name, field in fields.items()}
+    if extras.directionality:
+        fields |= directional_fields(optimum, fields["flow"])
+    fields |= {"measured": measured[:, 0], "converged": optimum.converged, **_prior(optimum)}
+    if accounts:
+        weights = torch.stack([account.weight for account in accounts])
+        fields["spot_weight"] = weights if usable is None else weights * usable[:, 0]
+        fields["particles"] = tuple(account.particles for account in accounts)
+    findings = assess(optimum, flow, measured, usable, accounts)
+    return fields | {"notes": describe((task.frame0, task.frame1), findings, task.preset)}
+
+
+def as_estimate(fields: dict[str, Any], single: bool) -> FlowEstimate:
+    """Call it outside `solving`: its copies are ordinary tensors, which autograd accepts."""
+    found: dict[str, Any] = dict.fromkeys(("hurst", "weight", "divergent_share"))
+    for name, value in fields.items():
+        if isinstance(value, Tensor):
+            value = value.clone(memory_format=torch.contiguous_format)
+            value = value if not single else value.item() if value.ndim == 1 else value[0]
+        elif name == "particles":
+            value = tuple(map(within, value, fields["measured"]))
+            value = value[0] if single else value
+        found[name] = value
+    return FlowEstimate(**found)
+
+
+def warn_of(result: FlowEstimate, stacklevel: int) -> FlowEstimate:
+    """Raise its notes as warnings. `stacklevel` is as the caller would give it."""
+    for note in result.notes:
+        warnings.warn(note, FlowWarning, stacklevel=stacklevel + 1)
+    return result

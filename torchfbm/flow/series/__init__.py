@@ -1,0 +1,1 @@
+"""Time-resolved estimation: the pairs of a recording, tied along the motion."""

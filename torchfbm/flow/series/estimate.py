@@ -1,0 +1,87 @@
+"""Motion from a time-resolved recording."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.arrays import as_tensor
+from ..readout import warn_of
+from ..result import FlowEstimate
+from ..stacks import Pairs, Setup, Stack
+from .sliding import FEWEST_FRAMES, Sliding, Step, blocks
+
+
+def _intervals(times: Any, count: int) -> list[float]:
+    if times is None:
+        return [1.0] * (count - 1)
+    stamps = as_tensor(times, "times").cpu().double().numpy()
+    if stamps.shape != (count,):
+        raise ValueError(
+            f"times must hold one number for each of the {count} frames, got shape {stamps.shape}"
+        )
+    steps = np.diff(stamps)
+    for k in np.flatnonzero(~(np.isfinite(steps) & (steps > 0)))[:1]:
+        raise ValueError(
+            f"times must be finite and increase, but times[{k}] is {stamps[k]:g} "
+            f"and times[{k + 1}] is {stamps[k + 1]:g}"
+        )
+    return steps.tolist()
+
+
+def estimate_sequence(
+    frames: Any,
+    *,
+    times: Any = None,
+    preset: str = "accurate",
+    mask: Any = None,
+    walls: Any = None,
+    uncertainty: bool = False,
+    acceleration: bool = False,
+    reference: str = "midpoint",
+    periodic: bool = False,
+    progress: Callable[[float], None] | None = None,
+) -> FlowEstimate:
+    """The flow from each frame to the next, with neighbouring pairs solved together.
+
+    How closely they are tied is fitted. Pairs that show unrelated flows get what `estimate` gives.
+    The result is a batch of T - 1 flows, each in pixels over its own interval.
+
+    Args:
+        frames: (T, H, W), with T at least 3: a tensor, an array, a list, or anything else with a
+            length and an index, such as an HDF5 dataset. Only a few frames are held at a time.
+        times: when each frame was taken, in any unit; by default 0, 1, 2 and so on. They give the
+            acceleration its scale. The flows need none, even over uneven intervals.
+        preset: "accurate" or "fast".
+        mask, walls: as in `estimate`: (H, W), or one for each frame, or one for each pair.
+        uncertainty: also find the standard deviation of each vector's components.
+        acceleration: also find the fluid's own acceleration, at the place and time of each vector.
+        reference, periodic, progress: as in `estimate`.
+    """
+    setup, stack = Setup(preset, reference, periodic), Stack(frames, "frames")
+    if len(stack) < FEWEST_FRAMES:
+        raise ValueError(
+            f"a sequence needs at least {FEWEST_FRAMES} frames, got {len(stack)}; "
+            "use estimate for one pair"
+        )
+    pairs, intervals = Pairs(stack, stack, 1, setup, mask, walls), _intervals(times, len(stack))
+    count, report = pairs.count, progress or (lambda done: None)
+    sliding = Sliding(lambda k: Step(pairs.task(k), intervals[k]), count, uncertainty, acceleration)
+    whole: dict[str, Any] = {}
+    notes: list[str] = []
+    for block in blocks(count):
+        for _ in sliding.advance(block):
+            pass
+        for index, result in sliding.results(block):
+            notes += [f"pair {index}: {note}" for note in result.notes]
+            for field in fields(result):
+                if isinstance(value := getattr(result, field.name), Tensor | float | bool):
+                    value = torch.as_tensor(value, device=stack.device)
+                    if field.name not in whole:
+                        whole[field.name] = value.new_empty(count, *value.shape)
+                    whole[field.name][index] = value
+            report((index + 1) / count)
+    return warn_of(FlowEstimate(**whole, notes=tuple(notes)), stacklevel=2)

@@ -1,0 +1,99 @@
+"""A window that slides over a recording's pairs, and holds no more of them than it needs.
+
+The windows depend on the number of pairs alone, so any block can be solved apart from the rest.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import torch
+
+from ..readout import Extras, as_estimate, read_out
+from ..result import FlowEstimate
+from ..solver import Optimum
+from ..task import Task, solving
+from .acceleration import material_acceleration
+from .joint import solve_jointly
+from .ties import Window, tied_groups
+
+# A window gives results for a block of pairs, and takes in a margin on each side, since its outer
+# pairs gain least. Longer ones gain a few percent, and take memory in proportion.
+BLOCK, MARGIN = 8, 2
+FEWEST_FRAMES = 3
+
+
+class Step(NamedTuple):
+    """A pair of a recording, and the time between its frames."""
+
+    task: Task
+    interval: float
+
+
+def blocks(count: int) -> list[range]:
+    """Of `count` pairs. A remainder no longer than the margin joins the last block."""
+    starts = range(0, max(count - MARGIN, 1), BLOCK)
+    return list(map(range, starts, [*starts[1:], count]))
+
+
+def _window(block: range, count: int) -> range:
+    return range(max(min(block.start - MARGIN, count - BLOCK), 0), min(block.stop + MARGIN, count))
+
+
+def _tied(steps: Sequence[Step], optima: Sequence[Optimum]) -> list[Optimum]:
+    solved = list(optima)
+    if len(solved) > 1:
+        window = Window.of(optima)
+        groups, moving = tied_groups(window)
+        for group in groups:
+            presets = [steps[k].task.parts for k in group]
+            solved[group.start : group.stop] = solve_jointly(window.part(group), moving, presets)
+    return solved
+
+
+class Sliding:
+    """The estimates of `count` pairs. `load` gives each, or None for one that breaks the series."""
+
+    def __init__(
+        self, load: Callable[[int], Step | None], count: int, uncertainty: bool, acceleration: bool
+    ) -> None:
+        self.load, self.count = load, count
+        self.uncertainty, self.acceleration = uncertainty, acceleration
+        self.held: dict[int, tuple[Step, Optimum]] = {}
+
+    def advance(self, block: range) -> Iterator[None]:
+        """Solve the pairs of the window round `block` alone, and yield after each new one."""
+        window = _window(block, self.count)
+        self.held = {index: pair for index, pair in self.held.items() if index in window}
+        for index in window:
+            if index not in self.held and (step := self.load(index)):
+                with solving(step.task.frame0.device):
+                    self.held[index] = step, step.task.solve()
+                yield
+
+    def _fields(self, run: list[int], block: range) -> dict[int, dict[str, Any]]:
+        """Those of the pairs of an unbroken `run` that are in `block`."""
+        steps, optima = zip(*(self.held[index] for index in run), strict=True)
+        needed, found = range(block.start - self.acceleration, block.stop + self.acceleration), {}
+        for index, step, optimum in zip(run, steps, _tied(steps, optima), strict=True):
+            if index in needed:
+                extras = Extras(self.uncertainty and index in block)
+                left = 1.0 if optimum.pooled is None else optimum.pooled.left
+                tie = (1 - left * torch.ones_like(optimum.spectrum.noise)).flatten()
+                found[index] = read_out(step.task, optimum, extras) | {"tie": tie}
+        if self.acceleration and len(found) > 1:
+            flows, frames = torch.cat([f["flow"] for f in found.values()]), optima[0].frames
+            intervals = [self.held[index][0].interval for index in found]
+            rates = material_acceleration(flows, intervals, frames.before, frames.periodic)
+            for fields, rate in zip(found.values(), rates, strict=True):
+                fields["acceleration"] = rate[None]
+        return {index: fields for index, fields in found.items() if index in block}
+
+    def results(self, block: range) -> Iterator[tuple[int, FlowEstimate]]:
+        """After `advance`: each pair of `block` that could be loaded, with its estimate."""
+        for loaded, indices in groupby(_window(block, self.count), self.held.__contains__):
+            if loaded and {*(run := list(indices))} & {*block}:
+                with solving(self.held[run[0]][0].task.frame0.device):
+                    found = self._fields(run, block)
+                for index in list(found):
+                    yield index, as_estimate(found.pop(index), single=True)

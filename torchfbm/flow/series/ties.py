@@ -1,0 +1,135 @@
+"""Which neighbouring pairs show the same eddies, and whether those move with the fluid."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ...core.precision import LOG_NEGLIGIBLE
+from ...core.shapes import corner, sample_mean, squared_length
+from ...ops.borders import pad_to, taper
+from ...ops.flow_grid import FlowGrid
+from ...ops.fourier import from_fourier, to_fourier
+from ...ops.resample import resample
+from ...ops.transport import AlongPaths, Transport, links, look_up, sources
+from ...ops.wavenumbers import squared_wavenumber
+from ...priors.whittle_flow import WINDOW_EDGE, FlowSpectrum
+from ..measured import measured_cells
+from ..solver import Optimum
+
+BAND = 0.5  # of the cutoff: neighbours are compared on the finest eddies that each sees clearly
+FEWEST_WAVES = 2.5  # of a band across the frame; longer ones are too few to compare
+LEAST_CORRELATION = 0.45  # for a tie; below it there is next to nothing to gain
+CHANCE = 3.0  # standard errors, by which a tie's correlation must differ from none
+COMPRESSIBLE = 0.01  # the divergent share from which the divergence is carried too
+# Paths from the middle of a group may shear the fluid by this much (RMS), and may take it this
+# share of the way across the padding. Further out, its eddies no longer fit the middle's cells.
+MOST_STRAIN, MOST_TRAVEL = 1.6, 0.75
+TINY = 1e-20  # keeps ratios finite on blank frames
+
+
+def eddies(fields: Tensor, seen: Tensor, grid: FlowGrid, wavenumber: Tensor) -> Tensor:
+    """The band of `fields` round a wavenumber, on the frame's cells that are `seen`."""
+    like = fields.dtype, fields.device
+    lowest = 2 * math.pi * FEWEST_WAVES / math.sqrt(math.prod(grid.size))
+    ratio = squared_wavenumber(grid.torus, *like) / wavenumber.clamp_min(lowest) ** 2
+    band = to_fourier(fields) * (ratio * (-ratio).clamp_min(LOG_NEGLIGIBLE).exp())
+    kept = (from_fourier(band, grid.torus.shape) * seen)[corner(grid.cover)]
+    return kept * taper(grid.cover, WINDOW_EDGE, *like, grid.periodic)
+
+
+class Window(NamedTuple):
+    """Consecutive pairs, each solved alone, with their `flows` on the finest of their grids.
+
+    `seen`, (T, 1, ...), is 1 where each was measured, and `shifts` are the fluid's `links`.
+    """
+
+    optima: Sequence[Optimum]
+    grid: FlowGrid
+    flows: Tensor
+    seen: Tensor
+    shifts: tuple[Tensor, Tensor]
+
+    @classmethod
+    def of(cls, optima: Sequence[Optimum]) -> Self:
+        grid = max((each.grid for each in optima), key=lambda grid: grid.torus.shape)
+        flows = torch.cat([resample(each.flow, each.grid.torus, grid.torus) for each in optima])
+        seen = [
+            measured_cells(each.frames, grid, flow[None], each.spectrum)
+            for each, flow in zip(optima, flows, strict=True)
+        ]
+        cells = flows / flows.new_tensor(grid.torus.spacing[::-1]).view(2, 1, 1)
+        shifts = links(cells, optima[0].frames.before)
+        return cls(optima, grid, flows, pad_to(torch.cat(seen).to(flows), grid.torus.shape), shifts)
+
+    def part(self, pairs: range) -> "Window":
+        own, between = slice(pairs.start, pairs.stop), slice(pairs.start, pairs.stop - 1)
+        shifts = self.shifts[0][between], self.shifts[1][between]
+        return Window(self.optima[own], self.grid, self.flows[own], self.seen[own], shifts)
+
+    @property
+    def spectra(self) -> FlowSpectrum:
+        return FlowSpectrum(*map(torch.cat, zip(*(o.spectrum for o in self.optima), strict=True)))
+
+    @property
+    def typical(self) -> FlowSpectrum:
+        return FlowSpectrum(*(each.median(0, keepdim=True).values for each in self.spectra))
+
+    @property
+    def parts(self) -> int:
+        """How many of the flows' `sources` matter."""
+        return 2 if self.typical.divergent_share > COMPRESSIBLE else 1
+
+    def transport(self, moving: bool) -> Transport:
+        return AlongPaths(*self.shifts, self.grid.torus, self.parts) if moving else Transport()
+
+
+def _evidence(window: Window, curls: Tensor, moving: bool) -> Tensor:
+    """For each pair and the next, Fisher's z of their correlation, or 0 if it is no tie."""
+    later, grid = torch.cat([curls[1:], window.seen[1:]], 1), window.grid
+    later = look_up(later, window.shifts[0]) if moving else later
+    seen, cutoffs = window.seen[:-1] * later[:, 1:], window.spectra.cutoff
+    band = BAND * cutoffs[1:].maximum(cutoffs[:-1])
+    first, second = eddies(torch.cat([curls[:-1], later[:, :1]], 1), seen, grid, band).split(1, 1)
+    powers = sample_mean(first.square()).sqrt() * sample_mean(second.square()).sqrt()
+    z = (sample_mean(first * second) / (powers + TINY)).abs().clamp_max(1 - 1e-6).atanh()
+    area = sample_mean(seen) * math.prod(grid.torus.period)
+    modes = (area * band**2 / (4 * math.pi)).clamp_min(FEWEST_WAVES**2)
+    return (z * ((z > math.atanh(LEAST_CORRELATION)) & (z * modes.sqrt() > CHANCE))).flatten()
+
+
+def _reach(window: Window) -> list[float]:
+    """How much of what a group may span each pair takes up."""
+    grid, frame = window.grid, corner(window.grid.cover)
+    flows, seen = window.flows[frame], window.seen[frame]
+    (uy, vy), (ux, vx) = (
+        slope.split(1, 1) for slope in torch.gradient(flows, spacing=grid.torus.spacing, dim=(2, 3))
+    )
+    strain, speed = (
+        (sample_mean(squares * seen) / (sample_mean(seen) + TINY)).sqrt().flatten()
+        for squares in ((ux - vy).square() + (uy + vx).square(), squared_length(flows, 1))
+    )
+    gap = min(period - n for period, n in zip(grid.torus.period, grid.size, strict=True))
+    return (strain / MOST_STRAIN).maximum(speed / (MOST_TRAVEL * (gap or math.inf))).div(2).tolist()
+
+
+def _within_reach(pairs: range, reach: list[float]) -> Iterator[range]:
+    """`pairs`, cut into even parts whose paths can be followed."""
+    parts = min(math.ceil(sum(reach[k] for k in pairs[1:])) or 1, len(pairs))
+    for part in range(parts):
+        yield pairs[part * len(pairs) // parts : (part + 1) * len(pairs) // parts]
+
+
+def tied_groups(window: Window) -> tuple[list[range], bool]:
+    """The runs of two or more pairs that are tied, and whether their eddies are moving ones."""
+    curls = sources(window.flows, window.grid.torus, 1)
+    fixed, carried = (_evidence(window, curls, moving) for moving in (False, True))
+    moving = bool(carried.sum() > fixed.sum())
+    cuts = [k + 1 for k, z in enumerate((carried if moving else fixed).tolist()) if not z]
+    groups = list(map(range, [0, *cuts], [*cuts, len(curls)]))
+    if moving:
+        reach = _reach(window)
+        groups = [part for group in groups for part in _within_reach(group, reach)]
+    return [group for group in groups if len(group) > 1], moving
