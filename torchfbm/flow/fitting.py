@@ -25,11 +25,11 @@ def observe(term: LevelTerm, flow: Tensor) -> tuple[DataModel, FlowSpectrum]:
     assert model.response is not None
     assert model.bandwidth is not None
     return model, fit_flow_spectrum(
-        model.observed or model, term.level.grid, model.response, model.bandwidth
+        model.observed or model, term.grid, model.response, model.bandwidth
     )
 
 
 def fit_prior(term: LevelTerm, prior: Prior, flow: Tensor) -> Fitted:
-    (model, spectrum), grid = observe(term, flow), term.level.grid
+    (model, spectrum), grid = observe(term, flow), term.grid
     prior = prior.fit(model.observed or model, grid, spectrum)
     return Fitted(model, spectrum, prior, prior.resolvent(model.mean_curvature, grid))

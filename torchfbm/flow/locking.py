@@ -19,7 +19,9 @@ PERIODS = (1, 2)  # pixels
 DECOYS = (0.75, 0.85, 1.15, 1.25)  # times each period's rate; they show what chance gives
 BLUR, SLOPE = 8.0, 0.02  # pixels, and the gradient from which a ripple can show
 SCALE = 2.25  # the blur and the weights hide about half of the ripple
-DOUBT = 0.4  # of the decoys' summed power, which is taken off a bias before it is removed
+# A bias is removed in part, and then in full, once its square is this many times the decoys' sum.
+# Chance reaches the first on about one flow in a thousand.
+SUSPECTED, CERTAIN = 2.0, 3.0
 SAMPLING = 2  # pixels between those that are read to remove it
 
 
@@ -70,6 +72,7 @@ def without_locking(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:
     """`flow`, less the part of the bias that is beyond doubt."""
     bias = torch.zeros_like(flow)
     for rate, amplitude, chance in _waves(flow, measured, periodic, SAMPLING):
-        believed = (1 - DOUBT * chance / (amplitude**2).clamp_min(1e-20)).clamp_min(0)
+        evidence = amplitude**2 / chance.clamp_min(1e-20)
+        believed = ((evidence - SUSPECTED) / (CERTAIN - SUSPECTED)).clamp(0, 1)
         bias.addcmul_(believed * amplitude, torch.sin(rate * flow))
     return flow - bias

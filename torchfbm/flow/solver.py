@@ -42,7 +42,7 @@ class Pooled(NamedTuple):
 
 
 class Optimum(NamedTuple):
-    """The flow on `term.level.grid`, with the fitted prior and the last model that led to it."""
+    """The flow on `term.grid`, with the fitted prior and the last model that led to it."""
 
     flow: Tensor
     converged: Tensor
@@ -55,7 +55,7 @@ class Optimum(NamedTuple):
 
     @property
     def grid(self) -> FlowGrid:
-        return self.term.level.grid
+        return self.term.grid
 
 
 def _cell(preset: Preset, start: Start) -> int:

@@ -5,6 +5,8 @@ divergence. Carrying the vectors themselves would leave out the pressure that tu
 """
 
 import math
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import torch
@@ -57,8 +59,23 @@ def look_up(
     return sample(fields, positions(shifts), mode, periodic)
 
 
-def links(flows: Tensor, before: float, periodic: bool = True) -> tuple[Tensor, Tensor]:
-    """The fluid's shift from each flow's time to the next one's, and back: (T - 1, 2, ...) each.
+class Link(NamedTuple):
+    """The fluid's shift in cells from one time to another, and the way back: (1, 2, ...) each."""
+
+    forth: Tensor
+    back: Tensor
+
+    def undone(self) -> "Link":
+        return Link(self.back, self.forth)
+
+    def then(self, step: "Link") -> "Link":
+        return Link(
+            self.forth + look_up(step.forth, self.forth), step.back + look_up(self.back, step.back)
+        )
+
+
+def links(flows: Tensor, before: float, periodic: bool = True) -> list[Link]:
+    """From each flow's time to the next one's.
 
     The flows are in cells, and their vectors sit where the share `before` has been travelled.
     """
@@ -69,53 +86,52 @@ def links(flows: Tensor, before: float, periodic: bool = True) -> tuple[Tensor, 
             found = leaving + look_up(arriving, found, periodic=periodic)
         return found
 
-    earlier, later = (1 - before) * flows[:-1], before * flows[1:]
-    return shift(earlier, later), shift(-later, -earlier)
+    halves = (((1 - before) * one, before * other) for one, other in pairwise(flows.split(1)))
+    return [Link(shift(earlier, later), shift(-later, -earlier)) for earlier, later in halves]
+
+
+def from_middle(steps: Sequence[Link]) -> list[Link]:
+    """From the middle one of the times that these `steps` link, to each of them."""
+    middle, none = (len(steps) + 1) // 2, torch.zeros_like(steps[0].forth)
+    sides = [step.undone() for step in steps[:middle]][::-1], steps[middle:]
+    earlier, later = (list(accumulate(side, Link.then)) for side in sides)
+    return [*earlier[::-1], Link(none, none), *later]
 
 
 class Transport:
-    """Between each of T flows and the time of the middle one, for a pattern that stays in place."""
+    """Between each of a batch of flows' own time and a common one. Here patterns stay in place."""
 
     def gather(self, fields: Tensor, mode: str = "bilinear") -> Tensor:
-        """Each flow's scalar `fields`, moved to the middle time."""
+        """Scalar `fields`, (B, C, ...), moved to the common time."""
         return fields
 
     def scatter(self, fields: Tensor) -> Tensor:
         """The way back from `gather`."""
         return fields
 
-    def __call__(self, flows: Tensor) -> Tensor:
-        """Flows at the middle time, each carried to its own."""
+    def carry(self, flows: Tensor) -> Tensor:
+        """`flows` at the common time, each carried to its own."""
         return flows
 
     def transpose(self, flows: Tensor) -> Tensor:
+        """Of `carry`."""
         return flows
 
 
 class AlongPaths(Transport):
-    """The same for a pattern that moves with the fluid, given its `links` on the cells of `torus`.
+    """Patterns move with the fluid, by `paths` from the common time on the cells of `torus`.
 
     `count` says which `sources` are carried.
     """
 
-    def __init__(self, forth: Tensor, back: Tensor, torus: Torus, count: int) -> None:
-        self.torus, self.count, middle = torus, count, (len(forth) + 1) // 2
-
-        def walk(away: Tensor, home: Tensor) -> Tensor:
-            """The shifts from the middle time to each further one, and from there back."""
-            paths = [torch.zeros_like(forth[:1]).expand(2, -1, -1, -1)]
-            for step, undone in zip(away[:, None], home[:, None], strict=True):
-                outward, inward = paths[-1].split(1)
-                outward, inward = outward + look_up(step, outward), undone + look_up(inward, undone)
-                paths.append(torch.cat([outward, inward]))
-            return torch.stack(paths)
-
-        earlier = walk(back[:middle].flip(0), forth[:middle].flip(0)).flip(0)
-        paths = torch.cat([earlier[:-1], walk(forth[middle:], back[middle:])])
-        self.outward, places = paths[:, 0].clone(), positions(paths[:, 1])
-        owners = torch.arange(len(places), device=places.device)
+    def __init__(self, paths: Sequence[Link], torus: Torus, count: int) -> None:
+        self.outward, inward = (torch.cat(shifts) for shifts in zip(*paths, strict=True))
+        self.torus, self.count = torus, count
+        owners = torch.arange(len(paths), device=inward.device)
         owners = owners.repeat_interleave(math.prod(torus.shape))
-        self.points = Points(places.transpose(0, 1).flatten(1), Torus.of(torus.shape), 2, owners)
+        self.points = Points(
+            positions(inward).transpose(0, 1).flatten(1), Torus.of(torus.shape), 2, owners
+        )
 
     def gather(self, fields: Tensor, mode: str = "bilinear") -> Tensor:
         return look_up(fields, self.outward, mode)
@@ -123,12 +139,12 @@ class AlongPaths(Transport):
     def scatter(self, fields: Tensor) -> Tensor:
         return self.points.read(fields).unflatten(1, (-1, *self.torus.shape)).transpose(0, 1)
 
-    def __call__(self, flows: Tensor) -> Tensor:
+    def carry(self, flows: Tensor) -> Tensor:
         fields = sources(flows, self.torus, self.count)
-        return flows + induced(self.scatter(fields) - fields, self.torus)
+        return induced(self.scatter(fields).sub_(fields), self.torus).add_(flows)
 
     def transpose(self, flows: Tensor) -> Tensor:
         derive, induce = (s[: self.count] for s in _symbols(self.torus, flows.dtype, flows.device))
         fields = _apply(flows, induce)
-        moved = self.points.spread(fields.transpose(0, 1).flatten(1), len(flows)) - fields
-        return flows + _apply(moved, derive.transpose(0, 1))
+        moved = self.points.spread(fields.transpose(0, 1).flatten(1), len(flows)).sub_(fields)
+        return _apply(moved, derive.transpose(0, 1)).add_(flows)

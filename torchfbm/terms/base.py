@@ -59,6 +59,10 @@ class LevelTerm(ABC):
 
     level: Level
 
+    @property
+    def grid(self) -> FlowGrid:
+        return self.level.grid
+
     @abstractmethod
     def value(self, point: Tensor) -> Tensor:
         """The mean over the frame's pixels and the samples."""

@@ -19,13 +19,13 @@ def material_acceleration(
     The difference is central, and of second order for any `intervals`. It is one-sided at the first
     and the last flow, and where the path leaves the frame on one side.
     """
-    spans = flows.new_tensor(intervals).view(-1, 1, 1, 1)
-    velocities, steps = flows / spans, (spans[:-1] + spans[1:]) / 2
     total, weights = torch.zeros_like(flows), torch.zeros_like(flows[:, :1])
-    sides = (1, slice(-1), slice(1, None)), (-1, slice(1, None), slice(-1))
-    for shifts, (sign, own, other) in zip(links(flows, before, periodic), sides, strict=True):
-        change = look_up(velocities[other], shifts, "cubic", periodic) - velocities[own]
-        weight = torch.where(inside(positions(shifts), flows, periodic), 1, LEAVING) / steps
-        total[own] += weight * sign * change / steps
-        weights[own] += weight
+    for k, link in enumerate(links(flows, before, periodic)):
+        step = (intervals[k] + intervals[k + 1]) / 2
+        for own, other, shift in ((k, k + 1, link.forth), (k + 1, k, link.back)):
+            there = look_up(flows[other, None], shift, "cubic", periodic)[0] / intervals[other]
+            slope = (there - flows[own] / intervals[own]) / ((other - own) * step)
+            weight = torch.where(inside(positions(shift), flows, periodic)[0], 1, LEAVING) / step
+            total[own] += weight * slope
+            weights[own] += weight
     return total / weights

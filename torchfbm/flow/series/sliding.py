@@ -14,12 +14,13 @@ from ..result import FlowEstimate
 from ..solver import Optimum
 from ..task import Task, solving
 from .acceleration import material_acceleration
+from .deferred import Deferred
 from .joint import solve_jointly
 from .ties import Window, tied_groups
 
 # A window gives results for a block of pairs, and takes in a margin on each side, since its outer
 # pairs gain least. Longer ones gain a few percent, and take memory in proportion.
-BLOCK, MARGIN = 8, 2
+BLOCK, MARGIN = 10, 1
 FEWEST_FRAMES = 3
 
 
@@ -31,13 +32,19 @@ class Step(NamedTuple):
 
 
 def blocks(count: int) -> list[range]:
-    """Of `count` pairs. A remainder no longer than the margin joins the last block."""
-    starts = range(0, max(count - MARGIN, 1), BLOCK)
-    return list(map(range, starts, [*starts[1:], count]))
+    """Of `count` pairs, of about even length. The outer ones need only one margin."""
+    number = max(-(-(count - 2 * MARGIN) // BLOCK), 1)
+    edges = [MARGIN + (count - 2 * MARGIN) * k // number for k in range(1, number)]
+    return list(map(range, [0, *edges], [*edges, count]))
 
 
 def _window(block: range, count: int) -> range:
-    return range(max(min(block.start - MARGIN, count - BLOCK), 0), min(block.stop + MARGIN, count))
+    return range(max(block.start - MARGIN, 0), min(block.stop + MARGIN, count))
+
+
+def _alone(task: Task) -> Optimum:
+    optimum = task.solve()
+    return optimum._replace(term=Deferred(optimum.frames, task.parts, optimum.grid))
 
 
 def _tied(steps: Sequence[Step], optima: Sequence[Optimum]) -> list[Optimum]:
@@ -68,7 +75,7 @@ class Sliding:
         for index in window:
             if index not in self.held and (step := self.load(index)):
                 with solving(step.task.frame0.device):
-                    self.held[index] = step, step.task.solve()
+                    self.held[index] = step, _alone(step.task)
                 yield
 
     def _fields(self, run: list[int], block: range) -> dict[int, dict[str, Any]]:

@@ -13,7 +13,7 @@ from ...ops.borders import pad_to, taper
 from ...ops.flow_grid import FlowGrid
 from ...ops.fourier import from_fourier, to_fourier
 from ...ops.resample import resample
-from ...ops.transport import AlongPaths, Transport, links, look_up, sources
+from ...ops.transport import Link, links, look_up, sources
 from ...ops.wavenumbers import squared_wavenumber
 from ...priors.whittle_flow import WINDOW_EDGE, FlowSpectrum
 from ..measured import measured_cells
@@ -43,14 +43,14 @@ def eddies(fields: Tensor, seen: Tensor, grid: FlowGrid, wavenumber: Tensor) -> 
 class Window(NamedTuple):
     """Consecutive pairs, each solved alone, with their `flows` on the finest of their grids.
 
-    `seen`, (T, 1, ...), is 1 where each was measured, and `shifts` are the fluid's `links`.
+    `seen`, (T, 1, ...), is 1 where each was measured, and `links` lead from each to the next.
     """
 
     optima: Sequence[Optimum]
     grid: FlowGrid
     flows: Tensor
     seen: Tensor
-    shifts: tuple[Tensor, Tensor]
+    links: list[Link]
 
     @classmethod
     def of(cls, optima: Sequence[Optimum]) -> Self:
@@ -61,13 +61,13 @@ class Window(NamedTuple):
             for each, flow in zip(optima, flows, strict=True)
         ]
         cells = flows / flows.new_tensor(grid.torus.spacing[::-1]).view(2, 1, 1)
-        shifts = links(cells, optima[0].frames.before)
-        return cls(optima, grid, flows, pad_to(torch.cat(seen).to(flows), grid.torus.shape), shifts)
+        known = pad_to(torch.cat(seen).to(flows), grid.torus.shape)
+        return cls(optima, grid, flows, known, links(cells, optima[0].frames.before))
 
     def part(self, pairs: range) -> "Window":
-        own, between = slice(pairs.start, pairs.stop), slice(pairs.start, pairs.stop - 1)
-        shifts = self.shifts[0][between], self.shifts[1][between]
-        return Window(self.optima[own], self.grid, self.flows[own], self.seen[own], shifts)
+        own = slice(pairs.start, pairs.stop)
+        between = self.links[pairs.start : pairs.stop - 1]
+        return Window(self.optima[own], self.grid, self.flows[own], self.seen[own], between)
 
     @property
     def spectra(self) -> FlowSpectrum:
@@ -82,22 +82,18 @@ class Window(NamedTuple):
         """How many of the flows' `sources` matter."""
         return 2 if self.typical.divergent_share > COMPRESSIBLE else 1
 
-    def transport(self, moving: bool) -> Transport:
-        return AlongPaths(*self.shifts, self.grid.torus, self.parts) if moving else Transport()
 
-
-def _evidence(window: Window, curls: Tensor, moving: bool) -> Tensor:
-    """For each pair and the next, Fisher's z of their correlation, or 0 if it is no tie."""
-    later, grid = torch.cat([curls[1:], window.seen[1:]], 1), window.grid
-    later = look_up(later, window.shifts[0]) if moving else later
-    seen, cutoffs = window.seen[:-1] * later[:, 1:], window.spectra.cutoff
-    band = BAND * cutoffs[1:].maximum(cutoffs[:-1])
-    first, second = eddies(torch.cat([curls[:-1], later[:, :1]], 1), seen, grid, band).split(1, 1)
-    powers = sample_mean(first.square()).sqrt() * sample_mean(second.square()).sqrt()
-    z = (sample_mean(first * second) / (powers + TINY)).abs().clamp_max(1 - 1e-6).atanh()
-    area = sample_mean(seen) * math.prod(grid.torus.period)
-    modes = (area * band**2 / (4 * math.pi)).clamp_min(FEWEST_WAVES**2)
-    return (z * ((z > math.atanh(LEAST_CORRELATION)) & (z * modes.sqrt() > CHANCE))).flatten()
+def _evidence(window: Window, curls: Tensor, index: int, moving: bool) -> float:
+    """Fisher's z of the correlation between a pair and the next, or 0 if that is no tie."""
+    later, grid = torch.stack([curls[index + 1], window.seen[index + 1]], 1), window.grid
+    curl, seen = (look_up(later, window.links[index].forth) if moving else later).split(1, 1)
+    seen, band = seen * window.seen[index], BAND * window.spectra.cutoff[index : index + 2].max()
+    first, second = eddies(torch.cat([curls[index, None], curl]), seen, grid, band)
+    correlation = (first * second).sum() / (first.norm() * second.norm() + TINY)
+    z = math.atanh(min(abs(float(correlation)), 1 - 1e-6))
+    modes = float(seen.sum() * band**2) * math.prod(grid.torus.spacing) / (4 * math.pi)
+    chance = CHANCE / max(math.sqrt(modes), FEWEST_WAVES)
+    return z if z > max(math.atanh(LEAST_CORRELATION), chance) else 0.0
 
 
 def _reach(window: Window) -> list[float]:
@@ -125,9 +121,12 @@ def _within_reach(pairs: range, reach: list[float]) -> Iterator[range]:
 def tied_groups(window: Window) -> tuple[list[range], bool]:
     """The runs of two or more pairs that are tied, and whether their eddies are moving ones."""
     curls = sources(window.flows, window.grid.torus, 1)
-    fixed, carried = (_evidence(window, curls, moving) for moving in (False, True))
-    moving = bool(carried.sum() > fixed.sum())
-    cuts = [k + 1 for k, z in enumerate((carried if moving else fixed).tolist()) if not z]
+    fixed, carried = (
+        [_evidence(window, curls, index, moving) for index in range(len(window.links))]
+        for moving in (False, True)
+    )
+    moving = sum(carried) > sum(fixed)
+    cuts = [index for index, z in enumerate(carried if moving else fixed, 1) if not z]
     groups = list(map(range, [0, *cuts], [*cuts, len(curls)]))
     if moving:
         reach = _reach(window)
