@@ -70,6 +70,25 @@ def test_estimate_gives_what_the_cpu_gives(name):
             assert error(found.std.cpu(), expected.std) < 2e-3
 
 
+def test_sequences_and_ensembles_give_what_the_cpu_gives():
+    frames = data.turbulent_movie((70, 90), 4, noise=0.03, generator=seeded()).frames
+
+    def both(frames):
+        options = {"mask": HALF, "uncertainty": True}
+        series = torchfbm.estimate_sequence(frames, acceleration=True, **options)
+        many = torchfbm.estimate_ensemble(
+            [frames[0], frames[1]] * 2, [frames[1], frames[2]] * 2, **options
+        )
+        assert (series.tie > 0).all()
+        return series.flow, series.acceleration, series.std, many.flow[None], many.std[None]
+
+    expected = both(frames)
+    with stand_in():
+        for found, wanted in zip(both(frames.to(DEVICE)), expected, strict=True):
+            assert found.device == DEVICE
+            assert error(found.cpu(), wanted) < 5e-3
+
+
 @pytest.fixture
 def as_cuda(tmp_path, monkeypatch):
     """A folder of frames, and a machine whose one GPU is the stand-in."""

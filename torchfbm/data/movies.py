@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_choice, check_positive
+from ..core.precision import CPU
 from ..core.shapes import Size, corner, fast_length
 from ..ops.filters import gaussian
 from ..ops.fourier import isotropic_filter, power
 from ..ops.grid import extent, pixel_grid
-from ..ops.spline import sample_spline, spline_coefficients
+from ..ops.spline import sample, sample_spline, spline_coefficients
 from ..priors.sampling import white_noise
 from .navier_stokes import NavierStokes
 from .sheet import SIZE_SPREAD, draw_spots
@@ -23,7 +24,9 @@ CELL = 2  # pixels a side, of the simulation's cells
 MARGIN = 1.25  # the fluid's extent over the frame's, so that the frame's borders are open
 SPIN_UP = 1.0  # eddy turnovers before the first frame; they turn noise into vortices and filaments
 CELL_REYNOLDS = 150  # at the top speed; a higher one leaves filaments too thin for the cells
-INVERSIONS = 16  # fixed-point steps that invert a displacement
+# Fixed-point steps that invert a displacement, and the share of each that is taken; whole ones
+# would swing about a vortex's core.
+INVERSIONS, RELAXATION = 16, 0.7
 
 Advance = Callable[[float, Tensor], Tensor]  # where a time takes points, (1, 2, ·, ·)
 
@@ -35,21 +38,23 @@ class Movie(NamedTuple):
     flow: Tensor
 
 
-def _at(field: Tensor, points: Tensor) -> Tensor:
-    return sample_spline(spline_coefficients(field, True), points, True)
+def period_of(size: Size) -> Size:
+    """After how many pixels the fluid round a frame repeats."""
+    return tuple(fast_length(math.ceil(MARGIN * n), 2 * CELL) for n in size)
 
 
 def _arriving(shift: Tensor, pixels: Tensor, share: float) -> Tensor:
     """The `shift` of the fluid that reaches each pixel after this `share` of it."""
     coefficients, found = spline_coefficients(shift, True), shift
     for _ in range(INVERSIONS):
-        found = torch.lerp(found, sample_spline(coefficients, pixels - share * found, True), 0.7)
+        found = torch.lerp(
+            found, sample_spline(coefficients, pixels - share * found, True), RELAXATION
+        )
     return found
 
 
 def film(
     advance: Advance,
-    period: Size,
     size: Size,
     times: Sequence[float],
     *,
@@ -59,9 +64,10 @@ def film(
     noise: float = 0.0,
     generator: torch.Generator | None = None,
 ) -> Movie:
-    """The first `size` pixels of any fluid that repeats after `period`, at the `times`."""
+    """Any fluid that repeats after `period_of(size)`, at the `times`."""
     check_choice(tracer, ("particles", "dye"), "tracer")
-    pixels = pixel_grid(period, torch.float32, torch.device("cpu"))[None]
+    period = period_of(size)
+    pixels = pixel_grid(period, torch.float32, CPU)[None]
     count = round(density * math.prod(period))
     points = torch.rand(1, 2, 1, count, generator=generator) * extent(pixels)
     depth, spread = torch.rand(count, generator=generator), torch.randn(count, generator=generator)
@@ -81,19 +87,19 @@ def film(
         shift = advance(later - earlier, pixels) - pixels
         flows.append(_arriving(shift, pixels, 0.5)[corner(size)][0])
         if tracer == "particles":
-            points = points + _at(shift, points)
+            points = points + sample(shift, points, "cubic", True)
         else:
-            dye = _at(dye, pixels - _arriving(shift, pixels, 1.0))
+            dye = sample(dye, pixels - _arriving(shift, pixels, 1.0), "cubic", True)
         frames.append(expose())
     return Movie(torch.stack(frames), torch.stack(flows))
 
 
 def turbulent_fluid(
-    period: Size, peak: float, eddy: float, generator: torch.Generator | None
+    size: Size, peak: float, eddy: float, generator: torch.Generator | None
 ) -> NavierStokes:
     """Decaying turbulence with the top speed `peak`, grown from eddies of the wavelength `eddy`."""
     k2 = (2 * math.pi * CELL / eddy) ** 2
-    noise = white_noise(tuple(n // CELL for n in period), 1, 2, generator, None, None)
+    noise = white_noise(tuple(n // CELL for n in period_of(size)), 1, 2, generator, None, None)
     velocity = isotropic_filter(noise, lambda q: power(q, 0.5) / (q + k2) ** 1.5, True)
     velocity = isotropic_filter(velocity, lambda q: gaussian(q, 1.0), True)
 
@@ -112,7 +118,7 @@ def turbulent_movie(
     times: int | Sequence[float] = 9,
     *,
     tracer: str = "particles",
-    peak: float = 4.0,
+    peak: float = 3.0,
     eddy: float = 128.0,
     density: float = 0.05,
     diameter: float = 2.5,
@@ -136,10 +142,8 @@ def turbulent_movie(
     check_positive(min(b - a for a, b in pairwise(times)), "each step of times")
     for name, value in (("peak", peak), ("eddy", eddy)):
         check_positive(value, name)
-    period = tuple(fast_length(math.ceil(MARGIN * n), 2 * CELL) for n in size)
     return film(
-        turbulent_fluid(period, peak, eddy, generator).advance,
-        period,
+        turbulent_fluid(size, peak, eddy, generator).advance,
         size,
         times,
         tracer=tracer,

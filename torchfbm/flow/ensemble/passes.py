@@ -9,6 +9,7 @@ from functools import partial
 
 from torch import Tensor
 
+from ...core.shapes import corner
 from ...ops.flow_grid import FlowGrid
 from ...solvers.gauss_newton import gauss_newton_step
 from ...terms.no_slip import NoSlip
@@ -26,7 +27,7 @@ from .overlay import Survey, sum_overlay, sum_survey
 MOST_STEPS = 6  # of Gauss-Newton, each a pass
 MOST_PASSES = 2 + MOST_STEPS
 ITERATIONS = 24  # of conjugate gradients in each step; they cost little beside a pass
-TOLERANCE = 0.1  # a step this small, relative to the expected error, ends the solve
+TOLERANCE = 0.08  # a step this small, relative to the expected error, ends the solve
 LEFT = 0.85  # of the variance that one pair's allowances would give; the halves show the noise
 
 Summand = Callable[[Task, int], Sums]  # of one pair, given its number
@@ -47,7 +48,9 @@ def _step(task: Task, last: Optimum, data: Summed) -> Optimum:
     model, spectrum, prior, resolvent = fit_prior(term, parts.prior, last.flow)
     flow = gauss_newton_step(model, resolvent, ITERATIONS).value
     tolerance = TOLERANCE * (spectrum.expected_error() + NEGLIGIBLE)
-    converged = (last.grid.mean_length(flow - last.flow) < tolerance).flatten()
+    # The median, since a guess along the borders may go on drifting for long.
+    length = (flow - last.flow)[corner(last.grid.cover)].norm(dim=1).median()
+    converged = (length < tolerance).flatten()
     return Optimum(flow, converged, last.frames, term, model, prior, spectrum, Pooled(LEFT))
 
 
