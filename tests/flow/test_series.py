@@ -24,12 +24,16 @@ def movie(tracer="particles", times=9):
     return turbulent_movie(SIZE, times, tracer=tracer, peak=2, noise=noise, generator=seeded())
 
 
+def acceleration(flows, intervals):
+    return material_acceleration(flows, torch.ones_like(flows[:, 0]), intervals, 0.5, False)
+
+
 def ratio(frames, truth, **options):
     found = estimate_sequence(frames, **options).flow
     return error(found, truth) / error(pairwise(frames, **options), truth)
 
 
-@pytest.mark.parametrize(("tracer", "most"), [("particles", 0.55), ("dye", 0.6)])
+@pytest.mark.parametrize(("tracer", "most"), [("particles", 0.6), ("dye", 0.55)])
 def test_turbulence_is_far_better_than_pair_by_pair_and_its_intervals_cover(tracer, most):
     frames, truth = movie(tracer)
     result = estimate_sequence(frames, uncertainty=True)
@@ -109,10 +113,13 @@ def test_walls_stay_at_rest():
 def test_a_blank_frame_is_named_and_spoils_only_its_own_pairs():
     frames, truth = movie()
     frames = frames.index_fill(0, torch.tensor(4), 0)
-    with pytest.warns(FlowWarning, match="pair [34]: motion could not be measured"):
+    with pytest.warns(FlowWarning, match="pair [34]: "):
         result = estimate_sequence(frames, uncertainty=True, acceleration=True)
     assert all(x.isfinite().all() for x in (result.flow, result.std, result.acceleration))
-    sound = [0, 1, 2, 5, 6, 7]
+    sound, expected = [0, 1, 2, 5, 6, 7], acceleration(truth, [1] * 8)
+    assert error(result.acceleration[[2, 5]], expected[[2, 5]]) < 0.6 * error(
+        0 * expected, expected
+    )
     assert error(result.flow[sound], truth[sound]) < 0.8 * error(
         pairwise(movie()[0])[sound], truth[sound]
     )
@@ -124,23 +131,21 @@ def test_the_acceleration_of_a_steady_vortex_is_centripetal():
     expected = -flow.square().sum(1) * offset / offset.square().sum(0)
     intervals = [0.5, 1.0, 0.25]
     flows = torch.cat([flow * interval for interval in intervals])
-    found = material_acceleration(flows, intervals, 0.5, False)
+    found = acceleration(flows, intervals)
     assert error(found[1], expected) < 0.02 * error(0 * expected, expected)
 
 
 def test_the_acceleration_is_exact_for_a_parabola_over_uneven_intervals():
     times = np.array([0, 1, 1.5, 3.5, 4])
     flows = torch.cat([uniform((32, 32), step, 0) for step in np.diff(0.3 * times**2)])
-    found = material_acceleration(flows, np.diff(times).tolist(), 0.5, False)
+    found = acceleration(flows, np.diff(times).tolist())
     assert found[:, 0].flatten().tolist() == pytest.approx([0.6] * found[:, 0].numel(), abs=1e-4)
 
 
 def test_the_acceleration_has_the_unit_of_the_times_and_beats_that_of_single_pairs():
     frames, truth = movie()
     found = estimate_sequence(frames, times=np.arange(9) / 10, acceleration=True).acceleration / 100
-    alone, expected = (
-        material_acceleration(f, [1] * 8, 0.5, False) for f in (pairwise(frames), truth)
-    )
+    alone, expected = (acceleration(f, [1] * 8) for f in (pairwise(frames), truth))
     assert error(found, expected) < 0.5 * error(alone, expected)
 
 

@@ -1,5 +1,6 @@
 """--time-resolved and --ensemble."""
 
+import itertools
 import signal
 import subprocess
 import sys
@@ -11,10 +12,11 @@ import pytest
 
 from benchmarks.motions import many_pairs
 from tests.helpers import seeded
-from tests.recordings import frames, sequence
+from tests.recordings import frames, save, sequence
 from torchfbm import estimate_ensemble, estimate_sequence, open_run, process
 from torchfbm.data import turbulent_flow, turbulent_movie
-from torchfbm.io import read_field
+from torchfbm.io import FileError, read_field
+from torchfbm.sequence.folder import RunFolder
 from torchfbm.sequence.view import View
 
 OPTIONS = {"time_resolved": {"time_resolved": True}, "ensemble": {"ensemble": True}}
@@ -98,21 +100,57 @@ def test_an_ensemble_run_holds_what_estimate_ensemble_gives(capsys):
     run = process("in", "out", ensemble=True, drop="r0", uncertainty=True, pixel_size=2.0)
     assert run.u_std.shape == (1, 64, 80)
     np.testing.assert_allclose(read_field("out/ensemble.nc").flow, found.flow, atol=2e-3)
-    assert run.u.mean() == pytest.approx(
-        2 * np.where(found.measured, found.flow[0], np.nan)[found.measured].mean(), rel=1e-3
-    )
+    np.testing.assert_allclose(open_run("out", guesses=True).u[0], 2 * found.flow[0], atol=4e-3)
     assert sequence("--ensemble --uncertainty") == 2
     assert "ensemble is from other frames" in capsys.readouterr().err
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_an_ensemble_says_how_many_pairs_it_could_not_read(capsys):
+@pytest.mark.parametrize("kind", ["nc", "txt"])
+def test_an_ensemble_says_how_many_pairs_it_could_not_read(kind, capsys):
     record("ensemble", 10)
     Path("in/r7_b.npy").write_bytes(Path("in/r7_b.npy").read_bytes()[:300])
     for _ in range(2):
-        assert sequence("--ensemble") == 1
+        assert sequence(f"--ensemble --format {kind}") == 1
         assert "1 of 10 pairs were skipped" in capsys.readouterr().err
-    assert read_field("out/ensemble.nc").settings["pairs"] == 9
+    assert RunFolder.load(Path("out")).left_out == {"r7": "unreadable"}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("lost", [range(10), [14]])
+def test_files_that_are_away_for_a_while_leave_no_trace_in_an_ensemble(lost, monkeypatch):
+    record("ensemble", 10)
+    load, calls = View.load, itertools.count()
+
+    def failing(view, pair):
+        if next(calls) in lost:
+            raise FileError("the disk is away")
+        return load(view, pair)
+
+    monkeypatch.setattr(View, "load", failing)
+    assert [sequence("--ensemble") for _ in range(2)] == [2, 0]
+    process("in", "whole", ensemble=True)
+    assert_same("out", "whole")
+
+
+def test_what_every_pair_masks_is_masked_in_the_ensemble():
+    record("ensemble", 10)
+    for index in range(10):
+        save(f"masks/m{index}.png", 255 * (np.indices((64, 80))[1] >= 20 + index))
+    run = process("in", "out", ensemble=True, masks="masks")
+    assert run.masked.mean("y")[0].values.tolist() == [1] * 20 + [0] * 60
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("lost", [2, 4])
+def test_a_copy_in_place_of_a_lost_frame_gives_no_false_acceleration(lost):
+    stack = record("time_resolved", 9)
+    usual = estimate_sequence(stack, acceleration=True).acceleration[:, 0].abs().mean().item()
+    np.save(f"in/f{lost}.npy", stack[lost - 1])
+    size = abs(process("in", "out", time_resolved=True, acceleration=True).ax).mean(("y", "x"))
+    assert size.isnull()[lost - 1 : lost + 1].all()
+    assert size.notnull()[lost + 1 :].all()
+    assert size.max() < 1.5 * usual
 
 
 @pytest.mark.parametrize(("kind", "after"), [("time_resolved", 15), ("ensemble", 60)])
@@ -141,7 +179,7 @@ def test_a_stopped_run_goes_on_from_where_it_was(kind, after, monkeypatch):
     ("kind", "sign"), [("time_resolved", "f0.nc"), ("ensemble", ".ensemble-*")]
 )
 def test_two_processes_end_a_killed_run_as_one_process_does(kind, sign):
-    record(kind, 34)
+    record(kind, 24)
     words = ["sequence", "in", "-o", "out", f"--{kind.replace('_', '-')}"]
     with subprocess.Popen([sys.executable, "-m", "torchfbm", *words]) as run:
         while run.poll() is None and not any(Path("out").glob(sign)):

@@ -21,7 +21,7 @@ from .whittle_flow import BAND, FlowSpectrum, fit_flow_spectrum
 LEAST_HURST = 1.0
 # Below this share of a pair's cutoff, every change is free. One pair measures such long waves well,
 # and fluid beyond the frame drives them, so that the fit cannot see all of their change.
-FREE_BELOW = 0.17
+FREE_BELOW = 0.2
 SOFTENING = 0.7  # of the first mode's fitted weight; many pairs leave the texture less patchy
 
 

@@ -47,8 +47,8 @@ def open_run(folder: PathLike, *, guesses: bool = False) -> "xarray.Dataset":
         guesses: keep the flow where it was not measured, in place of NaN.
 
     Returns:
-        `u`, `v`, `vorticity`, `masked`, `measured`, and `u_std` and `v_std` if they were found.
-        Along `time` lie each pair's `name`, its `interval`, its `flag`, and whether it is
+        `u`, `v`, `vorticity`, `masked`, `measured`, and `u_std`, `v_std`, `ax` and `ay` if asked
+        for. Along `time` lie each pair's `name`, its `interval`, its `flag`, and whether it is
         `counted` in the statistics.
     """
     import dask.array

@@ -8,13 +8,15 @@ import json
 import statistics
 import warnings
 import zlib
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .. import __version__
 from ..flow.ensemble.passes import MOST_PASSES, Summand, passes
@@ -26,7 +28,7 @@ from ..io.field import FLAGS
 from ..io.files import naming, whole_file
 from ..terms.summed import Sums, add
 from .faults import is_mismatch
-from .folder import DROPPED, ENSEMBLE, SHARDS, Entry, read_checksums
+from .folder import DROPPED, ENSEMBLE, SHARDS, UNITS, UNREAD, Entry, read_checksums
 from .run import Run
 
 MOST_SHARDS, LEAST_SHARD = 32, 8  # and pairs in one; fixed, so that the processes change nothing
@@ -67,52 +69,60 @@ class EnsembleRun(Run):
 
     def _path(self, *place: int) -> Path:
         """Of a pass's sum or of a shard's. Its name holds a checksum of all that it depends on."""
-        known = [__version__, self.settings, read_checksums(self.folder.path)]
+        settings = {name: value for name, value in self.settings.items() if name not in UNITS}
+        known = [__version__, settings, read_checksums(self.folder.path)]
         key = zlib.crc32(json.dumps(known).encode())
         return self.folder.path / SHARDS.replace("*", "-".join(map(str, (key, *place))))
 
-    def _sum_shard(
-        self, summand: Summand, shard: range, done: tuple[Path, Path], device: torch.device
-    ) -> Iterator[None]:
-        """Into the first of the files `done`, unless another process makes either of them."""
-        total: Sums = {}
-        for index in shard:
-            if any(path.exists() for path in done):
-                return
-            try:
-                task = self.view.task(*self.view.load(self.pairs[index]), device)
-            except FileError as error:
-                self.skip(index, error)
-            else:
-                with solving(device):
-                    total = add(total, summand(task, index))
-            yield
-        _save(done[0], total)
+    def _first_term(self, summand: Summand, device: torch.device, index: int) -> Sums:
+        """The first pass also settles which pairs can be `read`."""
+        read = torch.arange(len(self.pairs), device=device) == index
+        try:
+            return self._term(summand, device, read, index) | {"read": read}
+        except FileError as error:
+            self.skip(index, error)
+            return {}
+
+    def _term(self, summand: Summand, device: torch.device, read: Tensor, index: int) -> Sums:
+        if not read[index]:
+            return {}
+        task = self.view.task(*self.view.load(self.pairs[index]), device)
+        with solving(device):
+            return summand(task, index)
 
     def _sum(
-        self, summand: Summand, number: int, job: range, device: torch.device
+        self, term: Callable[[int], Sums], number: int, job: range, device: torch.device
     ) -> Generator[None, None, Sums]:
+        """That of the pass with this `number`. What another process has written is not repeated."""
         count, whole = len(self.pairs), self._path(number)
         length = max(-(-count // MOST_SHARDS), LEAST_SHARD)
-        shards = [range(start, min(start + length, count)) for start in range(0, count, length)]
-        paths, first = [self._path(number, k) for k in range(len(shards))], job.start // length
+        shards = {
+            self._path(number, k): range(k, min(k + length, count)) for k in range(0, count, length)
+        }
+        own_first = sorted(shards, key=lambda path: shards[path].stop <= job.start)
         while not whole.exists():
-            for k in (*range(first, len(shards)), *range(first)):
-                yield from self._sum_shard(summand, shards[k], (paths[k], whole), device)
-            with suppress(FileNotFoundError):  # another process has summed and removed them
+            for path in own_first:
                 total: Sums = {}
-                for path in paths:
-                    total = add(total, _load(path, device))
-                if not total:
-                    raise FileError(f"{self.pairs[0].first}: no pair of the ensemble can be read")
-                _save(whole, total)
-        for path in paths:
+                for index in shards[path]:
+                    if path.exists() or whole.exists():
+                        break
+                    total = add(total, term(index))
+                    yield
+                else:
+                    _save(path, total)
+            with suppress(FileNotFoundError):  # another process has summed and removed them
+                _save(whole, reduce(add, (_load(path, device) for path in shards)))
+        for path in shards:
             path.unlink(missing_ok=True)
-        return _load(whole, device)
+        if not (total := _load(whole, device)):
+            whole.unlink(missing_ok=True)
+            raise FileError(f"{self.pairs[0].first}: no pair of the ensemble can be read")
+        return total
 
-    def _store(self, result: FlowEstimate, count: int) -> None:
-        settings = self.settings | {"pairs": count, "skipped": len(self.pairs) - count}
-        field = self.view.field(result, self.view.regions, self.folder.units, settings)
+    def _store(self, result: FlowEstimate, survey: Sums) -> None:
+        regions = self.view.regions.within((survey["usable"][0, 0] > 0).cpu().numpy())
+        settings = self.settings | {"pairs": int(survey["pairs"])}
+        field = self.view.field(result, regions, self.folder.units, settings)
         field = self.folder.labelled(field, entry := self.folder.entries[0])
         if not self.is_done(0):
             flag = "mismatch" if is_mismatch(field) else ""
@@ -122,21 +132,32 @@ class EnsembleRun(Run):
 
     def work(self, job: range, device: torch.device) -> Iterator[None]:
         solver = passes(len(self.pairs), self.view.setup, self.options.uncertainty)
-        summand = next(solver)
-        for number in range(MOST_PASSES):
-            total = yield from self._sum(summand, number, job, device)
-            if not number:
-                count = int(total["pairs"])
+        term = partial(self._first_term, next(solver), device)
+        total = survey = yield from self._sum(term, 0, job, device)
+        for number in range(1, MOST_PASSES + 1):
             try:
-                summand = solver.send(total)
+                term = partial(self._term, solver.send(total), device, survey["read"])
             except StopIteration as end:
-                return self._store(end.value, count)
+                return self._store(end.value, survey)
+            total = yield from self._sum(term, number, job, device)
+
+    def tidy(self) -> None:
+        """Once the result is there: note in the folder which pairs it lacks, and drop the sums."""
+        if (survey := self._path(0)).exists():
+            read = _load(survey, torch.device("cpu"))["read"].tolist()
+            unread = {
+                pair.name: UNREAD for pair, ok in zip(self.pairs, read, strict=True) if not ok
+            }
+            self.folder.left_out = self.settings["left_out"] | unread
+            self.folder.save()
+        for sums in self.folder.path.glob(SHARDS):
+            sums.unlink()
 
 
 def _save(path: Path, sums: Sums) -> None:
     arrays: dict = {name: values.cpu().numpy() for name, values in sums.items()}
-    with whole_file(path) as partial:
-        np.savez(partial, **arrays)
+    with whole_file(path) as hidden:
+        np.savez(hidden, **arrays)
 
 
 def _load(path: Path, device: torch.device) -> Sums:

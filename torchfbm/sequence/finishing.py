@@ -11,8 +11,9 @@ from ..io import FileError, FlowField, write_field
 from ..io.attributes import unit_attributes
 from ..io.catalogue import some
 from ..io.field import FLAGS, VOID, thin
+from .ensemble_run import EnsembleRun
 from .faults import is_mismatch, with_jumps
-from .folder import DROPPED, SHARDS, STATISTICS, UNITS, Entry
+from .folder import DROPPED, STATISTICS, UNITS, UNREAD, Entry
 from .moments import Moments
 from .run import Run
 
@@ -85,14 +86,13 @@ def _name_flagged(run: Run, done: list[Entry]) -> None:
             warnings.warn(message, FlowWarning, stacklevel=2)
 
 
-def finish_ensemble(run: Run) -> tuple[Entry, int]:
+def finish_ensemble(run: EnsembleRun) -> tuple[Entry, int]:
     """Returns its one entry with the final flag, and how many pairs could not be read."""
-    field = _up_to_date(run, run.folder.entries[0])
-    run.folder.entries = [run.folder.entries[0]._replace(flag=field.flag)]
-    run.folder.save()
-    for sums in run.folder.path.glob(SHARDS):
-        sums.unlink()
-    return run.folder.entries[0], field.settings.get("skipped", 0)
+    folder = run.folder
+    folder.entries = [folder.entries[0]._replace(flag=_up_to_date(run, folder.entries[0]).flag)]
+    folder.save()
+    run.tidy()
+    return folder.entries[0], list(folder.left_out.values()).count(UNREAD)
 
 
 def finish(run: Run) -> list[Entry]:

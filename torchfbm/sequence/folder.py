@@ -17,6 +17,7 @@ FRAMES = "frames.json"
 ENSEMBLE, SHARDS = "ensemble", ".ensemble-*.npz"  # its result, and its sums until that is there
 UNITS = tuple(asdict(Calibration()))
 DROPPED = "dropped"  # the user's own flag, which is the folder's and not the file's
+UNREAD = "unreadable"  # why an ensemble lacks a pair that it should have
 
 
 class Entry(NamedTuple):
@@ -43,6 +44,7 @@ class RunFolder:
         grid: where the vectors of each file sit.
         changes: how much each frame differs from the next, kept to find repeats again.
         background: the names of the pairs from which background.npy was made.
+        left_out: the pairs that an ensemble lacks, each with the reason.
         text_units: those of .txt files of format 1, which do not state theirs in full.
     """
 
@@ -55,6 +57,7 @@ class RunFolder:
     changes: dict[str, float] = field(default_factory=dict)
     background: list[str] = field(default_factory=list)
     text_units: Calibration = Calibration()
+    left_out: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def load(cls, path: Path) -> Self:

@@ -16,6 +16,7 @@ from ..io.files import PathLike
 from ..io.images import FrameReader
 from ..io.pairing import PAIRINGS
 from .dataset import open_run
+from .ensemble_run import EnsembleRun
 from .finishing import finish, finish_ensemble
 from .folder import Entry
 from .jobs import Memory, Plan, run_jobs
@@ -88,6 +89,7 @@ def execute(
                 progress=lambda steps: bar.update(min(steps, (bar.total or 0) - bar.n)),
                 memory=memory,
             )
+            bar.update((bar.total or 0) - bar.n)  # an ensemble may need fewer passes
         finally:
             bar.close()
             for run in runs:
@@ -95,7 +97,7 @@ def execute(
     if not runs:
         return None
     count = len(runs[0].pairs)
-    if options.ensemble:
+    if isinstance(runs[0], EnsembleRun):
         entry, skipped = finish_ensemble(runs[0])
         done, nothing = [entry], "the frames do not match, so the ensemble's flow is a guess"
     else:

@@ -1,5 +1,6 @@
 """A run that solves the neighbouring pairs of a time-resolved recording together."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby
@@ -39,7 +40,10 @@ class SeriesRun(Run):
                 if index in job:
                     self.skip(index, error)
                 return None
-            return Step(self.view.task(images, regions[index], device), self.pairs[index].span)
+            # A copy may stand for a lost frame, which only the end of the run can tell.
+            doubtful = index > 0 and self.folder.entries[index - 1].flag == "repeat"
+            interval = math.nan if doubtful else self.pairs[index].span
+            return Step(self.view.task(images, regions[index], device), interval)
 
         options = self.options
         sliding = Sliding(load, len(self.pairs), options.uncertainty, options.acceleration)

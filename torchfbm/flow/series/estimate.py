@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.arrays import as_tensor
 from ..readout import warn_of
 from ..result import FlowEstimate
 from ..stacks import Pairs, Setup, Stack
@@ -18,18 +17,20 @@ from .sliding import FEWEST_FRAMES, Sliding, Step, blocks
 def _intervals(times: Any, count: int) -> list[float]:
     if times is None:
         return [1.0] * (count - 1)
-    stamps = as_tensor(times, "times").cpu().double().numpy()
+    stamps = np.asarray(times.detach().cpu() if isinstance(times, Tensor) else times)
+    if stamps.dtype.kind not in "iuf":
+        raise TypeError(f"times must be numbers, such as seconds, got {stamps.dtype}")
     if stamps.shape != (count,):
         raise ValueError(
             f"times must hold one number for each of the {count} frames, got shape {stamps.shape}"
         )
-    steps = np.diff(stamps)
+    steps = np.diff(stamps.astype(np.longdouble))
     for k in np.flatnonzero(~(np.isfinite(steps) & (steps > 0)))[:1]:
         raise ValueError(
             f"times must be finite and increase, but times[{k}] is {stamps[k]:g} "
             f"and times[{k + 1}] is {stamps[k + 1]:g}"
         )
-    return steps.tolist()
+    return steps.astype(float).tolist()
 
 
 def estimate_sequence(

@@ -25,7 +25,7 @@ FEWEST_FRAMES = 3
 
 
 class Step(NamedTuple):
-    """A pair of a recording, and the time between its frames."""
+    """A pair of a recording, and the time between its frames, or NaN if that is in doubt."""
 
     task: Task
     interval: float
@@ -67,13 +67,15 @@ class Sliding:
         self.load, self.count = load, count
         self.uncertainty, self.acceleration = uncertainty, acceleration
         self.held: dict[int, tuple[Step, Optimum]] = {}
+        self.reached = 0  # no pair before this one is loaded again
 
     def advance(self, block: range) -> Iterator[None]:
-        """Solve the pairs of the window round `block` alone, and yield after each new one."""
+        """Solve the window round a later `block` pair by pair, and yield after each new one."""
         window = _window(block, self.count)
         self.held = {index: pair for index, pair in self.held.items() if index in window}
-        for index in window:
-            if index not in self.held and (step := self.load(index)):
+        for index in range(max(window.start, self.reached), window.stop):
+            self.reached = index + 1
+            if step := self.load(index):
                 with solving(step.task.frame0.device):
                     self.held[index] = step, _alone(step.task)
                 yield
@@ -88,10 +90,17 @@ class Sliding:
                 left = 1.0 if optimum.pooled is None else optimum.pooled.left
                 tie = (1 - left * torch.ones_like(optimum.spectrum.noise)).flatten()
                 found[index] = read_out(step.task, optimum, extras) | {"tie": tie}
-        if self.acceleration and len(found) > 1:
-            flows, frames = torch.cat([f["flow"] for f in found.values()]), optima[0].frames
-            intervals = [self.held[index][0].interval for index in found]
-            rates = material_acceleration(flows, intervals, frames.before, frames.periodic)
+        if self.acceleration:
+            flows, measured = (
+                torch.cat([f[n] for f in found.values()]) for n in ("flow", "measured")
+            )
+            intervals, frames = (
+                [steps[index - run[0]].interval for index in found],
+                optima[0].frames,
+            )
+            rates = material_acceleration(
+                flows, measured, intervals, frames.before, frames.periodic
+            )
             for fields, rate in zip(found.values(), rates, strict=True):
                 fields["acceleration"] = rate[None]
         return {index: fields for index, fields in found.items() if index in block}
