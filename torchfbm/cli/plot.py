@@ -62,7 +62,7 @@ def _animate(args: Namespace) -> Path:
     if output.suffix.lower() not in (".gif", ".mp4") or args.image:
         raise FileError(
             f"{output}: a run is drawn as .gif or .mp4, with no --image; for a figure, "
-            f"plot {args.result / 'statistics.nc'} or one pair's file"
+            f"plot one of its files, such as {folder.file(entries[0].name)}"
         )
     if output.is_file() and not is_figure(output):
         raise FileError(

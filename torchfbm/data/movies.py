@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -114,8 +115,8 @@ def turbulent_fluid(
 
 
 def turbulent_movie(
-    size: Size,
-    times: int | Sequence[float] = 9,
+    size: int | Size,
+    times: Any = 9,
     *,
     tracer: str = "particles",
     peak: float = 3.0,
@@ -128,7 +129,7 @@ def turbulent_movie(
     """Particles or dye, carried by a simulation of decaying 2D turbulence.
 
     Args:
-        size: of the frames, (H, W).
+        size: of the frames: (H, W), or the side of a square.
         times: how many frames, one unit of time apart; or the time of each.
         tracer: "particles" or "dye".
         peak: the top speed at the first frame, in pixels per unit of time.
@@ -136,7 +137,8 @@ def turbulent_movie(
         density, diameter: particles a pixel, and the e⁻² width of their images in pixels.
         noise: the standard deviation that is added to the grey levels, which run from 0 to 1.
     """
-    times = range(times) if isinstance(times, int) else [float(time) for time in times]
+    times = [float(time) for time in (range(times) if isinstance(times, Integral) else times)]
+    size = (size, size) if isinstance(size, int) else size
     if len(size) != 2 or len(times) < 2:
         raise ValueError(f"a movie needs a size (H, W) and 2 frames, got {size} and {len(times)}")
     check_positive(min(b - a for a, b in pairwise(times)), "each step of times")

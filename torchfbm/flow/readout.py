@@ -14,7 +14,7 @@ from .locking import without_locking
 from .measured import measured_pixels
 from .quality import assess, describe, directional_fields
 from .result import FlowEstimate, FlowWarning
-from .solver import Optimum
+from .solver import Optimum, Pooled
 from .task import Task
 from .uncertainty import deviations, standard_deviation
 
@@ -35,11 +35,17 @@ def _flow(task: Task, optimum: Optimum) -> tuple[Tensor, Tensor]:
     measured, textured = measured_pixels(
         optimum.frames, optimum.grid, optimum.flow, optimum.spectrum
     )
+    pooled = optimum.pooled or Pooled(1, 1)
+    measured, textured = (
+        (measured | pooled.matched) & ~(measured & pooled.failed),
+        textured | pooled.matched,
+    )
     if task.usable is not None:
         measured, textured = measured & (task.usable > 0), textured & (task.usable > 0)
     if task.parts.exact_models:
-        borrowed = False if optimum.pooled is None else optimum.pooled.known
-        flow = guess_blanks(flow, measured | borrowed, ~(textured | borrowed), task.periodic)
+        flow = guess_blanks(
+            flow, measured | pooled.known, ~(textured | pooled.known), task.periodic
+        )
     return flow, measured
 
 

@@ -32,13 +32,18 @@ BACKWARD_TOLERANCE, ROUGHEST_BACKWARD = 20, 0.1
 
 
 class Pooled(NamedTuple):
-    """What further pairs did for an optimum: they `left` this share of its error's variance.
+    """What further pairs did for an optimum.
 
-    They may also make pixels `known`, (1, 1, *size), that its own frames do not show.
+    They `left` this share of its posterior's variance, and this of the `hidden` detail's. The rest
+    are pixels, (1, 1, *size): those that they made `known` though its own frames do not show them,
+    and those where they surely `matched` or `failed` to.
     """
 
     left: Tensor | float
+    hidden: Tensor | float
     known: Tensor | bool = False
+    matched: Tensor | bool = False
+    failed: Tensor | bool = False
 
 
 class Optimum(NamedTuple):

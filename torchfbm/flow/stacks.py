@@ -132,7 +132,9 @@ class Pairs:
         fluid = [*kept, *(~each for each in solid)]
         usable = torch.stack(fluid).all(0) if fluid else None
         if usable is not None and not usable.any():
-            raise ValueError(f"mask and walls leave no pixel of pair {index} to measure")
+            raise ValueError(
+                f"mask and walls leave no pixel of pair {index} to measure; leave its frames out"
+            )
         return self.setup.task(
             self.firsts.read(index, usable),
             self.seconds.read(index + self.lag, usable),

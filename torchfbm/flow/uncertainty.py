@@ -66,7 +66,7 @@ def standard_deviation(
     allowance = hidden_detail(optimum, flow)
     locking = peak_locking(flow, measured, periodic)
     if optimum.pooled is not None:
-        variance, allowance = optimum.pooled.left * variance, optimum.pooled.left * allowance
+        variance, allowance = optimum.pooled.left * variance, optimum.pooled.hidden * allowance
         locking = (LOCKING_LEFT * locking).clamp_min(LEAST_BIAS**2)
     allowance += locking
     if accounts := optimum.term.accounts():

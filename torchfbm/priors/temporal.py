@@ -22,6 +22,10 @@ LEAST_HURST = 1.0
 # Below this share of a pair's cutoff, every change is free. One pair measures such long waves well,
 # and fluid beyond the frame drives them, so that the fit cannot see all of their change.
 FREE_BELOW = 0.2
+# An error that every pair shares, as from stuck particles, would pass for fine detail that lasts.
+# So a mode's signal over noise is at most this many times its share of the pairs' own, and the
+# first is rougher than they are by at most this much in H.
+MOST_GAIN, ROUGHER = 2.0, 0.3
 SOFTENING = 0.7  # of the first mode's fitted weight; many pairs leave the texture less patchy
 
 
@@ -45,17 +49,18 @@ class Mode(NamedTuple):
 
 
 def fit_mode(
-    prior: Prior, model: Quadratic, grid: FlowGrid, pair: FlowSpectrum, lasting: bool
+    prior: Prior, model: Quadratic, grid: FlowGrid, pair: FlowSpectrum, index: int, count: int
 ) -> Mode:
-    """Fit `prior` to the data terms' `model` of a mode, given a typical `pair`'s spectrum."""
-    bandwidth = pair.bandwidth.view(1, 1)
-    if lasting:
-        spectrum = fit_flow_spectrum(model, grid, pair.response, bandwidth)
-        cutoff = spectrum.cutoff * SOFTENING ** (-1 / (2 * spectrum.hurst + 2))
-    else:
-        bandwidth = bandwidth.minimum(pair.cutoff.view(1, 1) / BAND)
-        least_hurst = pair.hurst.view(1, 1).clamp_max(LEAST_HURST)
-        spectrum = fit_flow_spectrum(model, grid, pair.response, bandwidth, least_hurst)
-        cutoff = spectrum.cutoff
-    spectrum = spectrum._replace(cutoff=cutoff.maximum(FREE_BELOW * pair.cutoff))
+    """Fit `prior` to the data terms' `model` of one of `count` modes, given a typical `pair`."""
+    bandwidth, least_hurst = pair.bandwidth, pair.hurst - ROUGHER
+    if index:
+        bandwidth = bandwidth.minimum(pair.cutoff / BAND)
+        least_hurst = pair.hurst.clamp_max(LEAST_HURST)
+    spectrum = fit_flow_spectrum(
+        model, grid, pair.response, bandwidth.view(1, 1), least_hurst.view(1, 1)
+    )
+    softer = 1 if index else SOFTENING ** (-1 / (2 * spectrum.hurst + 2))
+    highest = pair.cutoff * (MOST_GAIN * count / (index + 1)) ** (1 / (2 * pair.hurst + 2))
+    cutoff = (softer * spectrum.cutoff).clamp(FREE_BELOW * pair.cutoff, highest)
+    spectrum = spectrum._replace(cutoff=cutoff)
     return Mode(prior.fit(model, grid, spectrum), spectrum)

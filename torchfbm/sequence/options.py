@@ -172,7 +172,7 @@ class Options:
             ),
             (
                 self.time_resolved and (separate or self.gap > 1),
-                "--time-resolved pairs each frame with the next; drop the other pairing",
+                "--time-resolved pairs each frame with the next; drop --gap or the other pairing",
             ),
             (self.acceleration and not self.time_resolved, "--acceleration needs --time-resolved"),
             (

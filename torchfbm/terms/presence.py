@@ -17,12 +17,17 @@ LEAST = 0.05  # weight, so that a texture that is fainter than the noise still c
 TINY = 1e-12  # keeps ratios finite on blank frames
 
 
-def presence(aligned: Aligned, periodic: bool) -> Tensor:
-    """Weights for the data term: a local Wiener gain. It is near 1 on dense frames."""
+def band_powers(aligned: Aligned, periodic: bool) -> Tensor:
+    """The squares of the frames' sum and difference in the particles' band, (B, 2, H, W)."""
     first, second, valid, _ = aligned
     both = torch.cat([first + second, first - second], 1)
     both = gaussian_blur(both, BAND[0], periodic) - local_mean(both, valid, BAND[1], periodic)
-    power, noise = both.square().split(1, 1)
+    return both.square()
+
+
+def presence(powers: Tensor, valid: Tensor, periodic: bool) -> Tensor:
+    """Weights for the data term: a local Wiener gain. It is near 1 on dense frames."""
+    power, noise = powers.split(1, 1)
     noise = sample_mean(noise * valid) / (sample_mean(valid) + TINY)
     power = gaussian_blur(power, WINDOW, periodic).abs() + TINY
     return (1 - MARGIN * noise / power).clamp_min(LEAST)

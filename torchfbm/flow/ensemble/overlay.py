@@ -18,9 +18,9 @@ from ..task import Task
 
 LAYERS = 4  # overlays, which the search takes as channels; more resist noise, and cost time
 FEWEST_FOR_STILL = 4  # pairs; the mean of fewer is mostly their own particles
-# The mean frames show a still layer if their detail correlates by this much, and holds this many
-# times the power that moving particles would leave in it, but not nearly all that the frames have.
-STILL, ABOVE_CHANCE, ALL = 0.8, 2.0, 0.995
+# The mean frames show a still layer if their detail correlates by this much, both between the two
+# exposures and between the two halves of the pairs, and is not nearly all that the frames have.
+STILL, ALL = 0.8, 0.995
 # Light within this many median deviations of the background fades out of an overlay, or each
 # particle would lie under the noise of all the other frames.
 FAINT = 4.0
@@ -37,15 +37,21 @@ def _median(fields: Tensor) -> Tensor:
     return fields.flatten(1).median(1).values.view(-1, 1, 1, 1)
 
 
-def sum_survey(task: Task) -> Sums:
-    """A pair's part in the `Survey`."""
+def _alike(two: Tensor) -> bool:
+    return bool((two[0] * two[1]).sum() > STILL * two[0].norm() * two[1].norm())
+
+
+def sum_survey(task: Task, half: bool) -> Sums:
+    """The part that a pair in either `half` of all has in the `Survey`."""
     frames = torch.cat([task.frame0, task.frame1])
     usable = torch.ones_like(frames[:1]) if task.usable is None else task.usable.to(frames)
+    detail = _detail(frames, usable, task.periodic)
     return {
+        "halves": torch.cat([detail[:1] * half, detail[:1] * (not half)]),
         "frames": frames * usable,
         "usable": usable,
         "solid": torch.zeros_like(usable) if task.solid is None else task.solid.to(usable),
-        "power": sample_mean(_detail(frames, usable, task.periodic).square()),
+        "power": sample_mean(detail.square()),
         "pairs": frames.new_ones(()),
     }
 
@@ -66,13 +72,12 @@ class Survey(NamedTuple):
         count, seen = sums["pairs"], sums["usable"] > 0
         means, solid = sums["frames"] / sums["usable"].clamp_min(1), sums["solid"] == count
         detail = _detail(means, seen.to(means), periodic)
-        power, whole = sample_mean(detail.square()), sums["power"] / count
-        alike = (detail[0] * detail[1]).mean() > STILL * power.sqrt().prod()
-        strong = ((ABOVE_CHANCE * whole / count < power) & (power < ALL * whole)).all()
+        partial = (sample_mean(detail.square()) < ALL * sums["power"] / count).all()
+        still = count >= FEWEST_FOR_STILL and partial and _alike(detail) and _alike(sums["halves"])
         return cls(
             None if (seen | solid).all() else seen | solid,
             solid if solid.any() else None,
-            means if count >= FEWEST_FOR_STILL and alike and strong else None,
+            means if still else None,
         )
 
     def without_still(self, task: Task) -> Task:

@@ -13,7 +13,7 @@ from ...core.shapes import corner
 from ...ops.flow_grid import FlowGrid
 from ...solvers.gauss_newton import gauss_newton_step
 from ...terms.no_slip import NoSlip
-from ...terms.presence import presence
+from ...terms.presence import band_powers, presence
 from ...terms.summed import Summed, Sums, to_sums
 from ..fitting import fit_prior
 from ..presets import PRESETS
@@ -22,13 +22,17 @@ from ..result import FlowEstimate
 from ..solver import NEGLIGIBLE, Optimum, Pooled, bind
 from ..stacks import Setup
 from ..task import Task, solving
+from .agreement import sum_agreement, verdicts
 from .overlay import Survey, sum_overlay, sum_survey
 
 MOST_STEPS = 6  # of Gauss-Newton, each a pass
 MOST_PASSES = 2 + MOST_STEPS
 ITERATIONS = 24  # of conjugate gradients in each step; they cost little beside a pass
 TOLERANCE = 0.08  # a step this small, relative to the expected error, ends the solve
-LEFT = 0.85  # of the variance that one pair's allowances would give; the halves show the noise
+# Of the variance that the posterior gives, and of a pair's allowance for what its particles cannot
+# show. The halves measure the noise, and many pairs have particles everywhere.
+LEFT, HIDDEN = 0.9, 0.15
+ROUGH = 1.5  # below this H, and down to 1, detail between the cells adds to both in proportion
 
 Summand = Callable[[Task, int], Sums]  # of one pair, given its number
 
@@ -38,8 +42,10 @@ def _sum_model(
 ) -> Sums:
     """Walls are left out of each pair's term, to be added once to the sum."""
     term = bind(survey.without_still(task).frames(), PRESETS[task.preset], grid)
-    term.level.weights = presence(term.level.align(flow), grid.periodic)
-    return to_sums(term.linearise(flow), 2 * index < count)
+    aligned = term.level.align(flow)
+    powers = band_powers(aligned, grid.periodic)
+    term.level.weights = presence(powers, aligned.valid, grid.periodic)
+    return to_sums(term.linearise(flow), 2 * index < count) | sum_agreement(powers, aligned.valid)
 
 
 def _step(task: Task, last: Optimum, data: Summed) -> Optimum:
@@ -51,7 +57,7 @@ def _step(task: Task, last: Optimum, data: Summed) -> Optimum:
     # The median, since a guess along the borders may go on drifting for long.
     length = (flow - last.flow)[corner(last.grid.cover)].norm(dim=1).median()
     converged = (length < tolerance).flatten()
-    return Optimum(flow, converged, last.frames, term, model, prior, spectrum, Pooled(LEFT))
+    return Optimum(flow, converged, last.frames, term, model, prior, spectrum)
 
 
 def passes(count: int, setup: Setup, uncertainty: bool) -> Generator[Summand, Sums, FlowEstimate]:
@@ -60,7 +66,7 @@ def passes(count: int, setup: Setup, uncertainty: bool) -> Generator[Summand, Su
     The first pass finds the still layer, and the second lays the frames over each other for the
     search. Each further one gives a Gauss-Newton step on the sum of the pairs' data terms.
     """
-    sums = yield lambda task, index: sum_survey(task)
+    sums = yield lambda task, index: sum_survey(task, 2 * index < count)
     device = sums["frames"].device
     with solving(device):
         survey = Survey.of(sums, setup.periodic)
@@ -79,5 +85,8 @@ def passes(count: int, setup: Setup, uncertainty: bool) -> Generator[Summand, Su
         if optimum.converged:
             break
     with solving(device):
-        fields = read_out(task, optimum, Extras(uncertainty))
+        matched, failed = verdicts(sums, optimum.grid)
+        rough = ROUGH / optimum.spectrum.hurst.clamp(1, ROUGH)
+        pooled = Pooled(rough * LEFT, rough * HIDDEN, matched=matched, failed=failed)
+        fields = read_out(task, optimum._replace(pooled=pooled), Extras(uncertainty))
     return as_estimate(fields, single=True)

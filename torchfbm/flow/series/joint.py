@@ -28,7 +28,6 @@ from .ties import Window
 # Of conjugate gradients in each Gauss-Newton step, which refits the prior. On large frames, where
 # they cost most of a pair's time, the fewer give about 2% more error.
 ITERATIONS, LARGE_ITERATIONS = (5, 10), (3, 6)
-NOISIER = 1.5  # times the typical pair's noise, from which a pair counts less
 # Eddies that move with the fluid are seen by the same particles in every pair, so what lies between
 # those stays unseen. Its share of the variance grows with the cutoff times this many pixels, and
 # with how much patchier the texture is than an even one.
@@ -40,12 +39,9 @@ def _summed(basis: Basis, models: Sequence[Quadratic], point: Tensor) -> Quadrat
 
     All modes make one sample, (1, T, 2, ...), for which conjugate gradients take one step length.
     """
-    spectra = basis.window.spectra
-    weights = (NOISIER * basis.window.typical.unit / spectra.unit).clamp_max(1)
-    weights = weights / weights.mean()
-    response = (spectra.response * weights).mean(0, keepdim=True)
+    response = basis.window.spectra.response.mean(0, keepdim=True)
     # The pairs are near their optimum, where the true curvature steps better than the safe one.
-    scales = weights * response / (torch.cat([m.mean_curvature for m in models]) * weights).mean()
+    scale = response / torch.cat([model.mean_curvature for model in models]).mean()
 
     def excess(change: Tensor) -> Tensor:
         steps = mix(basis.modes, change[0])
@@ -53,12 +49,12 @@ def _summed(basis: Basis, models: Sequence[Quadratic], point: Tensor) -> Quadrat
             own = transport.carry(steps[some]).split(1)
             forces = [
                 model.excess(step).addcmul_(model.mean_curvature, step).mul_(scale)
-                for model, step, scale in zip(models[some], own, scales[some], strict=True)
+                for model, step in zip(models[some], own, strict=True)
             ]
             steps[some].mul_(-response).add_(transport.transpose(torch.cat(forces)))
         return mix(basis.modes.T, steps)[None]
 
-    gradient = basis.transpose(torch.cat([model.gradient for model in models]).mul_(weights))
+    gradient = basis.transpose(torch.cat([model.gradient for model in models]))
     return Quadratic(point[None], gradient[None], response[None], excess)
 
 
@@ -67,7 +63,12 @@ def _fit(prior: Prior, whole: Quadratic, window: Window) -> list[Mode]:
     pair = window.typical._replace(response=response)
     return [
         fit_mode(
-            prior, Quadratic(point, gradient, response, whole.excess), window.grid, pair, not k
+            prior,
+            Quadratic(point, gradient, response, whole.excess),
+            window.grid,
+            pair,
+            k,
+            len(window.flows),
         )
         for k, (point, gradient) in enumerate(
             zip(whole.point.unbind(1), whole.gradient.unbind(1), strict=True)
@@ -126,8 +127,13 @@ def solve_jointly(window: Window, moving: bool, presets: Sequence[Preset]) -> li
         found = gauss_newton_step(whole, partial(_mode_by_mode, resolvents), iterations).value
         flows = flows + basis((found - whole.point)[0])
     variances = mix(basis.modes.square(), torch.cat([_variance(*mode, grid) for mode in modes]))
-    known = grid.to_pixels(holes) > 0.5
+    lefts = (
+        _left(*both, moving).clamp_min(1 / len(optima))
+        for both in zip(optima, variances, strict=True)
+    )
     return [
-        each._replace(flow=flow[None], pooled=Pooled(_left(each, variance, moving), filled[None]))
-        for each, flow, variance, filled in zip(optima, flows, variances, known, strict=True)
+        each._replace(flow=flow[None], pooled=Pooled(left, left, known[None]))
+        for each, flow, left, known in zip(
+            optima, flows, lefts, grid.to_pixels(holes) > 0.5, strict=True
+        )
     ]
