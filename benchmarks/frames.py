@@ -200,7 +200,7 @@ def _sequence_flow(frames: Tensor, **options: Any) -> Tensor:
 
 def times() -> Iterator[Row]:
     yield ["frames", "time / pairs alone"]
-    for side, count in ((256, 9), (256, 33), (1024, 9)):
+    for side, count in ((256, 9), (256, 33), (512, 9), (1024, 9)):
         frames = turbulent_movie((side, side), count, noise=0.04, generator=seeded(0)).frames
         alone, joint = partial(pairwise, frames), partial(estimate_sequence, frames)
         seconds = median_seconds({"alone": alone, "joint": joint}, 3)

@@ -70,9 +70,10 @@ def peak_locking(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:
 
 def without_locking(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:
     """`flow`, less the part of the bias that is beyond doubt."""
-    bias = torch.zeros_like(flow)
+    mended = flow
     for rate, amplitude, chance in _waves(flow, measured, periodic, SAMPLING):
         evidence = amplitude**2 / chance.clamp_min(1e-20)
         believed = ((evidence - SUSPECTED) / (CERTAIN - SUSPECTED)).clamp(0, 1)
-        bias.addcmul_(believed * amplitude, torch.sin(rate * flow))
-    return flow - bias
+        if believed.any():
+            mended = mended - believed * amplitude * torch.sin(rate * flow)
+    return mended

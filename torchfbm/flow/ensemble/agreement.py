@@ -36,5 +36,5 @@ def verdicts(sums: Sums, grid: FlowGrid) -> tuple[Tensor, Tensor]:
     margin = SURE * (4 * math.pi * WINDOW**2 / GRAIN * pairs + TINY).rsqrt()
     margin = margin.masked_fill(2 * usual < margin, math.inf)  # a few chance matches are no flow
     margins = correlation - margin.maximum(MATCHING * usual), FAILING * usual - margin - correlation
-    matched, failed = (enlarge(torch.cat(margins, 1).clamp_min(-1), BLOCK, grid.size) > 0).split(1, 1)
+    matched, failed = (enlarge(each.clamp_min(-1), BLOCK, grid.size) > 0 for each in margins)
     return matched, failed

@@ -25,9 +25,10 @@ from .basis import Basis
 from .deferred import Deferred
 from .ties import Window
 
-# Of conjugate gradients in each Gauss-Newton step, which refits the prior. On large frames, where
-# they cost most of a pair's time, the fewer give about 2% more error.
-ITERATIONS, LARGE_ITERATIONS = (5, 10), (3, 6)
+# For frames of up to so many pixels, the iterations of conjugate gradients in each Gauss-Newton
+# step. They keep the joint solve quicker than the pairs' own, and each row costs about 4% more
+# error.
+ITERATIONS = {LARGE: (5, 10), 600**2: (3, 6), math.inf: (10,)}
 # Eddies that move with the fluid are seen by the same particles in every pair, so what lies between
 # those stays unseen. Its share of the variance grows with the cutoff times this many pixels, and
 # with how much patchier the texture is than an even one.
@@ -114,9 +115,8 @@ def solve_jointly(window: Window, moving: bool, presets: Sequence[Preset]) -> li
     grid, basis = window.grid, Basis(window, moving)
     optima = list(map(_on_grid, window.optima, presets, repeat(grid), window.flows))
     flows, fields, holes = basis.filled()
-    for done, iterations in enumerate(
-        LARGE_ITERATIONS if math.prod(grid.size) > LARGE else ITERATIONS
-    ):
+    schedule = next(row for most, row in ITERATIONS.items() if math.prod(grid.size) <= most)
+    for done, iterations in enumerate(schedule):
         models = [
             each.term.linearise(flow[None]) if done else each.model.about(flow[None])
             for each, flow in zip(optima, flows, strict=True)
