@@ -201,11 +201,11 @@ def _sequence_flow(frames: Tensor, **options: Any) -> Tensor:
 def times() -> Iterator[Row]:
     yield ["frames", "time / pairs alone"]
     for side, count in ((256, 9), (256, 33), (512, 9), (1024, 9)):
-        frames = turbulent_movie((side, side), count, noise=0.04, generator=seeded(0)).frames
+        frames = turbulent_movie(side, count, noise=0.04, generator=seeded(0)).frames
         alone, joint = partial(pairwise, frames), partial(estimate_sequence, frames)
         seconds = median_seconds({"alone": alone, "joint": joint}, 3)
         yield [f"a sequence of {count}, {side}²", f"{seconds['joint'] / seconds['alone']:.2f}"]
-    for side, count in ((256, 32), (1024, 8)):
+    for side, count in ((256, 32), (1024, 16)):
         flow = turbulent_flow((side, side), 1.5, peak=10, inner=16, generator=seeded(0))
         pairs = motions.many_pairs(flow, count, seeded(1), density=0.02, noise=0.02)
         seconds = median_seconds(

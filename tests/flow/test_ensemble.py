@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from benchmarks.frames import coverage, error, rankine
-from benchmarks.motions import many_pairs
+from benchmarks.motions import many_pairs, prescribed
 from tests.helpers import randn, relative, seeded
 from torchfbm import FlowWarning, estimate, estimate_ensemble
 from torchfbm.data import texture, turbulent_flow
@@ -45,6 +45,22 @@ def test_brownian_motion_is_averaged_and_not_taken_for_eddies():
     assert error(result.flow, FLOW) < 0.12
     assert result.hurst > 1
     assert coverage(result, FLOW[0]) > 0.9
+
+
+def test_pairs_that_are_mostly_noise_are_measured_together():
+    flow = turbulent_flow((64, 64), 2.0, peak=4, inner=40, generator=seeded())
+    result = estimate_ensemble(*many_pairs(flow, 200, seeded(), density=0.002, noise=0.15))
+    assert result.measured.float().mean() > 0.9
+    assert error(result.flow, flow) < 0.15
+
+
+def test_a_slow_recording_does_not_pass_for_a_still_layer():
+    def velocity(time, points):
+        return torch.cat([0.4 * (points[:, 1:] * torch.pi / 40).cos(), 0 * points[:, 1:]], 1)
+
+    frames, truth = prescribed(velocity, (64, 64), noise=0.03, generator=seeded())
+    mean = estimate(frames[:-1], frames[1:]).flow.mean(0)
+    assert error(estimate_ensemble(frames[:-1], frames[1:]).flow, truth) < 1.1 * error(mean, truth)
 
 
 @pytest.mark.parametrize("copies", [1, 6])

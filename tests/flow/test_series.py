@@ -96,6 +96,14 @@ def test_a_hole_in_one_frame_is_filled_from_the_others():
     assert torch.equal(by_pair.flow, result.flow)
 
 
+def test_the_pairs_of_a_noisy_frame_gain_from_the_others():
+    frames, truth = movie()
+    frames = frames.index_add(0, torch.tensor(4), 0.2 * torch.randn(1, *SIZE, generator=seeded()))
+    result, alone = estimate_sequence(frames, uncertainty=True), pairwise(frames[3:6])
+    assert error(result.flow[3:5], truth[3:5]) < 0.6 * error(alone, truth[3:5])
+    assert coverage(result, truth[3:5], slice(3, 5)) > 0.85
+
+
 def test_walls_stay_at_rest():
     walls = torch.zeros(SIZE, dtype=torch.bool)
     walls[:20] = True
@@ -117,9 +125,7 @@ def test_a_blank_frame_is_named_and_spoils_only_its_own_pairs():
         result = estimate_sequence(frames, uncertainty=True, acceleration=True)
     assert all(x.isfinite().all() for x in (result.flow, result.std, result.acceleration))
     sound, expected = [0, 1, 2, 5, 6, 7], acceleration(truth, [1] * 8)
-    assert error(result.acceleration[[2, 5]], expected[[2, 5]]) < 0.6 * error(
-        0 * expected, expected
-    )
+    assert error(result.acceleration[[2, 5]], expected[[2, 5]]) < 0.1  # 0.7 across the blank
     assert error(result.flow[sound], truth[sound]) < 0.8 * error(
         pairwise(movie()[0])[sound], truth[sound]
     )

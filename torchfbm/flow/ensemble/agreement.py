@@ -5,15 +5,13 @@ Their overlays are as noisy as one pair, while a correlation over all pairs grow
 
 import math
 
-import torch
 from torch import Tensor
 
 from ...core.shapes import sample_mean
-from ...ops.filters import block_mean, enlarge, gaussian_blur
+from ...ops.filters import enlarge, gaussian_blur
 from ...ops.flow_grid import FlowGrid
-from ...terms.summed import Sums
+from ...terms.presence import BLOCK
 
-BLOCK = 2  # pixels a side, on which the sums are kept
 WINDOW = 3.0  # pixels; the Gaussian that a correlation is taken over, and so the finest fault seen
 GRAIN = 8.0  # pixels of a frame's noise that count as one independent value
 # A place matches if its correlation is this many standard errors above 0, and above this share of
@@ -22,14 +20,9 @@ SURE, MATCHING, FAILING = 5.0, 0.4, 0.3
 TINY = 1e-12  # keeps ratios finite on blank frames
 
 
-def sum_agreement(powers: Tensor, valid: Tensor) -> Sums:
-    """Of one pair, from the `powers` of its aligned frames' sum and difference, (1, 2, H, W)."""
-    return {"agreement": block_mean(torch.cat([powers * valid, valid], 1), BLOCK)}
-
-
-def verdicts(sums: Sums, grid: FlowGrid) -> tuple[Tensor, Tensor]:
-    """The pixels that surely match, and those that surely do not. Few pairs leave most in doubt."""
-    local = gaussian_blur(sums["agreement"], WINDOW / BLOCK, grid.periodic).clamp_min(0)
+def verdicts(powers: Tensor, grid: FlowGrid) -> tuple[Tensor, Tensor]:
+    """The pixels that surely match and that surely do not, from the summed `band_powers`."""
+    local = gaussian_blur(powers, WINDOW / BLOCK, grid.periodic).clamp_min(0)
     common, differing, pairs = local.split(1, 1)
     correlation = (common - differing) / (common + differing + TINY)
     usual = sample_mean(common - differing) / (sample_mean(common + differing) + TINY)

@@ -16,7 +16,9 @@ from ...ops.intensity import BACKGROUND_WIDTH, standardise, unit_range
 from ...terms.summed import Sums
 from ..task import Task
 
-LAYERS = 4  # overlays, which the search takes as channels; more resist noise, and cost time
+# The most overlays, which the search takes as channels, and the fewest pairs that earn another.
+# More resist noise, and each costs about a pair's solve.
+LAYERS, PAIRS_A_LAYER = 4, 8
 FEWEST_FOR_STILL = 4  # pairs; the mean of fewer is mostly their own particles
 # The mean frames show a still layer if their detail correlates by this much, both between the two
 # exposures and between the two halves of the pairs, and is not nearly all that the frames have.
@@ -93,6 +95,8 @@ def sum_overlay(task: Task, index: int, count: int) -> Sums:
     detail = standardise(_detail(frames, task.usable, task.periodic))
     smooth = binomial_blur(detail, task.periodic)
     power = (smooth - _median(smooth)).square()
-    layers = detail.new_zeros(2, min(LAYERS, count), *detail.shape[2:])
-    layers[:, index % LAYERS, None] = detail * power / (power + FAINT**2 * _median(power) + TINY)
+    layers = detail.new_zeros(2, min(LAYERS, -(-count // PAIRS_A_LAYER)), *detail.shape[2:])
+    layers[:, index % layers.shape[1], None] = (
+        detail * power / (power + FAINT**2 * _median(power) + TINY)
+    )
     return {"overlay": layers}

@@ -22,7 +22,7 @@ from ..result import FlowEstimate
 from ..solver import NEGLIGIBLE, Optimum, Pooled, bind
 from ..stacks import Setup
 from ..task import Task, solving
-from .agreement import sum_agreement, verdicts
+from .agreement import verdicts
 from .overlay import Survey, sum_overlay, sum_survey
 
 MOST_STEPS = 6  # of Gauss-Newton, each a pass
@@ -42,10 +42,9 @@ def _sum_model(
 ) -> Sums:
     """Walls are left out of each pair's term, to be added once to the sum."""
     term = bind(survey.without_still(task).frames(), PRESETS[task.preset], grid)
-    aligned = term.level.align(flow)
-    powers = band_powers(aligned, grid.periodic)
-    term.level.weights = presence(powers, aligned.valid, grid.periodic)
-    return to_sums(term.linearise(flow), 2 * index < count) | sum_agreement(powers, aligned.valid)
+    powers = band_powers(term.level.align(flow), grid.periodic)
+    term.level.weights = presence(powers, grid.size, grid.periodic)
+    return to_sums(term.linearise(flow), 2 * index < count) | {"powers": powers}
 
 
 def _step(task: Task, last: Optimum, data: Summed) -> Optimum:
@@ -85,7 +84,7 @@ def passes(count: int, setup: Setup, uncertainty: bool) -> Generator[Summand, Su
         if optimum.converged:
             break
     with solving(device):
-        matched, failed = verdicts(sums, optimum.grid)
+        matched, failed = verdicts(sums["powers"], optimum.grid)
         rough = ROUGH / optimum.spectrum.hurst.clamp(1, ROUGH)
         pooled = Pooled(rough * LEFT, rough * HIDDEN, matched=matched, failed=failed)
         fields = read_out(task, optimum._replace(pooled=pooled), Extras(uncertainty))
