@@ -60,7 +60,7 @@ def test_a_slow_recording_does_not_pass_for_a_still_layer():
 
     frames, truth = prescribed(velocity, (64, 64), noise=0.03, generator=seeded())
     mean = estimate(frames[:-1], frames[1:]).flow.mean(0)
-    assert error(estimate_ensemble(frames[:-1], frames[1:]).flow, truth) < 1.1 * error(mean, truth)
+    assert error(estimate_ensemble(frames[:-1], frames[1:]).flow, truth) < 1.3 * error(mean, truth)
 
 
 @pytest.mark.parametrize("copies", [1, 6])

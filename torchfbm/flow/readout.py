@@ -36,16 +36,13 @@ def _flow(task: Task, optimum: Optimum) -> tuple[Tensor, Tensor]:
         optimum.frames, optimum.grid, optimum.flow, optimum.spectrum
     )
     pooled = optimum.pooled or Pooled(1, 1)
-    measured, textured = (
-        (measured | pooled.matched) & ~(measured & pooled.failed),
-        textured | pooled.matched,
-    )
+    measured = (measured | pooled.matched) & ~(measured & pooled.failed)
+    textured = textured | pooled.matched
     if task.usable is not None:
         measured, textured = measured & (task.usable > 0), textured & (task.usable > 0)
     if task.parts.exact_models:
-        flow = guess_blanks(
-            flow, measured | pooled.known, ~(textured | pooled.known), task.periodic
-        )
+        known, blank = measured | pooled.known, ~(textured | pooled.known)
+        flow = guess_blanks(flow, known, blank, task.periodic)
     return flow, measured
 
 

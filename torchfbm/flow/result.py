@@ -40,7 +40,7 @@ class FlowEstimate:
             from 0 to 1. The frame difference had the rest.
         particles: from the best preset: those that it matched. A batch has a tuple of them.
         tie: from `estimate_sequence`: the share of each pair's error variance that the other
-            frames are expected to have removed. It is 0 for a pair that was solved alone.
+            frames are expected to have removed. A pair that was solved alone has 0.
         acceleration: (2, H, W), from `estimate_sequence` if it was asked for: the fluid's own
             (material) acceleration, in pixels per unit of time squared.
     """

@@ -96,7 +96,6 @@ def sum_overlay(task: Task, index: int, count: int) -> Sums:
     smooth = binomial_blur(detail, task.periodic)
     power = (smooth - _median(smooth)).square()
     layers = detail.new_zeros(2, min(LAYERS, -(-count // PAIRS_A_LAYER)), *detail.shape[2:])
-    layers[:, index % layers.shape[1], None] = (
-        detail * power / (power + FAINT**2 * _median(power) + TINY)
-    )
+    gain = power / (power + FAINT**2 * _median(power) + TINY)
+    layers[:, index % layers.shape[1], None] = gain * detail
     return {"overlay": layers}

@@ -26,8 +26,7 @@ from .deferred import Deferred
 from .ties import Window
 
 # For frames of up to so many pixels, the iterations of conjugate gradients in each Gauss-Newton
-# step. They keep the joint solve quicker than the pairs' own, and each row costs about 4% more
-# error.
+# step. The fewer keep the joint solve quicker than the pairs' own, for a few percent more error.
 ITERATIONS = {LARGE: (5, 10), 600**2: (3, 6), math.inf: (10,)}
 # Eddies that move with the fluid are seen by the same particles in every pair, so what lies between
 # those stays unseen. Its share of the variance grows with the cutoff times this many pixels, and
@@ -60,21 +59,12 @@ def _summed(basis: Basis, models: Sequence[Quadratic], point: Tensor) -> Quadrat
 
 
 def _fit(prior: Prior, whole: Quadratic, window: Window) -> list[Mode]:
-    response = whole.mean_curvature[0]
-    pair = window.typical._replace(response=response)
-    return [
-        fit_mode(
-            prior,
-            Quadratic(point, gradient, response, whole.excess),
-            window.grid,
-            pair,
-            k,
-            len(window.flows),
-        )
-        for k, (point, gradient) in enumerate(
-            zip(whole.point.unbind(1), whole.gradient.unbind(1), strict=True)
-        )
-    ]
+    response, count = whole.mean_curvature[0], len(window.flows)
+    pair, modes = window.typical._replace(response=response), []
+    for k in range(count):
+        model = Quadratic(whole.point[:, k], whole.gradient[:, k], response, whole.excess)
+        modes.append(fit_mode(prior, model, window.grid, pair, k, count))
+    return modes
 
 
 def _mode_by_mode(operators: Sequence[Operator], coefficients: Tensor) -> Tensor:
@@ -127,13 +117,8 @@ def solve_jointly(window: Window, moving: bool, presets: Sequence[Preset]) -> li
         found = gauss_newton_step(whole, partial(_mode_by_mode, resolvents), iterations).value
         flows = flows + basis((found - whole.point)[0])
     variances = mix(basis.modes.square(), torch.cat([_variance(*mode, grid) for mode in modes]))
-    lefts = (
-        _left(*both, moving).clamp_min(1 / len(optima))
-        for both in zip(optima, variances, strict=True)
-    )
-    return [
-        each._replace(flow=flow[None], pooled=Pooled(left, left, known[None]))
-        for each, flow, left, known in zip(
-            optima, flows, lefts, grid.to_pixels(holes) > 0.5, strict=True
-        )
-    ]
+    known, solved = grid.to_pixels(holes) > 0.5, []
+    for k, each in enumerate(optima):
+        left = _left(each, variances[k], moving).clamp_min(1 / len(optima))
+        solved.append(each._replace(flow=flows[k, None], pooled=Pooled(left, left, known[k, None])))
+    return solved

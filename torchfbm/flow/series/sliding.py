@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from ...terms.frames import Frames
 from ..readout import Extras, as_estimate, read_out
 from ..result import FlowEstimate
 from ..solver import Optimum
@@ -80,6 +81,14 @@ class Sliding:
                     self.held[index] = step, _alone(step.task)
                 yield
 
+    def _add_acceleration(self, found: dict[int, dict[str, Any]], like: Frames) -> None:
+        flows = torch.cat([fields["flow"] for fields in found.values()])
+        measured = torch.cat([fields["measured"] for fields in found.values()])
+        intervals = [step.interval for index, (step, _) in self.held.items() if index in found]
+        rates = material_acceleration(flows, measured, intervals, like.before, like.periodic)
+        for fields, rate in zip(found.values(), rates, strict=True):
+            fields["acceleration"] = rate[None]
+
     def _fields(self, run: list[int], block: range) -> dict[int, dict[str, Any]]:
         """Those of the pairs of an unbroken `run` that are in `block`."""
         steps, optima = zip(*(self.held[index] for index in run), strict=True)
@@ -91,18 +100,7 @@ class Sliding:
                 tie = (1 - left * torch.ones_like(optimum.spectrum.noise)).flatten()
                 found[index] = read_out(step.task, optimum, extras) | {"tie": tie}
         if self.acceleration:
-            flows, measured = (
-                torch.cat([f[n] for f in found.values()]) for n in ("flow", "measured")
-            )
-            intervals, frames = (
-                [steps[index - run[0]].interval for index in found],
-                optima[0].frames,
-            )
-            rates = material_acceleration(
-                flows, measured, intervals, frames.before, frames.periodic
-            )
-            for fields, rate in zip(found.values(), rates, strict=True):
-                fields["acceleration"] = rate[None]
+            self._add_acceleration(found, optima[0].frames)
         return {index: fields for index, fields in found.items() if index in block}
 
     def results(self, block: range) -> Iterator[tuple[int, FlowEstimate]]:
