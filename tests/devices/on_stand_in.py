@@ -71,14 +71,12 @@ def test_estimate_gives_what_the_cpu_gives(name):
 
 
 def test_sequences_and_ensembles_give_what_the_cpu_gives():
-    frames = data.turbulent_movie((70, 90), 4, noise=0.03, generator=seeded()).frames
+    frames = data.turbulent_movie((70, 90), 5, peak=1.5, noise=0.06, generator=seeded()).frames
 
     def both(frames):
         options = {"mask": HALF, "uncertainty": True}
         series = torchfbm.estimate_sequence(frames, acceleration=True, **options)
-        many = torchfbm.estimate_ensemble(
-            [frames[0], frames[1]] * 2, [frames[1], frames[2]] * 2, **options
-        )
+        many = torchfbm.estimate_ensemble(frames[:-1], frames[1:], **options)
         assert (series.tie > 0).all()
         return series.flow, series.acceleration, series.std, many.flow[None], many.std[None]
 

@@ -70,6 +70,12 @@ def test_one_pair_or_its_copies_give_that_pairs_flow(copies):
     assert error(found, FLOW / 4) < 1.15 * error(estimate(first, second).flow, FLOW / 4)
 
 
+def test_pairs_that_are_given_twice_give_the_same_flow():
+    first, second = many_pairs(FLOW / 2, 3, seeded(), noise=0.02)
+    twice = estimate_ensemble(first.repeat(2, 1, 1), second.repeat(2, 1, 1))
+    assert error(twice.flow, estimate_ensemble(first, second).flow) < 0.005
+
+
 def test_masks_of_each_pair_walls_and_blank_pairs():
     height = (torch.arange(96.0)[:, None] - 15.5).clamp_min(0).expand(SIZE)
     flow, walls = torch.stack([4 * (height / 50).tanh(), 0 * height])[None], height == 0

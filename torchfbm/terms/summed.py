@@ -21,6 +21,7 @@ from .base import DataModel, DataTerm, LevelTerm, pointwise_excess, probe_axes
 from .frames import Frames, Level
 
 FEWEST_HALVED = 4  # pairs; the halves of fewer differ too much in their texture to show the noise
+COPIES = 1e-3  # halves whose gradients differ by a smaller share hold the same pairs
 SECANT_LIMITS = (0.25, 4.0)  # on the curvature's correction; a step across a jump misleads it
 TINY = 1e-30  # keeps ratios finite on blank frames
 
@@ -75,7 +76,8 @@ class Summed(DataTerm, LevelTerm):
         self.level, self.point, self.whitening = level, point, None
         self.bandwidth = sums["bandwidth"] / sums["response"].view(1, 1)
         self.mean = {name: part / sums["pairs"] for name, part in sums.items()}
-        if sums["pairs"] >= FEWEST_HALVED:
+        differ = sums["split"].norm() > COPIES * sums["gradient"].norm()
+        if sums["pairs"] >= FEWEST_HALVED and differ:
             # Brownian motion and turbulence give noise that is not white, and would pass for flow.
             # The difference of the halves shows it.
             self.whitening = _whitening(sums["split"], level.grid.torus, cutoff)
