@@ -3,25 +3,26 @@
 import itertools
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as distributed
+from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, get_worker_info
 
 from ..core.checks import check_choice
 from ..io.decoders import FRAME_SUFFIXES
 from ..io.files import MAX_MEGAPIXELS, FileError, PathLike
 from ..io.flo import read_flo
-from ..io.images import FrameReader, check_same_size, describe_size
+from ..io.images import Frame, FrameReader, check_same_size, describe_size
 from ..io.listing import list_files
 from ..io.pairing import PAIRINGS, folder_pairs
 from ..io.regions import painted
 from ..ops.intensity import unit_range
-from .synthetic import random_pair
+from .mixture import Mixture
 
 Sample = dict[str, Any]
 
@@ -29,10 +30,15 @@ Sample = dict[str, Any]
 class SyntheticPairs(IterableDataset[Sample]):
     """An endless, seeded stream of `random_pair`, which receives `options`.
 
+    A `simulated_share` of the samples has simulated turbulence in place of an fBm, and a
+    `scene_share` has the flow of a `scene`. The `options` hold for these too.
+
     Sample i depends on `seed` and i alone. The stream begins at `start` and, given a `count`,
     ends. Ranks and workers take turns at it, `batch_size` samples at a time, so that none
     repeats another and their number does not change the data.
     """
+
+    mixture = Mixture()  # for one that release 0.1.0 pickled
 
     def __init__(
         self,
@@ -42,8 +48,11 @@ class SyntheticPairs(IterableDataset[Sample]):
         start: int = 0,
         count: int | None = None,
         batch_size: int = 1,
+        simulated_share: float = 0.0,
+        scene_share: float = 0.0,
         **options: Any,
     ) -> None:
+        self.mixture = Mixture(simulated_share, scene_share)
         self.size, self.options = size, options
         self.start, self.count, self.batch_size = start, count, batch_size
         # torch's generator keeps 32 bits of a seed, so hashing each index would repeat samples.
@@ -57,8 +66,7 @@ class SyntheticPairs(IterableDataset[Sample]):
         return 0, 1
 
     def sample(self, index: int) -> Sample:
-        generator = torch.Generator().manual_seed((self.base + index) % 2**32)
-        pair = random_pair(self.size, generator=generator, **self.options)
+        pair = self.mixture.pair(self.size, self.base, index, self.options)
         return {"name": f"synthetic_{index:06d}", **{k: v[0] for k, v in pair._asdict().items()}}
 
     def __iter__(self) -> Iterator[Sample]:
@@ -73,11 +81,55 @@ class SyntheticPairs(IterableDataset[Sample]):
                 yield self.sample(self.start + index)
 
 
-def _own_masks(folder: Path) -> dict[str, Path]:
+def own_masks(folder: Path) -> dict[str, Path]:
     """The images NAME_mask, by NAME."""
     paths = sorted(folder.glob("[!.~]*_mask.*"))
     images = [path for path in paths if path.name.lower().endswith(FRAME_SUFFIXES)]
     return {path.name.rpartition("_mask.")[0]: path for path in images}
+
+
+def read_pair(first: Frame, second: Frame, masks: Iterable[Any]) -> tuple[Tensor, Tensor]:
+    """Both frames, (2, 1, H, W), with no gaps, and the pixels that all `masks` keep."""
+    with FrameReader() as reader:
+        images = [reader.read(frame) for frame in (first, second)]
+    size = images[0].shape
+    usable = np.ones(size, bool)
+    for source in masks:
+        if source is not None:
+            usable &= painted(source, "mask", size, MAX_MEGAPIXELS)[0]
+    for frame, image in zip((first, second), images, strict=True):
+        check_same_size(frame, image, size)
+        if (usable & ~np.isfinite(image)).any():
+            raise FileError(f"{frame}: has NaN or infinite pixels; exclude them with a mask")
+    both = torch.from_numpy(np.stack(images))[:, None]
+    if not (finite := both.isfinite()).all():
+        both = both.where(finite, both[finite].min() if finite.any() else 0)
+    return both, torch.from_numpy(usable)
+
+
+def read_truth(path: Path, size: tuple[int, ...]) -> Tensor:
+    flow = read_flo(path)
+    if flow.shape[1:] != size:
+        raise FileError(f"{path}: must hold {describe_size(size)} vectors, like its frames")
+    return torch.from_numpy(flow)
+
+
+def add_noise(frames: Tensor, share: float, seed: int) -> Tensor:
+    """Gaussian noise, of this `share` of the least range 2ⁿ - 1 that holds the grey levels."""
+    grey_range = 2 ** max(int(frames.max()).bit_length(), 1) - 1
+    noise = torch.randn(frames.shape, generator=torch.Generator().manual_seed(seed))
+    return frames + share * grey_range * noise
+
+
+def random_crop(
+    sample: Sample, crop: Sequence[int], source: object, generator: torch.Generator | None = None
+) -> Sample:
+    room = [n - side for n, side in zip(sample["frame0"].shape[1:], crop, strict=True)]
+    if min(room) < 0:
+        raise FileError(f"{source}: is smaller than the crop, {describe_size(tuple(crop))}")
+    top, left = (int(torch.randint(n + 1, (), generator=generator)) for n in room)
+    part = (slice(None), slice(top, top + crop[0]), slice(left, left + crop[1]))
+    return {k: v[part] if isinstance(v, Tensor) else v for k, v in sample.items()}
 
 
 class PairFolder(Dataset[Sample]):
@@ -103,7 +155,7 @@ class PairFolder(Dataset[Sample]):
     ) -> None:
         check_choice(pairing, (None, *PAIRINGS), "pairing")
         self.mask = Path(mask) if isinstance(mask, str | os.PathLike) else mask
-        self.masks = _own_masks(Path(folder))
+        self.masks = own_masks(Path(folder))
         files = [*self.masks.values(), *([self.mask] if isinstance(self.mask, Path) else [])]
         self.pairs = folder_pairs(list_files([folder], {path.resolve() for path in files}), pairing)
         for name in sorted(self.masks.keys() - {pair.name for pair in self.pairs}):
@@ -120,59 +172,18 @@ class PairFolder(Dataset[Sample]):
     def __len__(self) -> int:
         return len(self.pairs)
 
-    def _label(self, path: Path, size: tuple[int, ...]) -> torch.Tensor:
-        flow = read_flo(path)
-        if flow.shape[1:] != size:
-            raise FileError(f"{path}: must hold {describe_size(size)} vectors, like its frames")
-        return torch.from_numpy(flow)
-
-    def _usable(self, name: str, size: tuple[int, ...]) -> np.ndarray:
-        usable = np.ones(size, bool)
-        for source in (self.mask, self.masks.get(name)):
-            if source is not None:
-                usable &= painted(source, "mask", size, MAX_MEGAPIXELS)[0]
-        return usable
-
     def __getitem__(self, index: int) -> Sample:
         pair = self.pairs[index]
-        name, frames = pair.name, (pair.first, pair.second)
-        with FrameReader() as reader:
-            images = [reader.read(frame) for frame in frames]
-        size = images[0].shape
-        usable = self._usable(name, size)
-        for frame, image in zip(frames, images, strict=True):
-            check_same_size(frame, image, size)
-            if (usable & ~np.isfinite(image)).any():
-                raise FileError(f"{frame}: has NaN or infinite pixels; exclude them with a mask")
-        both = torch.from_numpy(np.stack(images))[:, None]
-        if not (finite := both.isfinite()).all():
-            both = both.where(finite, both[finite].min() if finite.any() else 0)
-        if self.noise:
-            grey_range = 2 ** max(int(both.max()).bit_length(), 1) - 1
-            noise = torch.randn(both.shape, generator=torch.Generator().manual_seed(index))
-            both += self.noise * grey_range * noise
-        frame0, frame1 = scale_pair(both)
-        sample = {"frame0": frame0, "frame1": frame1}
+        both, usable = read_pair(pair.first, pair.second, (self.mask, self.masks.get(pair.name)))
+        frame0, frame1 = scale_pair(add_noise(both, self.noise, index) if self.noise else both)
+        sample = {"name": pair.name, "frame0": frame0, "frame1": frame1}
         if self.masks or self.mask is not None:
-            sample["mask"] = torch.from_numpy(usable)[None]
+            sample["mask"] = usable[None]
         if self.labelled:
-            sample["flow"] = self._label(self.labels[index], size)
-        if self.crop:
-            if any(n < side for n, side in zip(size, self.crop, strict=True)):
-                raise FileError(
-                    f"{frames[0]}: is smaller than the crop, {describe_size(self.crop)}"
-                )
-            top, left = (
-                int(torch.randint(n - side + 1, ()))
-                for n, side in zip(size, self.crop, strict=True)
-            )
-            sample = {
-                k: v[:, top : top + self.crop[0], left : left + self.crop[1]]
-                for k, v in sample.items()
-            }
-        return {"name": name, **sample}
+            sample["flow"] = read_truth(self.labels[index], tuple(usable.shape))
+        return random_crop(sample, self.crop, pair.first) if self.crop else sample
 
 
-def scale_pair(both: torch.Tensor) -> torch.Tensor:
+def scale_pair(both: Tensor) -> Tensor:
     """Two frames, stacked, scaled together to [0, 1] as the networks expect them."""
     return unit_range(both[None])[0].float()

@@ -21,19 +21,30 @@ class NavierStokes:
     """A fluid that starts from the divergence-free part of `velocity`, (1, 2, H, W).
 
     That is given on the centres of cells that are `cell` pixels wide. Only the lower two thirds of
-    the wavenumbers are kept, so that products do not alias.
+    the wavenumbers are kept, so that products do not alias. What the fluid carries, its
+    `vorticity`, is |k|^order times the stream function: with `order` 1 it is the temperature of
+    surface quasi-geostrophic flow. `hyperviscosity` damps each mode at that rate times |k|⁸.
     """
 
-    def __init__(self, velocity: Tensor, viscosity: float, cell: int = 1) -> None:
+    def __init__(
+        self,
+        velocity: Tensor,
+        viscosity: float,
+        cell: int = 1,
+        *,
+        order: int = 2,
+        hyperviscosity: float = 0.0,
+    ) -> None:
         self.shape, self.cell = size_of(velocity), cell
         torus = Torus(tuple(n * cell for n in self.shape), self.shape)
         like = velocity.dtype, velocity.device
         k2, self.derivative = squared_wavenumber(torus, *like), 1j * wavevector(torus, *like)
         self.kept = below_nyquist(self.shape, tuple(2 * n // 3 for n in self.shape), *like)
         x, y = self.derivative
-        self.induction, self.decay = torch.stack([y, -x]) * power(k2, -1), viscosity * k2
+        self.induction = torch.stack([y, -x]) * power(k2, -order / 2)
+        self.decay = viscosity * k2 + hyperviscosity * k2**4
         u, v = to_fourier(velocity).split(1, 1)
-        self.vorticity = (x * v - y * u) * self.kept
+        self.vorticity = (x * v - y * u) * self.kept * power(k2, order / 2 - 1)
         self.mean = velocity.mean((2, 3), keepdim=True)
 
     def _velocity(self, vorticity: Tensor) -> Tensor:

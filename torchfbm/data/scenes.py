@@ -36,7 +36,7 @@ class _Layout(NamedTuple):
     still: Tensor | float = 0.0
 
 
-class _Canvas:
+class Canvas:
     """The frame's coordinates, and its source of random settings."""
 
     def __init__(self, size: Size, generator: torch.Generator | None) -> None:
@@ -76,7 +76,7 @@ def _ramp(distance: Tensor, width: float) -> Tensor:
     return width * (torch.logaddexp(distance / width, -distance / width) - math.log(2))
 
 
-def _jet(canvas: _Canvas) -> _Layout:
+def _jet(canvas: Canvas) -> _Layout:
     along, across = canvas.axes()
     width = canvas.side * canvas.between(0.06, 0.1) * (along / max(canvas.size)).exp()
     speed = canvas.between(3, 7)
@@ -85,7 +85,7 @@ def _jet(canvas: _Canvas) -> _Layout:
     return _Layout(_curl(mean + eddies * torch.exp(-((across / (1.5 * width)) ** 4))))
 
 
-def _vortex(canvas: _Canvas) -> _Layout:
+def _vortex(canvas: Canvas) -> _Layout:
     """Lamb and Oseen's vortex, whose swirl peaks at 0.638 circulation / (2π core)."""
     along, across = canvas.axes()
     core, swirl = canvas.between(8, 14), canvas.between(3, 7)
@@ -94,7 +94,7 @@ def _vortex(canvas: _Canvas) -> _Layout:
     return _Layout(turning * torch.stack([-y, x]) + _curl(canvas.between(0, 2) * across))
 
 
-def _wall(canvas: _Canvas) -> _Layout:
+def _wall(canvas: Canvas) -> _Layout:
     """A viscous sublayer under a turbulent outer layer, and a line of glare with its halo."""
     height = canvas.axes(0.15)[1] + 0.33 * canvas.side
     above, speed = height.clamp_min(0), canvas.between(5, 10)
@@ -108,7 +108,7 @@ def _wall(canvas: _Canvas) -> _Layout:
     return _Layout(_curl(stream), height < 0, line * uneven + halo)
 
 
-def _shear(canvas: _Canvas) -> _Layout:
+def _shear(canvas: Canvas) -> _Layout:
     """Two streams that slide past each other, with a wave on the layer between them."""
     along, across = canvas.axes()
     jump = canvas.between(8, 14)
@@ -119,7 +119,7 @@ def _shear(canvas: _Canvas) -> _Layout:
     return _Layout(_curl(jump / 2 * _ramp(across - wave, width) + drift))
 
 
-def _shock(canvas: _Canvas) -> _Layout:
+def _shock(canvas: Canvas) -> _Layout:
     """An oblique shock: the speed across it drops, and that along it is kept."""
     along, across = canvas.axes()
     speed, drop, width = canvas.between(6, 10), canvas.between(2, 4.5), canvas.between(1, 2.5)
@@ -127,7 +127,7 @@ def _shock(canvas: _Canvas) -> _Layout:
     return _Layout(_curl(canvas.between(2, 6) * across) - through * _curl(along))
 
 
-def _body(canvas: _Canvas) -> _Layout:
+def _body(canvas: Canvas) -> _Layout:
     """Potential flow round a textured cylinder, brought to rest in a boundary layer."""
     along, across = canvas.axes()
     radius, speed = canvas.side * canvas.between(0.12, 0.22), canvas.between(9, 14)
@@ -141,7 +141,7 @@ def _body(canvas: _Canvas) -> _Layout:
     return _Layout(_curl(stream), solid, solid * paint * canvas.between(0.6, 1.4))
 
 
-def _scratches(canvas: _Canvas) -> _Layout:
+def _scratches(canvas: Canvas) -> _Layout:
     """Short lines and specks of dust, crowded on a part of the window."""
     stream = canvas.between(4, 9) * canvas.axes()[1] + canvas.eddies(0.8, canvas.between(20, 40))
     count = math.prod(canvas.size) // round(canvas.between(400, 1200))
@@ -157,7 +157,7 @@ def _scratches(canvas: _Canvas) -> _Layout:
     return _Layout(_curl(stream), None, marks[0, 0])
 
 
-SCENES: dict[str, Callable[[_Canvas], _Layout]] = {
+SCENES: dict[str, Callable[[Canvas], _Layout]] = {
     "jet": _jet,
     "vortex": _vortex,
     "wall": _wall,
@@ -180,7 +180,7 @@ def scene(
     size = (size, size) if isinstance(size, int) else size
     if len(size) != 2 or min(size) < SMALLEST:
         raise ValueError(f"size must be (H, W), each at least {SMALLEST}, got {tuple(size)}")
-    canvas = _Canvas(tuple(size), generator)
+    canvas = Canvas(tuple(size), generator)
     flow, walls, still = SCENES[name](canvas)
     walls = torch.zeros(size, dtype=torch.bool) if walls is None else walls
     flow = (flow * ~walls).float()[None]

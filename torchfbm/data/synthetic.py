@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -158,6 +159,42 @@ def scalar_pair(
     return Pair(frames[0], frames[1], flow)
 
 
+def uniform(generator: torch.Generator | None, low: float, high: float) -> float:
+    share = torch.rand((), generator=generator, device=draw_device(generator, None))
+    return low + (high - low) * float(share)
+
+
+def random_images(
+    flow: Tensor,
+    scalar_share: float,
+    noise: float,
+    dropout: tuple[float, float],
+    reference: str,
+    generator: torch.Generator | None,
+) -> Pair:
+    """Dye or particles with random settings, moved by `flow`."""
+    between = partial(uniform, generator)
+    if between(0, 1) < scalar_share:
+        # A texture's contrast is far below its range, so the same noise would drown it.
+        return scalar_pair(
+            flow,
+            slope=between(1.5, 3),
+            blur=between(0.7, 1.5),
+            noise=noise / 3,
+            reference=reference,
+            generator=generator,
+        )
+    return particle_pair(
+        flow,
+        density=0.02 * 2 ** between(0, 3),
+        diameter=between(1.8, 4),
+        noise=noise,
+        dropout=between(*dropout),
+        reference=reference,
+        generator=generator,
+    )
+
+
 def random_pair(
     size: Size,
     *,
@@ -169,12 +206,7 @@ def random_pair(
     generator: torch.Generator | None = None,
 ) -> Pair:
     """A pair whose flow and images have random settings, drawn from the given ranges."""
-
-    def between(low: float, high: float) -> float:
-        return low + (high - low) * float(
-            torch.rand((), generator=generator, device=draw_device(generator, None))
-        )
-
+    between = partial(uniform, generator)
     flow = turbulent_flow(
         size,
         between(1 / 3, 2),
@@ -183,23 +215,4 @@ def random_pair(
         inner=between(4, 20),
         generator=generator,
     )
-    level = between(*noise)
-    if between(0, 1) < scalar_share:
-        # A texture's contrast is far below its range, so the same noise would drown it.
-        return scalar_pair(
-            flow,
-            slope=between(1.5, 3),
-            blur=between(0.7, 1.5),
-            noise=level / 3,
-            reference=reference,
-            generator=generator,
-        )
-    return particle_pair(
-        flow,
-        density=0.02 * 2 ** between(0, 3),
-        diameter=between(1.8, 4),
-        noise=level,
-        dropout=between(*dropout),
-        reference=reference,
-        generator=generator,
-    )
+    return random_images(flow, scalar_share, between(*noise), dropout, reference, generator)
