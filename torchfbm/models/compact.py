@@ -11,7 +11,8 @@ from ..core.shapes import size_of
 from ..ops.borders import pad_to, shifted, surround
 from ..ops.filters import block_sum, enlarge, gaussian_blur
 from ..ops.intensity import standardise
-from ..ops.warp import inside, positions, share_before, warp
+from ..ops.warp import Aligned, inside, positions, share_before, warp
+from ..terms.rigid_particles import WIDEST, remove_strain
 
 
 def convolutions(*channels: int, dilations: tuple[int, ...]) -> nn.Sequential:
@@ -41,10 +42,17 @@ class CompactFlowNet(nn.Module):
     A step aligns the frames on cells of its `spacings` entry, and sees what Lucas and Kanade's
     method does: products of the image gradient and the frame difference. It reaches displacements
     of about twice the first spacing. The result lists the flows of the steps at spacing 1.
+    With `rigid`, the difference first loses what rigid particles put into it, as in `nn.DFDLoss`.
     """
 
+    rigid = False  # for a network that release 0.1.0 pickled
+
     def __init__(
-        self, width: int = 24, spacings: tuple[int, ...] = (4, 2, 1, 1), reference: str = "midpoint"
+        self,
+        width: int = 24,
+        spacings: tuple[int, ...] = (4, 2, 1, 1),
+        reference: str = "midpoint",
+        rigid: bool = False,
     ) -> None:
         super().__init__()
         if (
@@ -54,6 +62,7 @@ class CompactFlowNet(nn.Module):
         ):
             raise ValueError(f"spacings must halve or repeat down to 1, got {spacings}")
         self.spacings, self.reference, self.before = spacings, reference, share_before(reference)
+        self.rigid = rigid
         self.update = convolutions(10, width, width, width, 2, dilations=(1, 2, 3, 1))
 
     @torch.no_grad()
@@ -63,7 +72,11 @@ class CompactFlowNet(nn.Module):
         moves = torch.cat([-self.before * dense, (1 - self.before) * dense])
         frame0, frame1 = warp(frames, moves).chunk(2)
         valid = torch.logical_and(*inside(positions(moves), frames).chunk(2))
-        slope, difference = _slopes((frame0 + frame1) / 2) * valid, (frame1 - frame0) * valid
+        scene, difference = (frame0 + frame1) / 2, frame1 - frame0
+        if self.rigid:
+            aligned = Aligned(frame0, frame1, valid, dense)
+            difference = remove_strain(difference, scene, aligned, False, WIDEST)
+        slope, difference = _slopes(scene) * valid, difference * valid
         products = [slope * difference, slope.square(), slope.prod(1, True), difference.square()]
         return (block_sum(torch.cat(products, 1), 2) / 2).asinh()
 
@@ -74,13 +87,14 @@ class CompactFlowNet(nn.Module):
         frames = pad_to(frames, tuple(-(-n // unit) * unit for n in size))
         flow = frames.new_zeros(len(frame0), 2, *(n // unit for n in size_of(frames)))
         flows, previous = [], self.spacings[0]
+        levels = {
+            n: standardise(block_sum(gaussian_blur(frames, n / 2), n)) for n in {*self.spacings}
+        }
         for spacing in self.spacings:
-            level = standardise(block_sum(gaussian_blur(frames, 0.5 * spacing), spacing))
             if spacing < previous:
                 flow = 2 * F.interpolate(flow, scale_factor=2, mode="bilinear")
-            flow = flow + run(
-                self.update, torch.cat([self._evidence(level, flow), 2 * _slopes(flow)], 1)
-            )
+            seen = torch.cat([self._evidence(levels[spacing], flow), 2 * _slopes(flow)], 1)
+            flow = flow + run(self.update, seen.contiguous(memory_format=torch.channels_last))
             previous = spacing
             if spacing == 1:
                 flows.append(enlarge(flow, 2, size))

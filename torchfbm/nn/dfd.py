@@ -54,7 +54,12 @@ class DFDLoss(Loss):
     `penalty` is "quadratic", ρ = r² / 2, or "charbonnier", ρ = √(r² + epsilon²) - epsilon. With
     `reference="midpoint"`, r = frame1(x + u/2) - frame0(x - u/2). The mean runs over channels and
     over the pixels that stay in the frame, weighted by `mask`: 1 or True where a pixel counts.
+
+    Particles keep their shape where warping would stretch them. With `rigid`, r loses the part
+    that this explains, as in `estimate`; on a dye that is next to nothing.
     """
+
+    rigid = False  # for a layer that release 0.1.0 pickled
 
     def __init__(
         self,
@@ -65,12 +70,14 @@ class DFDLoss(Loss):
         mode: str = "cubic",
         periodic: Periodic = False,
         reduction: str = "mean",
+        rigid: bool = False,
     ) -> None:
         super().__init__(reduction)
         check_choice(penalty, ("quadratic", "charbonnier"), "penalty")
         check_choice(mode, MODES, "mode")
         check_positive(epsilon, "epsilon")
         share_before(reference)
+        self.rigid = rigid
         self.penalty, self.epsilon, self.reference = penalty, epsilon, reference
         self.mode = mode
         self._place(periodic)
@@ -82,7 +89,7 @@ class DFDLoss(Loss):
         check_same_shape(frame0, frame1, "frame0 and frame1")
         frame0, frame1 = hide_gaps(frame0, mask), hide_gaps(frame1, mask)
         cost, counted = squared_difference(
-            frame0, frame1, flow, self.reference, self.mode, self._domain(flow)
+            frame0, frame1, flow, self.reference, self.mode, self._domain(flow), self.rigid
         )
         scale = 1 / cost.shape[1]
         if self.penalty == "quadratic":

@@ -34,7 +34,12 @@ class UnsupervisedFlowLoss(Layer):
 
     Each frame is standardised first, so the default weight suits any intensity scale. `prior`
     replaces the fBm prior by any module that maps a flow to a number.
+
+    The frames are compared after each of `blurs`, in pixels. `rigid` and `epsilon` are those of
+    `DFDLoss`. The defaults suit a short run; a long one ends lower with configs/compact.yaml's.
     """
+
+    blurs: tuple[float, ...] = BLURS  # for a layer that release 0.1.0 pickled
 
     def __init__(
         self,
@@ -46,20 +51,27 @@ class UnsupervisedFlowLoss(Layer):
         reference: str = "first",
         periodic: Periodic = False,
         decay: float = 0.8,
+        rigid: bool = False,
+        epsilon: float = 0.3,
+        blurs: tuple[float, ...] = BLURS,
     ) -> None:
         super().__init__()
         if not 0 <= weight < torch.inf or not 0 <= decay <= 1:
             raise ValueError(
                 f"weight must be 0 or more and decay from 0 to 1, got {weight}, {decay}"
             )
-        self.weight, self.decay = weight, decay
-        self.data = DFDLoss("charbonnier", epsilon=0.3, reference=reference, periodic=periodic)
+        if not blurs or not all(0 <= sigma < torch.inf for sigma in blurs):
+            raise ValueError(f"blurs must be one or more widths of 0 or more, got {blurs}")
+        self.weight, self.decay, self.blurs = weight, decay, tuple(blurs)
+        self.data = DFDLoss(
+            "charbonnier", epsilon=epsilon, reference=reference, periodic=periodic, rigid=rigid
+        )
         if prior is None:
             prior = FBMPrior(hurst, periodic, divergence_weight=divergence_weight)
         self.prior = prior
 
     def _features(self, frame: Tensor) -> Tensor:
-        blurred = [gaussian_blur(frame, sigma, self.data._domain(frame)) for sigma in BLURS]
+        blurred = [gaussian_blur(frame, sigma, self.data._domain(frame)) for sigma in self.blurs]
         return torch.cat([standardise(image) for image in blurred], 1)
 
     def forward(

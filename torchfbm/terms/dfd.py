@@ -10,14 +10,24 @@ from ..core.checks import as_pixel_weights
 from ..core.precision import as_common_float, full_precision, widen
 from ..ops.domain import Borders
 from ..ops.spline import sample
-from ..ops.warp import inside, positions, share_before
+from ..ops.warp import Aligned, inside, positions, share_before
+from .rigid_particles import WIDEST, remove_strain
 
 
 @full_precision
 def squared_difference(
-    frame0: Tensor, frame1: Tensor, flow: Tensor, reference: str, mode: str, periodic: Borders
+    frame0: Tensor,
+    frame1: Tensor,
+    flow: Tensor,
+    reference: str,
+    mode: str,
+    periodic: Borders,
+    rigid: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """(frame1(x + (1 - a) u) - frame0(x - a u))², and where both positions are in the frame."""
+    """(frame1(x + (1 - a) u) - frame0(x - a u))², and where both positions are in the frame.
+
+    With `rigid`, each channel's difference first loses what rigid particles put into it.
+    """
     before = share_before(reference)
     frame0, frame1, flow = as_common_float(frame0, frame1, flow)
     moved, counted = [], []
@@ -27,7 +37,14 @@ def squared_difference(
             frame = sample(frame, position, mode, periodic)
             counted.append(inside(position.detach(), frame, periodic))
         moved.append(frame)
-    return F.mse_loss(moved[1], moved[0], reduction="none"), reduce(torch.mul, counted)
+    valid = reduce(torch.mul, counted)
+    if not rigid:
+        return F.mse_loss(moved[1], moved[0], reduction="none"), valid
+    left = []
+    for first, second in zip(*(frame.split(1, 1) for frame in moved), strict=True):
+        aligned = Aligned(first, second, valid, flow)
+        left.append(remove_strain(second - first, (first + second) / 2, aligned, periodic, WIDEST))
+    return torch.cat(left, 1).square(), valid
 
 
 def hide_gaps(frame: Tensor, mask: Tensor | None) -> Tensor:

@@ -7,12 +7,16 @@ from torch import Tensor
 
 from ..core.shapes import axes_of, sample_mean
 from ..ops.borders import shifted, surround
+from ..ops.domain import Borders
 from ..ops.warp import Aligned
 
 RIDGE = 1e-6  # holds the fitted multiple at zero for a flow with next to no strain
+# Pixels². The largest multiple that a network may claim: that of spots about 8 px wide. With no
+# limit it learns faint ripples whose strain, hugely magnified, imitates the frame difference.
+WIDEST = 4.0
 
 
-def strain_response(scene: Tensor, flow: Tensor, periodic: bool) -> Tensor:
+def strain_response(scene: Tensor, flow: Tensor, periodic: Borders) -> Tensor:
     """Σ ∂ᵢuⱼ ∂ᵢ∂ⱼ scene.
 
     A particle's image, like any blur, keeps its shape while warping stretches it. For a blur of
@@ -36,9 +40,19 @@ def strain_response(scene: Tensor, flow: Tensor, periodic: bool) -> Tensor:
     return total
 
 
-def remove_strain(difference: Tensor, scene: Tensor, aligned: Aligned, periodic: bool) -> Tensor:
-    """`difference`, less the multiple of `strain_response` that fits it best: none, for a dye."""
+def remove_strain(
+    difference: Tensor,
+    scene: Tensor,
+    aligned: Aligned,
+    periodic: Borders,
+    most: float | None = None,
+) -> Tensor:
+    """`difference`, less the multiple of `strain_response` that fits it best: none, for a dye.
+
+    `most` limits the spots' variance that this multiple stands for.
+    """
     response = strain_response(scene, aligned.flow, periodic)
     counted = response * aligned.valid
     variance = sample_mean(counted * difference) / (sample_mean(counted * response) + RIDGE)
+    variance = variance if most is None else variance.clamp(-most, 0)
     return torch.addcmul(difference, variance, response, value=-1)
