@@ -95,7 +95,8 @@ def solve(
         report(1 - (1 - SHARE_OF_WORK / 2) * PROGRESS_DECAY ** next(steps))
 
     def fit_and_step(flow: Tensor, max_steps: int, last_fit: bool) -> Optimum:
-        model, spectrum, prior, resolvent = fit_prior(term, preset.prior, flow)
+        unfitted = preset.prior if last_fit else preset.prior.provisional
+        model, spectrum, prior, resolvent = fit_prior(term, unfitted, flow)
         # A line search only adds to its start, so it would keep what the prior forbids.
         start = flow if preset.exact_models else prior.feasible(model, resolvent)
         if start is not flow:

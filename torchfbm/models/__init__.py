@@ -1,8 +1,18 @@
 """Flow networks. Each maps two frames, (B, C, H, W), to a flow or a list of flows."""
 
-from .checkpoint import load_network
+from .checkpoint import load_network, load_prior
 from .compact import CompactFlowNet
 from .hybrid import HybridFlowNet
+from .learned_prior import LearnedPrior
+from .prior_training import PriorTraining
 from .raft import RAFT
 
-__all__ = ["RAFT", "CompactFlowNet", "HybridFlowNet", "load_network"]
+__all__ = [
+    "RAFT",
+    "CompactFlowNet",
+    "HybridFlowNet",
+    "LearnedPrior",
+    "PriorTraining",
+    "load_network",
+    "load_prior",
+]

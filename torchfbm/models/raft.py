@@ -1,6 +1,9 @@
 """torchvision's RAFT, for frames of any size and intensity."""
 
+import re
 from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,24 +11,54 @@ from torch import Tensor, nn
 from ..core.checks import check_choice
 from ..core.precision import widen
 from ..core.shapes import corner, size_of
+from ..io.files import FileError, naming
 from ..ops.borders import pad_to
 from ..ops.intensity import standardise
+from .weights_file import fit_weights, read_weights
 
 SMALLEST = 128  # what RAFT's correlation pyramid needs
 
 
-class RAFT(nn.Module):
-    """An untrained `raft_small` or `raft_large`. The result lists the flow of each update.
+def _published(variant: str, weights: Any) -> dict[str, Tensor]:
+    """torchvision's weights, by their name or from a file."""
+    from torchvision.models import WeightsEnum, get_model_weights
 
-    Frames of three channels stay in colour, and any others are averaged to grey.
+    known = get_model_weights(f"raft_{variant}")
+    if isinstance(weights, WeightsEnum):
+        weights = f"{type(weights).__name__}.{weights.name}"
+    name = str(weights).removeprefix(f"{known.__name__}.")
+    if not Path(weights).is_file():
+        if name not in known.__members__:
+            raise FileError(
+                f"{weights}: is no file, and none of torchvision's weights for raft_{variant}: "
+                f"{', '.join(known.__members__)}"
+            )
+        with naming(known[name].url, "download"):
+            return dict(known[name].get_state_dict(check_hash=True, weights_only=True))
+    stored = read_weights(weights)
+    if not isinstance(stored, dict):
+        raise FileError(f"{weights}: must hold a state dict, but has a {type(stored).__name__}")
+    # As saved from a wrapper of torchvision's network, such as ours or DataParallel.
+    stored = stored.get("state_dict", stored)
+    return {re.sub(r"^((module|network|raft)\.)+", "", str(k)): v for k, v in stored.items()}
+
+
+class RAFT(nn.Module):
+    """`raft_small` or `raft_large`. The result lists the flow of each update.
+
+    Frames of three channels stay in colour, and any others are averaged to grey. It is untrained
+    without `weights`: one of torchvision's, its name such as "DEFAULT", or a file of them. Those
+    put each vector in the first frame, and were trained with 12 updates.
     """
 
-    def __init__(self, variant: str = "small", updates: int = 4) -> None:
+    def __init__(self, variant: str = "small", updates: int = 4, weights: Any = None) -> None:
         from torchvision.models import optical_flow
 
         super().__init__()
         check_choice(variant, ("small", "large"), "variant")
         self.raft, self.updates = getattr(optical_flow, f"raft_{variant}")(), updates
+        if weights is not None:
+            fit_weights(self.raft, _published(variant, weights), weights, f"raft_{variant}")
 
     def forward(self, frame0: Tensor, frame1: Tensor) -> list[Tensor]:
         size = size_of(frame0)

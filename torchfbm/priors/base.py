@@ -45,6 +45,11 @@ class Prior(ABC):
         """Whether `fit` scales the prior to the data term, whose own scale then has no effect."""
         return False
 
+    @property
+    def provisional(self) -> "Prior":
+        """The prior for the steps before the last fit, if a cheaper one will do for them."""
+        return self
+
     def prepare(self, like: Tensor) -> "Prior":
         """The prior with its settings checked, and shaped for the batch of frames `like`."""
         return self

@@ -1,0 +1,90 @@
+"""What the learned prior's network sees of a first estimate. It sees no grey level.
+
+Each channel is in units of the estimate's own error, and of the wavelength at which the flow meets
+the noise. So one network serves any noise and any scale.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..core.shapes import corner
+from ..ops.flow_grid import FlowGrid
+from ..ops.resample import derivative
+from ..priors.base import Prior
+from ..priors.whittle_flow import TOP_WAVENUMBER, FlowSpectrum
+from ..solvers.gauss_newton import gauss_newton_step
+from ..solvers.quadratic import Quadratic
+from ..terms.base import probe_axes
+from .compact import run
+
+ITERATIONS = 8  # of conjugate gradients, for the first estimate
+LEAST_CUTOFF, LEAST_ERROR, TINY = 0.02, 1e-6, 1e-12  # these keep blank frames finite
+# The channels are four vectors and a tensor that follow the flow's sign, then a tensor and five
+# numbers that do not. These are their signs once x is mirrored, their order once x and y are
+# swapped, and their signs once the frames are.
+MIRRORED = (-1, 1) * 4 + (1, -1, -1, 1) * 2 + (1,) * 5
+SWAPPED = [1, 0, 3, 2, 5, 4, 7, 6, 11, 10, 9, 8, 15, 14, 13, 12, 16, 17, 18, 19, 20]
+REVERSED = (-1,) * 12 + (1,) * 9
+CHANNELS, VIEWS = len(SWAPPED), 16
+
+
+class Evidence(NamedTuple):
+    """`channels` on the cells that the frame covers, and the expected `error` in pixels."""
+
+    channels: Tensor
+    error: Tensor
+
+
+def gather(model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum, prior: Prior) -> Evidence:
+    """Of the optimum of `model` and `prior`. The factors bring each channel's RMS near 1."""
+    shift, torus, inner = model.mean_curvature, grid.torus, corner(grid.cover)
+    resolvent, cell = prior.resolvent(shift, grid), math.sqrt(math.prod(torus.spacing))
+    flow = gauss_newton_step(model, resolvent, ITERATIONS).value
+    cutoff = spectrum.cutoff.clamp(LEAST_CUTOFF, TOP_WAVENUMBER)
+    error = spectrum._replace(cutoff=cutoff).expected_error() + LEAST_ERROR
+    pull = model.about(flow).gradient  # what the prior holds against the data
+    across, down = (derivative(flow, axis, torus, torus.shape) for axis in (-1, -2))
+    laplacian = derivative(across, -1, torus, grid.cover) + derivative(down, -2, torus, grid.cover)
+    numbers = [
+        torch.ones_like(error),  # the convolutions' padding is 0, so this marks the borders
+        (2 * cutoff * cell).log(),
+        spectrum.hurst - 1.5,
+        3 * spectrum.divergent_share,
+        (10 * error).log() / 3,
+    ]
+    fields = [
+        pull[inner] * cell / (shift * spectrum.noise.sqrt() + TINY),
+        resolvent(pull)[inner] * (3 / error),
+        laplacian / (2 * error * cutoff**2),
+        flow[inner] / 2,
+        torch.cat([across, down], 1)[inner] / (3 * error * cutoff),
+        torch.cat([excess[inner] for _, excess in probe_axes(model)], 1) / shift,
+        torch.cat(numbers, 1).expand(-1, -1, *grid.cover),
+    ]
+    return Evidence(torch.cat(fields, 1).asinh(), error)
+
+
+def _mirror(x: Tensor) -> Tensor:
+    return x.flip(3) * x.new_tensor(MIRRORED[: x.shape[1]])[:, None, None]
+
+
+def _swap(x: Tensor) -> Tensor:
+    return x[:, SWAPPED[: x.shape[1]]].mT
+
+
+def _reverse(x: Tensor) -> Tensor:
+    return x * x.new_tensor(REVERSED[: x.shape[1]])[:, None, None]
+
+
+def in_view(network: nn.Module, channels: Tensor, view: int) -> Tensor:
+    """The network's flow for one of the `VIEWS` of the same motion, turned back again."""
+    moves = [m for bit, m in enumerate((_mirror, _swap, _mirror, _reverse)) if view >> bit & 1]
+    for move in moves:
+        channels = move(channels)
+    flow = run(network, channels)
+    for move in reversed(moves):
+        flow = move(flow)
+    return flow

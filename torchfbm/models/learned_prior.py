@@ -1,0 +1,87 @@
+"""A prior whose mean a network sets, from a first estimate."""
+
+from functools import reduce
+
+import torch
+from torch import Tensor, nn
+
+from ..ops.borders import fade_out
+from ..ops.flow_grid import FlowGrid
+from ..ops.grid import Torus
+from ..ops.helmholtz import leray_project
+from ..priors.base import Gain, Prior
+from ..priors.fbm import FractionalBrownian
+from ..priors.steered import Steered
+from ..priors.whittle_flow import FlowSpectrum
+from ..solvers.cg import Operator
+from ..solvers.gauss_newton import StepRule
+from ..solvers.quadratic import Quadratic
+from .evidence import CHANNELS, Evidence, gather, in_view
+from .unet import UNet
+
+AVERAGED_VIEWS = (0, 3, 13, 14)  # outside training; four gain about 1% over one
+# Radians per pixel. The network's say fades in between these cutoffs: no frame that it was trained
+# on is large enough to show a smoother flow.
+KNOWN_CUTOFFS = (0.04, 0.08)
+
+
+class LearnedPrior(nn.Module, Prior):
+    """The fitted fBm prior, about a mean that a U-Net of these `widths` sets.
+
+    The network looks at the flow that the fBm alone leads to, and predicts its error. Untrained, it
+    predicts none; `load_prior` gives a trained one. Gradients reach it in training mode only.
+    """
+
+    def __init__(self, widths: tuple[int, ...] = (24, 40, 56, 64)) -> None:
+        super().__init__()
+        self.widths, self.fbm = widths, FractionalBrownian()
+        self.network = UNet(CHANNELS, 2, widths)
+
+    @property
+    def fits_weight(self) -> bool:
+        return True
+
+    @property
+    def provisional(self) -> Prior:
+        return self.fbm
+
+    def prepare(self, like: Tensor) -> Prior:
+        if like.ndim != 4:
+            raise ValueError("the learned prior knows plane flows only; drop it for volumes")
+        if (own := self.network.last.weight.device) != like.device:
+            raise ValueError(
+                f"the learned prior is on {own} and the frames on {like.device}; use its .to()"
+            )
+        return self
+
+    def offset(self, evidence: Evidence, grid: FlowGrid, spectrum: FlowSpectrum) -> Tensor:
+        """How far the first estimate should move, on the cells that the frame covers."""
+        views = AVERAGED_VIEWS[: 1 if self.training else None]
+        total = reduce(torch.add, (in_view(self.network, evidence.channels, v) for v in views))
+        low, high = KNOWN_CUTOFFS
+        say = ((spectrum.cutoff - low) / (high - low)).clamp(0, 1)
+        offset = total.contiguous() * (say * evidence.error / len(views))
+        return offset.where(spectrum.divergent_share > 0, leray_project(offset, grid.periodic))
+
+    def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> Prior:
+        fitted, shift = self.fbm.fit(model, grid, spectrum), model.mean_curvature
+        evidence = gather(model, grid, spectrum, fitted)
+        with torch.set_grad_enabled(self.training):
+            offset = fade_out(self.offset(evidence, grid, spectrum), grid.torus.shape)
+            # The model overstates the curvature, for the sake of safe steps.
+            pull = (model.excess(offset) + shift * offset) * (spectrum.response / shift)
+        return Steered(fitted, offset, pull)
+
+    # Until it is fitted, it is the fBm.
+
+    def value(self, flow: Tensor, grid: FlowGrid) -> Tensor:
+        return self.fbm.value(flow, grid)
+
+    def filter(self, gain: Gain, torus: Torus, like: Tensor) -> Operator:
+        return self.fbm.filter(gain, torus, like)
+
+    def step_rule(self, grid: FlowGrid, exact_model: bool) -> StepRule:
+        return self.fbm.step_rule(grid, exact_model)
+
+    def descend(self, model: Quadratic, resolvent: Operator, grid: FlowGrid) -> Tensor:
+        return self.fbm.descend(model, resolvent, grid)
