@@ -18,9 +18,9 @@ from scipy.ndimage import map_coordinates, uniform_filter
 import torchfbm
 from torchfbm.data.scenes import SCENES, scene
 from torchfbm.experiments.base import markdown
+from torchfbm.experiments.dataset import peers
 from torchfbm.io import read_flo, read_image
 
-from . import peers
 from .timing import median_seconds
 
 Array = np.ndarray
@@ -59,9 +59,17 @@ def truth_pairs(folder: Path) -> dict[str, Pair]:
     return pairs
 
 
+def end_point_error(flow: Array, truth: Array) -> float:
+    """Over the fluid: the true flow is NaN on solid bodies."""
+    return float(np.linalg.norm(flow - truth, axis=0)[np.isfinite(truth[0])].mean())
+
+
 def score(name: str, frame0: Array, frame1: Array, truth: Array) -> float:
-    measure = peers.end_point_error if name.startswith("torchfbm") else peers.best_error
-    return measure(METHODS[name](frame0, frame1), truth)
+    """A peer's error is the better of its flow as given and moved to the midpoint."""
+    flows = [METHODS[name](frame0, frame1)]
+    if not name.startswith("torchfbm"):
+        flows.append(peers.moved_to(flows[0], "first", "midpoint"))
+    return min(end_point_error(flow, truth) for flow in flows)
 
 
 def geometric_mean(values: list[float]) -> float:

@@ -22,10 +22,11 @@ from torch import Tensor
 from torchfbm import FlowEstimate, FlowWarning, estimate, estimate_ensemble, estimate_sequence
 from torchfbm.data import Movie, turbulent_flow, turbulent_movie
 from torchfbm.experiments.base import markdown
+from torchfbm.experiments.dataset import peers
 from torchfbm.io import read_flo, read_image
 from torchfbm.ops.warp import warp
 
-from . import motions, peers
+from . import motions
 from .timing import median_seconds
 
 Row = list[Any]
@@ -155,7 +156,12 @@ def _dis(frames: Tensor) -> Tensor:
     """OpenCV's flows, moved from the start of each path to its middle."""
     images = frames.byte().numpy()
     return torch.tensor(
-        np.stack([peers.to_midpoint(peers.opencv_dis(*two)) for two in itertools.pairwise(images)])
+        np.stack(
+            [
+                peers.moved_to(peers.opencv_dis(*two), "first", "midpoint")
+                for two in itertools.pairwise(images)
+            ]
+        )
     )
 
 

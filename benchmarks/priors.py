@@ -1,36 +1,93 @@
 """Which prior trains the best network? python -m benchmarks.priors --truth FOLDER --out DIR
 
-configs/prior_study.yaml runs with each prior. The weight is tuned on validation data with the
-first seed; two more seeds follow. Finished runs in DIR are reused.
+configs/prior_study.yaml runs with each prior, with and without the charge for divergence. The
+weight, and the fBm's H, are tuned on validation data with the first seed; two more seeds follow.
+Finished runs in DIR are reused.
 """
 
 import argparse
-import os
+import logging
 import statistics
-import subprocess
-import sys
+import warnings
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from itertools import islice, product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import lightning
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfbm.analysis import end_point_error
 from torchfbm.experiments.base import bracket_minimum, markdown
-from torchfbm.lightning.data import FlowData
-from torchfbm.models import load_network
+from torchfbm.io.config import read_config
+from torchfbm.io.files import whole_file
+from torchfbm.lightning import FlowData, FlowModule
+from torchfbm.models import CompactFlowNet
+from torchfbm.models.checkpoint import TrainedNetwork
+from torchfbm.nn import FBMPrior, UnsupervisedFlowLoss
+from torchfbm.priors.fbm_energy import divergent_energy
 
-ROOT = Path(__file__).parent.parent
+CONFIG = read_config(Path(__file__).parent.parent / "configs" / "prior_study.yaml")
 SEEDS = (0, 1, 2)
+CHARGE = 10.0  # what the divergent part costs, over the rest: the loss's default
+# The H to try. In a plane, smoothness of order n has the spectrum of H = n - 1.
+HURSTS = {"first-order": (0.0,), "second-order": (1.0,), "fBm": (0.5, 1.0, 1.5)}
 
-# The loss's arguments, and the first weight to try.
-PRIORS: dict[str, tuple[dict[str, float], float]] = {
-    "smoothness": ({"hurst": 0, "divergence_weight": 1}, 2.3),
-    "fbm": ({"hurst": 1, "divergence_weight": 10}, 17.0),
-    "none": ({}, 0.0),
-}
+
+class Smoothness(nn.Module):
+    """Half the mean square of all finite differences of an order, with `FBMPrior`'s charge."""
+
+    def __init__(self, order: int, divergence_weight: float) -> None:
+        super().__init__()
+        self.order, self.extra = order, divergence_weight - 1
+
+    def forward(self, flow: Tensor) -> Tensor:
+        parts = [flow]
+        for _ in range(self.order):
+            parts = [part.diff(dim=axis) for part in parts for axis in (-1, -2)]
+        energy = torch.stack([part.square().sum(1).mean() for part in parts]).sum() / 2
+        if self.extra:
+            energy = energy + self.extra * divergent_energy(flow, self.order - 1).mean()
+        return energy
+
+
+class Arm(NamedTuple):
+    kind: str
+    charge: float = 1.0
+    hurst: float = 0.0
+    weight: float = 0.0
+
+    def prior(self) -> nn.Module:
+        if self.kind == "fBm":
+            return FBMPrior(self.hurst, divergence_weight=self.charge)
+        return Smoothness(round(self.hurst) + 1, self.charge)
+
+
+@cache
+def batches(seed: int) -> list[Any]:
+    stream = FlowData(seed=seed, **CONFIG["data"]).train_dataloader()
+    return list(islice(stream, CONFIG["trainer"]["max_steps"]))
+
+
+def trained(out: Path, arm: Arm, seed: int) -> nn.Module:
+    path = out / f"{arm.kind}-{arm.charge:g}-{arm.hurst:g}-{arm.weight:.3g}-{seed}.pt"
+    torch.manual_seed(seed)
+    network = CompactFlowNet()
+    if not path.exists():
+        loss = UnsupervisedFlowLoss(weight=arm.weight, prior=arm.prior(), reference="midpoint")
+        quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
+        settings = CONFIG["trainer"] | dict.fromkeys(quiet, False) | {"accelerator": "cpu"}
+        logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+        with warnings.catch_warnings(action="ignore"):
+            module = FlowModule(network, loss, CONFIG["model"]["learning_rate"])
+            lightning.Trainer(**settings).fit(module, iter(batches(seed)))
+        with whole_file(path) as hidden:
+            torch.save(network.state_dict(), hidden)
+    network.load_state_dict(torch.load(path, weights_only=True))
+    return TrainedNetwork(network, "midpoint")
 
 
 @torch.no_grad()
@@ -40,50 +97,44 @@ def errors(method: Callable[[Tensor, Tensor], Tensor], batches: Iterable[Any]) -
     return torch.cat(each).tolist()
 
 
-def trained(out: Path, prior: str, weight: float, seed: int) -> torch.nn.Module:
-    folder = out / f"{prior}-{weight:.3g}-{seed}"
-    if not (folder / "last.ckpt").exists():
-        loss = {**PRIORS[prior][0], "weight": weight}
-        options = {
-            "config": ROOT / "configs" / "prior_study.yaml",
-            "seed_everything": seed,
-            "data.seed": seed,
-            "trainer.default_root_dir": folder,
-            "trainer.enable_progress_bar": False,
-            "checkpoint.dirpath": folder,
-            **{f"model.loss.init_args.{name}": value for name, value in loss.items()},
-        }
-        command = [sys.executable, str(ROOT / "training" / "train.py"), "fit"]
-        command += [f"--{name}={value}" for name, value in options.items()]
-        environment = os.environ | {"OMP_NUM_THREADS": "1"}
-        subprocess.run(command, check=True, env=environment, capture_output=True)
-    return load_network(folder / "last.ckpt")
+def tuned(out: Path, arm: Arm) -> Arm:
+    validation = list(FlowData().val_dataloader())
+
+    @cache
+    def error(hurst: float, weight: float) -> float:
+        tried = arm._replace(hurst=hurst, weight=weight)
+        found = statistics.mean(errors(trained(out, tried, SEEDS[0]), validation))
+        print(f"{tried}: validation error {found:.4f}", flush=True)
+        return found
+
+    # The first weight to try rises with H, since the waves that matter have |k| < 1.
+    best = [(h, bracket_minimum(partial(error, h), 2.3 * 7**h, 3)) for h in HURSTS[arm.kind]]
+    return Arm(arm.kind, arm.charge, *min(best, key=lambda pair: error(*pair)))
 
 
-def study(out: Path, truth: str, prior: str) -> list[Any]:
-    def validation_error(weight: float) -> float:
-        error = statistics.mean(errors(trained(out, prior, weight, 0), FlowData().val_dataloader()))
-        print(f"{prior}, weight {weight:.3g}: validation error {error:.4f}", flush=True)
-        return error
-
-    guess = PRIORS[prior][1]
-    weight = bracket_minimum(validation_error, guess, 3) if guess else 0.0
-    networks = [trained(out, prior, weight, seed) for seed in SEEDS]
-    cells = []
-    for data in (FlowData(), FlowData(test=truth)):
-        means = [statistics.mean(errors(network, data.test_dataloader())) for network in networks]
+def study(out: Path, truth: str, arm: Arm) -> list[Any]:
+    torch.set_num_threads(1)
+    arm = tuned(out, arm) if arm.kind in HURSTS else arm
+    networks, cells = [trained(out, arm, seed) for seed in SEEDS], []
+    for data in (FlowData(), FlowData(synthetic={"simulated_share": 1}), FlowData(test=truth)):
+        pairs = list(data.test_dataloader())
+        means = [statistics.mean(errors(network, pairs)) for network in networks]
         cells.append(f"{statistics.mean(means):.3f} ± {statistics.stdev(means):.3f}")
-    return [prior, f"{weight:.2g}", *cells]
+    name = f"fBm, H = {arm.hurst:g}" if arm.kind == "fBm" else arm.kind
+    return [name, "yes" if arm.charge > 1 else "no", float(f"{arm.weight:.2g}"), *cells]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--truth", required=True, help="a folder of pairs with their true flows")
     parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--processes", type=int, default=2)
     args = parser.parse_args()
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        rows = list(pool.map(lambda prior: study(args.out, args.truth, prior), PRIORS))
-    print(markdown(["prior", "weight", "fBm flows", "folder"], rows))
+    args.out.mkdir(parents=True, exist_ok=True)
+    arms = [Arm("none"), *(Arm(*pair) for pair in product(HURSTS, (1.0, CHARGE)))]
+    with ProcessPoolExecutor(args.processes) as pool:
+        rows = list(pool.map(partial(study, args.out, args.truth), arms))
+    print(markdown(["prior", "charge", "weight", "fBm flows", "simulated", "folder"], rows))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..core.packaged import SHIPPED
+from ..experiments import arguments
 
 Parser = argparse.ArgumentParser
 
@@ -89,7 +91,7 @@ def _parsers() -> tuple[Parser, dict[str, Parser]]:
     add("frame1", type=Path, nargs="?", help="the second frame")
     add("-o", "--output", type=Path, required=True, help="a .flo, .nc, .mat or .txt file")
     add("--plot", type=Path, metavar="FIGURE", help="also draw the result, as .png, .pdf or .svg")
-    add("--checkpoint", type=Path, help="use a model from training/train.py")
+    add("--checkpoint", type=Path, help="use a network: compact, or one from torchfbm train")
     add("--guesses", action="store_true", help="in .flo, keep the flow where it was not measured")
     _add_estimation(pair)
 
@@ -148,6 +150,9 @@ def _parsers() -> tuple[Parser, dict[str, Parser]]:
     add("result", type=Path, help="a .nc, .mat or .flo file, or a run's folder")
     add("-o", "--output", type=Path, required=True, help="a .vtk file; for a run, a folder")
     _add_common(export)
+
+    arguments.add_arguments(command("benchmark", arguments.PURPOSE))
+    command("train", "train, fine-tune, test or run a network: fit --config quick")
     return main, commands.choices
 
 
@@ -171,7 +176,9 @@ def _config_flags(path: Path, parser: Parser) -> list[str]:
         elif action.nargs != 0:
             is_file = key == "reference_frame" and not str(value).isdecimal()
             if (action.type is Path or is_file) and value is not None:
-                value = path.parent / str(value)
+                beside = path.parent / str(value)
+                is_name = key == "checkpoint" and value in SHIPPED and not beside.is_file()
+                value = value if is_name else beside
             if key == "roi" and isinstance(value, list):
                 value = ",".join(map(str, value))
             flags += [] if value is None else [f"{action.option_strings[-1]}={value}"]
@@ -185,6 +192,11 @@ def _config_flags(path: Path, parser: Parser) -> list[str]:
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     words = list(sys.argv[1:] if argv is None else argv)
     main, commands = _parsers()
+    if words[:1] == ["train"]:  # Lightning reads the rest
+        return argparse.Namespace(command="train", words=words[1:])
+    if words[:1] == ["benchmark"]:
+        named = argparse.Namespace(command="benchmark")
+        return commands["benchmark"].parse_intermixed_args(words[1:], named)
     if words[:1] in (["estimate"], ["sequence"]):
         early = Parser(prog=f"torchfbm {words[0]}", add_help=False, allow_abbrev=False)
         early.add_argument("--config", type=Path)

@@ -85,13 +85,28 @@ def markdown(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "".join(f"| {' | '.join(map(_cell, line))} |\n" for line in lines)
 
 
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run a name that starts like a formula, unless a quote comes first."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value
+
+
+def _header(rows: Sequence[dict[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(key for row in rows for key in row))
+
+
+def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    options: dict[str, Any] = {"newline": "", "encoding": "utf-8", "errors": "backslashreplace"}
+    with whole_file(path) as partial, partial.open("w", **options) as file:
+        writer = csv.DictWriter(file, _header(rows))
+        writer.writeheader()
+        writer.writerows({key: _as_text(value) for key, value in row.items()} for row in rows)
+
+
 def write_tables(out: Path, rows: Sequence[dict[str, Any]], text: str | None = None) -> None:
     """results.csv from `rows`, and table.md from `text` or else from the same rows."""
-    header = list(dict.fromkeys(key for row in rows for key in row))
-    with whole_file(out / "results.csv") as partial, partial.open("w", newline="") as file:
-        writer = csv.DictWriter(file, header)
-        writer.writeheader()
-        writer.writerows(rows)
+    write_csv(out / "results.csv", rows)
+    header = _header(rows)
     text = text or markdown(header, [[row.get(key, "") for key in header] for row in rows])
     with whole_file(out / "table.md") as partial:
-        partial.write_text(text, encoding="utf-8")
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")

@@ -51,9 +51,14 @@ def parse_yaml(text: str) -> Any:
         raise ValueError(" ".join(str(error).split())) from None
 
 
+def read_text(path: PathLike) -> str:
+    with naming(path):
+        return _decode(Path(path).read_bytes())
+
+
 def read_config(path: PathLike) -> dict[str, Any]:
     with naming(path):
-        settings = parse_yaml(_decode(Path(path).read_bytes()))
+        settings = parse_yaml(read_text(path))
     if not isinstance(settings, dict):
         raise FileError(f"{path}: must hold settings as 'key: value' lines")
     return settings

@@ -1,9 +1,10 @@
-"""The program behind training/benchmark.py: run the experiment that a config describes."""
+"""The program behind training/benchmark.py: score a dataset, or run a config's experiment."""
 
 import argparse
 import dataclasses
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib import import_module
@@ -13,8 +14,10 @@ from typing import Any
 import jsonargparse
 import torch
 
-from ..core.devices import DEVICES
+from ..core.packaged import config_path
+from ..experiments.arguments import PURPOSE, add_arguments
 from ..experiments.base import Experiment
+from ..experiments.dataset.run import benchmark
 from ..io.config import check_keys, parse_yaml, read_config
 from ..io.files import FileError, whole_file
 from ..io.runs import claim
@@ -24,7 +27,7 @@ EXPERIMENTS = ("paper", "restoration", "linear", "elliptic", "directionality", "
 
 
 def load_experiment(path: Path, overrides: Sequence[str] = ()) -> Experiment:
-    settings = read_config(path)
+    settings = read_config(config_path(path))
     for override in overrides:
         if "=" not in override:
             raise ValueError(f"an override reads key=value, got {override!r}")
@@ -73,21 +76,40 @@ def run(experiment: Experiment, out: Path, overwrite: bool = False, processes: i
         print((out / "table.md").read_text(encoding="utf-8"))
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(description="Run an experiment. A stopped run resumes.")
-    parser.add_argument("--config", type=Path, required=True, help="a YAML file from configs/")
-    parser.add_argument("--out", type=Path, required=True, help="the folder for the results")
-    parser.add_argument("--processes", type=int, default=1)
-    parser.add_argument("--device", choices=DEVICES, help="where to solve (cpu)")
-    parser.add_argument("--overwrite", action="store_true", help="discard an earlier run")
-    parser.add_argument("overrides", nargs="*", metavar="key=value", help="changes to the config")
-    args = parser.parse_intermixed_args(argv)
-    overrides = [*args.overrides, *([f"device={args.device}"] if args.device else [])]
-    try:
+def execute(args: argparse.Namespace) -> int:
+    """The status is 0, or 1 if a pair that has a true flow was not scored."""
+    if args.config:
+        for name in ("method", "list", "noise", "reference"):
+            if getattr(args, name):
+                raise ValueError(f"--{name} is for a folder of pairs; drop it or --config")
+        overrides = [*args.words, *([f"device={args.device}"] if args.device else [])]
         run(load_experiment(args.config, overrides), args.out, args.overwrite, args.processes)
+        return 0
+    if len(args.words) != 1:
+        raise ValueError(f"give one FOLDER of pairs, first, or a --config; got {len(args.words)}")
+    whole = benchmark(
+        Path(args.words[0]),
+        args.out,
+        args.method or ["accurate"],
+        args.noise or [0.0],
+        listed=args.list,
+        reference=args.reference or "midpoint",
+        processes=args.processes,
+        device=args.device or "cpu",
+        overwrite=args.overwrite,
+    )
+    return int(not whole)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(description=PURPOSE)
+    add_arguments(parser)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *where: print(f"warning: {text}", file=sys.stderr)
+            return execute(parser.parse_intermixed_args(argv))
     except (ValueError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130
-    return 0

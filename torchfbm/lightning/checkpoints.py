@@ -30,6 +30,14 @@ class FinalCheckpoint(Callback):
         path = writer.format_checkpoint_name(metrics, "final" if writer.monitor else None)
         trainer.save_checkpoint(path, writer.save_weights_only)
 
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        """After Ctrl-C or SIGTERM. Of several processes, one could wait for ever for the rest."""
+        stopped = not isinstance(exception, Exception) and trainer.state.fn == "fit"
+        if stopped and trainer.global_step and trainer.world_size == 1:
+            self.on_train_end(trainer, pl_module)
+
 
 def newest_checkpoint(folder: str | None, root: str) -> Path | None:
     """The latest in `folder`, or else where Lightning puts those of the runs in `root`."""

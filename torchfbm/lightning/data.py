@@ -1,14 +1,15 @@
 """Where training gets its pairs."""
 
-import inspect
+from dataclasses import fields
 from typing import Any
 
 import lightning
 from torch.utils.data import DataLoader, Dataset
 
 from ..data.datasets import PairFolder, Sample, SyntheticPairs
-from ..data.synthetic import random_pair
+from ..data.mixture import DEFAULTS, Mixture
 from ..io.config import check_keys
+from .regions import SolvedRegions
 
 VALIDATION_SEED, TEST_SEED = 2**40, 2**41  # the same for every run, and unlike any user's seed
 
@@ -22,11 +23,13 @@ class FlowData(lightning.LightningDataModule):
         size: the height and width of a training sample.
         pairing: how numbered frames pair, "consecutive" or "pairs".
         seed: of the synthetic training stream.
-        synthetic: arguments of `torchfbm.data.random_pair`.
+        synthetic: arguments of `data.random_pair`, and the shares of `data.SyntheticPairs`.
         eval_size: the size of synthetic validation and test pairs, and `eval_count` their number.
         eval_noise: noise added to validation and test folders, as a share of the grey range.
         reference: where the synthetic flows' vectors sit; train.py copies the model's.
         mask: an image that is white on the pixels that count, for the pairs of every folder.
+        solved_regions: how many regions of the `train` folder the solver labels, before training.
+            Those labels then stand in for true flows, and all crops come from those regions.
     """
 
     def __init__(
@@ -46,22 +49,32 @@ class FlowData(lightning.LightningDataModule):
         eval_noise: float = 0.0,
         reference: str = "midpoint",
         mask: str | None = None,
+        solved_regions: int = 0,
     ) -> None:
         super().__init__()
         self.folders = {"train": train, "val": val, "test": test, "predict": predict}
         if mask is not None and not any(self.folders.values()):
             raise ValueError("data.mask applies to folders of pairs, and none is given")
+        if solved_regions < 0:
+            raise ValueError(f"data.solved_regions must be 0 or more, got {solved_regions}")
         self.size, self.batch_size, self.workers = size, batch_size, workers
         self.pairing, self.seed, self.mask = pairing, seed, mask
+        self.solved_regions = solved_regions
         self.synthetic = {**(synthetic or {}), "reference": reference}
         self.eval_size, self.eval_count, self.eval_noise = eval_size, eval_count, eval_noise
-        known = set(inspect.signature(random_pair).parameters) - {"size", "generator"}
+        known = [*DEFAULTS, *(field.name for field in fields(Mixture))]
         check_keys("data.synthetic", self.synthetic, sorted(known))
 
     def train_dataloader(self) -> DataLoader[Sample]:
         dataset: Dataset[Sample]
         if folder := self.folders["train"]:
-            dataset = PairFolder(folder, pairing=self.pairing, crop=self.size, mask=self.mask)
+            crop = None if self.solved_regions else self.size
+            dataset = pairs = PairFolder(folder, pairing=self.pairing, crop=crop, mask=self.mask)
+            if self.solved_regions:
+                reference = self.synthetic["reference"]
+                dataset = SolvedRegions(pairs, self.size, self.solved_regions, reference)
+        elif self.solved_regions:
+            raise ValueError("fine-tuning needs a folder of pairs; pass --data.train FOLDER")
         else:
             used = 0  # a resumed run carries on where the stream stopped
             if trainer := self.trainer:

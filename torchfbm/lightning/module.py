@@ -13,16 +13,21 @@ from torchmetrics import MetricCollection
 from ..analysis.errors import known_vectors
 from ..analysis.metrics import RMSE, EndPointError
 from ..core.callables import takes_keyword
+from ..core.checks import check_choice
 from ..core.shapes import size_of
 from ..data.datasets import Sample
 from ..io.files import check_writable, whole_file
 from ..io.flo import write_flo
-from ..models.checkpoint import describe
+from ..models.checkpoint import describe, read_checkpoint, restore
+from ..models.prior_training import PriorTraining
+from ..models.weights_file import fit_weights
 from ..nn.dfd import DFDLoss
 from ..nn.outputs import as_flows, at_size, final_flow
 from ..nn.unsupervised import UnsupervisedFlowLoss, sequence_weights
 from ..ops.warp import share_before
+from .muon import Muon
 
+OPTIMISERS: dict[str, Any] = {"adam": torch.optim.Adam, "muon": Muon}
 WARM_UP = 0.05  # the share of the steps over which the learning rate rises
 
 
@@ -50,6 +55,19 @@ def _supervised_error(flow: Tensor, truth: Tensor, mask: Tensor | None = None) -
     return (lengths * weights).sum() / weights.sum().clamp_min(1e-12)
 
 
+def _started_from(
+    weights: str, network: nn.Module | None, reference: str
+) -> tuple[nn.Module, dict[str, Any] | None]:
+    """The network with these weights, and its description if it too comes from their file."""
+    if network is not None:
+        fit_weights(network, read_checkpoint(weights)[1], weights, "model.network")
+        return network, None
+    network, entry = restore(weights)
+    if entry["reference"] != reference:
+        raise ValueError(f"{weights}: was trained with model.reference {entry['reference']}")
+    return network, entry["network"]
+
+
 class FlowModule(lightning.LightningModule):
     """Trains `network`, which maps two frames to a flow, or to ever better flows or a pyramid.
 
@@ -57,23 +75,35 @@ class FlowModule(lightning.LightningModule):
         loss: an unsupervised loss of (frame0, frame1, flows), such as `nn.UnsupervisedFlowLoss`.
             It gets `mask=` too if the data have one. Without a loss, training is supervised by the
             end-point error of the known vectors.
-        learning_rate: Adam's peak rate. With `max_steps` set, it warms up and then falls linearly.
+        learning_rate: the peak rate. With `max_steps` set, it warms up and then falls linearly.
         reference: where the flow's vectors sit; the network and the loss must agree with it.
         output: the folder that `predict` writes NAME.flo into.
         overwrite: whether `predict` may replace files.
+        optimiser: "adam", or "muon", which takes convolutional networks further in as many steps.
+        weights: "compact", or a checkpoint, whose network's weights to start from. A `network` of
+            None is then that network.
     """
 
     def __init__(
         self,
-        network: nn.Module,
+        network: nn.Module | None,
         loss: nn.Module | None = None,
         learning_rate: float = 3e-3,
         reference: str = "midpoint",
         output: str = "predictions",
         overwrite: bool = False,
+        optimiser: str = "adam",
+        weights: str | None = None,
     ) -> None:
         super().__init__()
+        check_choice(optimiser, OPTIMISERS, "optimiser")
+        self.optimiser = optimiser
         share_before(reference)
+        self.network_spec: dict[str, Any] | None = None  # train.py fills it in from the config
+        if weights is not None:
+            network, self.network_spec = _started_from(weights, network, reference)
+        if network is None:
+            raise ValueError("there is no network; give --config, model.network or model.weights")
         self.network, self.loss, self.learning_rate = network, loss, learning_rate
         self.reference, self.output, self.overwrite = reference, Path(output), overwrite
         for name, part in self.named_modules():
@@ -82,7 +112,6 @@ class FlowModule(lightning.LightningModule):
                     f"{name} has reference={part.reference!r}, but the model has {reference!r}; "
                     "give them the same"
                 )
-        self.network_spec: dict[str, Any] | None = None  # train.py fills it in from the config
         errors = MetricCollection({"epe": EndPointError(), "rmse": RMSE()}, compute_groups=False)
         self.errors = nn.ModuleDict({split: errors.clone(f"{split}/") for split in ("val", "test")})
         self.mismatch = DFDLoss(reference=reference)
@@ -108,18 +137,22 @@ class FlowModule(lightning.LightningModule):
                 "last checkpoint is untouched; lower the learning rate, or check the data"
             )
 
-    def training_step(self, batch: Sample) -> Tensor:
-        output = self._output(batch["frame0"], batch["frame1"])
+    def _loss(self, batch: Sample) -> Any:
+        frames = batch["frame0"], batch["frame1"]
         if self.loss is not None:
-            loss = _apply_loss(self.loss, batch, output)
-        elif "flow" in batch:
-            flows = as_flows(output)
-            errors = [_supervised_error(flow, batch["flow"], batch.get("mask")) for flow in flows]
-            loss = sum(
-                w * e for w, e in zip(sequence_weights(len(flows), 0.8), errors, strict=True)
-            )
-        else:
+            return _apply_loss(self.loss, batch, self._output(*frames))
+        if "flow" not in batch:
             raise ValueError("supervised training needs NAME_flow.flo files; or set model.loss")
+        truth, mask = batch["flow"], batch.get("mask")
+        if isinstance(self.network, PriorTraining):
+            known = truth if mask is None else truth.where(mask > 0, torch.nan)
+            return self.network.supervised_loss(*frames, known)
+        flows = as_flows(self._output(*frames))
+        errors = [_supervised_error(flow, truth, mask) for flow in flows]
+        return sum(w * e for w, e in zip(sequence_weights(len(flows), 0.8), errors, strict=True))
+
+    def training_step(self, batch: Sample) -> Tensor:
+        loss = self._loss(batch)
         self._stop_unless(loss.isfinite(), "loss")
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch["frame0"]))
         return loss
@@ -172,7 +205,7 @@ class FlowModule(lightning.LightningModule):
             write_flo(self.output / f"{name}.flo", flow.float())
 
     def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(self.parameters(), self.learning_rate)
+        optimiser = OPTIMISERS[self.optimiser](self.parameters(), self.learning_rate)
         steps = self.trainer.max_steps
 
         def factor(step: int) -> float:

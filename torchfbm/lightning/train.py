@@ -1,22 +1,30 @@
-"""The program behind training/train.py."""
+"""The program behind `torchfbm train` and training/train.py."""
 
 import argparse
 import json
+import os
 import pickle
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import yaml
+from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..core.devices import DEVICES, choose_device
+from ..core.packaged import config_path, is_shipped
 from ..io.config import read_config
+from ..sequence.cluster import srun_tasks
 from .checkpoints import FinalCheckpoint, newest_checkpoint
 from .data import FlowData
 from .module import FlowModule
+
+PURPOSE = "Train, test or run a flow network. --config takes a file, or a packaged one's name."
 
 
 class _Program(LightningCLI):
@@ -43,16 +51,27 @@ class _Program(LightningCLI):
             config["ckpt_path"] = self._last(
                 config.checkpoint.dirpath, config.trainer.default_root_dir
             )
-        if self.subcommand in ("test", "predict") and not config.get("ckpt_path"):
+        if (path := config.get("ckpt_path")) and (is_shipped(path) or not config.model.network):
+            config.model.network, config.model.weights = None, str(path)
+            config["ckpt_path"] = None if is_shipped(path) else path  # which has no run to resume
+        if self.subcommand in ("test", "predict") and not (path or config.model.weights):
             raise ValueError(f"{self.subcommand} needs --ckpt_path, or the network is untrained")
         if self.subcommand == "predict":
             config["return_predictions"] = False
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        # Under SLURM, Lightning waits for srun's other tasks, even where there are none.
+        given = self.config[self.subcommand].trainer
+        several = str(given.devices) not in ("1", "auto") and given.plugins is None
+        if several and "SLURM_NTASKS" in os.environ and srun_tasks(os.environ) == 1:
+            kwargs["plugins"] = [LightningEnvironment()]
+        return super().instantiate_trainer(**kwargs)
 
     def after_instantiate_classes(self) -> None:
         saved = yaml.safe_load(
             self._parser(self.subcommand).dump(self.config[self.subcommand], skip_none=False)
         )
-        self.model.network_spec = saved["model"]["network"]
+        self.model.network_spec = saved["model"]["network"] or self.model.network_spec
 
 
 def _readable(argv: Sequence[str]) -> list[str]:
@@ -64,7 +83,7 @@ def _readable(argv: Sequence[str]) -> list[str]:
     ]
     for index, word in enumerate(words[:-1]):
         if word in ("--config", "-c"):
-            words[index + 1] = json.dumps(read_config(words[index + 1]), default=str)
+            words[index + 1] = json.dumps(read_config(config_path(words[index + 1])), default=str)
     return words
 
 
@@ -78,7 +97,7 @@ def _with_device(words: list[str]) -> list[str]:
     )
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: Sequence[str] | None = None, name: str | None = None) -> int:
     """Run fit, validate, test or predict. Bad input and a non-finite loss end in one line."""
     try:
         words = _with_device(_readable(sys.argv[1:] if argv is None else argv))
@@ -86,7 +105,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _Program(
             FlowModule,
             FlowData,
-            args=words,
+            args=words or ["--help"],
+            parser_kwargs={"prog": name, "description": PURPOSE},
             auto_configure_optimizers=False,
             seed_everything_default=0,
             trainer_defaults={"default_root_dir": "runs", "callbacks": [FinalCheckpoint()]},

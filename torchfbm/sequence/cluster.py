@@ -46,7 +46,7 @@ class Place(NamedTuple):
         return self.world == 1 + self.helpers
 
 
-def _srun_tasks(variables: Mapping[str, str]) -> int:
+def srun_tasks(variables: Mapping[str, str]) -> int:
     """How many copies of this command srun started. A batch script or a shell is just one."""
     step = variables.get("SLURM_STEP_ID", variables.get("SLURM_STEPID", ""))
     in_step = int(step) < SPECIAL_STEPS if step.isdecimal() else "SLURM_STEP_NUM_TASKS" in variables
@@ -81,7 +81,7 @@ def find_place(processes: int, nodes: int, variables: Mapping[str, str] = os.env
     threads = torch.get_num_threads()
     threads = threads if "OMP_NUM_THREADS" in variables else max(threads // processes, 1)
     launched = "LOCAL_RANK" in variables and "MASTER_PORT" in variables
-    if not launched and (tasks := _srun_tasks(variables)) > 1:
+    if not launched and (tasks := srun_tasks(variables)) > 1:
         return _under_srun(variables, tasks, processes, threads)
     if nodes == 1 and not launched:
         if task := int(variables.get("SLURM_PROCID", 0)):

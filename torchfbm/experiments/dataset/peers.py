@@ -3,14 +3,14 @@
 import contextlib
 import io
 import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
-import cv2
 import numpy as np
-from openpiv import filters, validation, windef
-from openpiv.settings import PIVSettings
 from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import map_coordinates
-from skimage import registration
+
+from ...ops.warp import share_before
 
 Array = np.ndarray
 
@@ -19,6 +19,9 @@ def openpiv_vectors(
     frame0: Array, frame1: Array, windows: tuple[int, ...], overlaps: tuple[int, ...]
 ) -> tuple[Array, Array, Array]:
     """Multipass PIV with symmetric deformation: the windows' x and y, and (2, ny, nx) vectors."""
+    from openpiv import filters, validation, windef
+    from openpiv.settings import PIVSettings
+
     settings = PIVSettings(windowsizes=windows, overlap=overlaps, num_iterations=len(windows))
     frame0, frame1 = frame0.astype(np.float32), frame1.astype(np.float32)
     with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
@@ -34,12 +37,17 @@ def openpiv_vectors(
 
 
 def openpiv(frame0: Array, frame1: Array) -> Array:
-    x, y, vectors = openpiv_vectors(frame0, frame1, (64, 32, 16, 12), (32, 16, 12, 9))
+    first = sum(min(frame0.shape) < 2.5 * window for window in (64, 32))  # a spline needs 4 windows
+    x, y, vectors = openpiv_vectors(
+        frame0, frame1, (64, 32, 16, 12)[first:], (32, 16, 12, 9)[first:]
+    )
     rows, columns = (np.arange(n) for n in frame0.shape)
     return np.stack([RectBivariateSpline(y, x, part)(rows, columns) for part in vectors])
 
 
 def opencv_dis(frame0: Array, frame1: Array) -> Array:
+    import cv2
+
     dis = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
     dis.setFinestScale(0)
     dis.setPatchSize(8)
@@ -49,24 +57,41 @@ def opencv_dis(frame0: Array, frame1: Array) -> Array:
 
 
 def skimage_tvl1(frame0: Array, frame1: Array) -> Array:
+    from skimage import registration
+
     return registration.optical_flow_tvl1(frame0, frame1)[::-1]
 
 
-def to_midpoint(flow: Array) -> Array:
-    """A flow given at the first frame's pixels, moved to the middle of each path."""
-    pixels = np.indices(flow.shape[1:])
-    moved = flow
-    for _ in range(4):
-        start = pixels - moved[::-1] / 2
+class Peer(NamedTuple):
+    solve: Callable[[Array, Array], Array]
+    reference: str  # where its vectors sit
+    package: str
+    module: str
+
+
+PEERS = {
+    "openpiv": Peer(openpiv, "midpoint", "openpiv", "openpiv.windef"),
+    "dis": Peer(opencv_dis, "first", "opencv-python-headless", "cv2"),
+    "tvl1": Peer(skimage_tvl1, "first", "scikit-image", "skimage.registration"),
+}
+
+
+def as_bytes(*frames: Array) -> list[Array]:
+    """Frames in 8 bits, which is all that DIS takes. Those that do not fit are scaled to."""
+    both = np.stack(frames).astype(np.float64)
+    if not np.array_equal(both, both.clip(0, 255).round()):
+        both = (both - both.min()) * (255 / (np.ptp(both) or 1))
+    return list(both.round().astype(np.uint8))
+
+
+def moved_to(flow: Array, reference: str, wanted: str) -> Array:
+    """A flow whose vectors sit at `reference` on their paths, with them moved to `wanted`."""
+    share, pixels, moved = (
+        share_before(wanted) - share_before(reference),
+        np.indices(flow.shape[1:]),
+        flow,
+    )
+    for _ in range(4 if share else 0):
+        start = pixels - share * moved[::-1]
         moved = np.stack([map_coordinates(part, start, order=1, mode="nearest") for part in flow])
     return moved
-
-
-def end_point_error(flow: Array, truth: Array) -> float:
-    """Over the fluid: the true flow is NaN on solid bodies."""
-    return float(np.linalg.norm(flow - truth, axis=0)[np.isfinite(truth[0])].mean())
-
-
-def best_error(flow: Array, truth: Array) -> float:
-    """A peer's error: the better of its flow as given and moved to the midpoint."""
-    return min(end_point_error(flow, truth), end_point_error(to_midpoint(flow), truth))

@@ -1,0 +1,1 @@
+"""Any estimator, scored on a folder of pairs with their true flows."""
