@@ -108,7 +108,7 @@ def prior_cases() -> Iterator[tuple[str, list[Pair]]]:
         film = partial(turbulent_movie, SIZE, 2, tracer=tracer, noise=noise)
         movies = [film(generator=seeded(seed)) for seed in seeds]
         name = f"turbulence, {tracer}, {100 * noise:g}% noise"
-        yield name, [Pair(*frames[:, None, None], flow) for frames, flow in movies]
+        yield name, [Pair(f[:1, None], f[1:, None], flow) for f, flow in movies]
     yield "fBm, 2% noise", list(pairs_of(partial(particle_pair, noise=0.02), seeds))
     for name, draw in UNSEEN.items():
         yield f"fBm, {name}", list(pairs_of(draw, seeds))

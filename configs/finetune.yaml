@@ -10,6 +10,6 @@ data:
   batch_size: 4
 trainer:
   max_steps: 800
-  limit_val_batches: 0
+  num_sanity_val_steps: 0
   gradient_clip_val: 1.0
   default_root_dir: runs/finetune

@@ -16,7 +16,7 @@ from torchfbm.cli.main import main
 from torchfbm.data import particle_pair
 from torchfbm.experiments.dataset import methods
 from torchfbm.experiments.dataset.cases import choose_listed, find_cases
-from torchfbm.experiments.dataset.peers import as_bytes, moved_to
+from torchfbm.experiments.dataset.peers import in_byte_range, moved_to
 from torchfbm.io import FileError, read_flo, read_image, write_flo
 from torchfbm.lightning.benchmark import main as script
 from torchfbm.models import load_network
@@ -304,7 +304,25 @@ def test_vectors_move_along_their_paths():
 
 
 def test_peers_get_the_whole_contrast_of_any_frames():
-    frame = np.array([[3.0, 100.0, 200.0]])
-    assert as_bytes(frame, frame)[0].tolist() == frame.tolist()
-    for other in (frame / 255, 100 * frame, frame - 50):
-        assert as_bytes(other, other)[0].tolist() == [[0, 126, 255]]
+    frames = torch.randint(200, (2, 40, 40), generator=seeded()).float()
+    assert np.array_equal(in_byte_range(frames), frames)
+    for other in (frames / 255, 100 * frames, frames - 50):
+        np.testing.assert_allclose(in_byte_range(other), frames * 255 / 199, atol=1e-3)
+    frames[0, 3, 3] = 65535
+    assert in_byte_range(frames)[1].max() > 120
+
+
+def test_a_callable_may_import_its_neighbours_late():
+    Path("code").mkdir()
+    Path("code/beside_it.py").write_text(MINE)
+    Path("code/late.py").write_text(
+        "def f(a, b):\n import beside_it\n return beside_it.still(a, b)"
+    )
+    assert run("--method code/late.py:f") == 0
+    assert errors() == pytest.approx({"jet": 2, "wake": 2})
+
+
+def test_experiments_go_by_name_and_by_the_released_abbreviation():
+    assert script(["--c", "linear", "--out", "out", "size=8"]) == 0
+    assert main(["benchmark", "--config", "linear", "size=8", "--out", "out"]) == 0
+    assert "scale 1" in rows()[0]

@@ -14,14 +14,16 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, get_worker_info
 
 from ..core.checks import check_choice
+from ..io.catalogue import some
 from ..io.decoders import FRAME_SUFFIXES
 from ..io.files import MAX_MEGAPIXELS, FileError, PathLike
 from ..io.flo import read_flo
 from ..io.images import Frame, FrameReader, check_same_size, describe_size
-from ..io.listing import list_files
+from ..io.listing import list_files, visible_folders
 from ..io.pairing import PAIRINGS, folder_pairs
 from ..io.regions import painted
-from ..ops.intensity import unit_range
+from ..io.timeline import FramePair
+from ..ops.intensity import cap_intensity, unit_range
 from .mixture import Mixture
 
 Sample = dict[str, Any]
@@ -88,6 +90,25 @@ def own_masks(folder: Path) -> dict[str, Path]:
     return {path.name.rpartition("_mask.")[0]: path for path in images}
 
 
+def _with_frames(folder: Path) -> list[Path]:
+    """The folder itself, unless only its sub-folders hold frames."""
+    if not folder.is_dir():
+        return [folder]
+    found = [
+        place
+        for place, names in visible_folders(folder)
+        if any(name.lower().endswith(FRAME_SUFFIXES) for name in names)
+    ]
+    if found and folder not in found:
+        return found
+    if others := [place.name for place in found if place.parent == folder]:
+        warnings.warn(
+            f"{folder}: has frames of its own, so those in {some(others)} are passed over",
+            stacklevel=3,
+        )
+    return [folder]
+
+
 def read_pair(first: Frame, second: Frame, masks: Iterable[Any]) -> tuple[Tensor, Tensor]:
     """Both frames, (2, 1, H, W), with no gaps, and the pixels that all `masks` keep."""
     with FrameReader() as reader:
@@ -126,18 +147,21 @@ def random_crop(
 ) -> Sample:
     room = [n - side for n, side in zip(sample["frame0"].shape[1:], crop, strict=True)]
     if min(room) < 0:
-        raise FileError(f"{source}: is smaller than the crop, {describe_size(tuple(crop))}")
+        size = describe_size(tuple(crop))
+        raise FileError(f"{source}: is smaller than the crop, {size}; in training, set data.size")
     top, left = (int(torch.randint(n + 1, (), generator=generator)) for n in room)
     part = (slice(None), slice(top, top + crop[0]), slice(left, left + crop[1]))
     return {k: v[part] if isinstance(v, Tensor) else v for k, v in sample.items()}
 
 
 class PairFolder(Dataset[Sample]):
-    """The pairs of a folder, each scaled to [0, 1].
+    """The pairs of a folder, or of its sub-folders if it has none, each scaled to [0, 1].
 
     NAME_img1 and NAME_img2, or NAME_a and NAME_b, pair by name, and NAME_flow.flo is their true
     flow. Numbered frames need `pairing`: "consecutive" or "pairs". `crop` takes a random region of
     that size, and `noise` adds seeded Gaussian noise, as a share of the format's grey range.
+
+    With `labels=False`, true flows are not read.
 
     Unknown vectors of the true flow are NaN. `mask`, an image file or an array, is white or True on
     the pixels that count, and an image NAME_mask does the same for one pair. With either, samples
@@ -152,22 +176,32 @@ class PairFolder(Dataset[Sample]):
         crop: tuple[int, int] | None = None,
         noise: float = 0.0,
         mask: Any = None,
+        labels: bool = True,
     ) -> None:
         check_choice(pairing, (None, *PAIRINGS), "pairing")
         self.mask = Path(mask) if isinstance(mask, str | os.PathLike) else mask
-        self.masks = own_masks(Path(folder))
-        files = [*self.masks.values(), *([self.mask] if isinstance(self.mask, Path) else [])]
-        self.pairs = folder_pairs(list_files([folder], {path.resolve() for path in files}), pairing)
-        for name in sorted(self.masks.keys() - {pair.name for pair in self.pairs}):
-            warnings.warn(
-                f"{self.masks.pop(name)}: passed over, as no pair has its name", stacklevel=2
-            )
+        self.pairs: list[FramePair] = []
+        self.masks: dict[str, Path] = {}
+        self.labels: list[Path] = []
+        for place in _with_frames(Path(folder)):
+            self._add(place, place.relative_to(folder), pairing)
         self.crop, self.noise = crop, noise
-        self.labels = [pair.first.path.with_name(f"{pair.name}_flow.flo") for pair in self.pairs]
-        missing = [path for path in self.labels if not path.exists()]
+        missing = [path for path in self.labels if not (labels and path.exists())]
         self.labelled = not missing
         if 0 < len(missing) < len(self.labels):
             raise FileError(f"{missing[0]}: is missing, though other pairs have a true flow")
+
+    def _add(self, folder: Path, within: Path, pairing: str | None) -> None:
+        masks = own_masks(folder)
+        files = [*masks.values(), *([self.mask] if isinstance(self.mask, Path) else [])]
+        for pair in folder_pairs(list_files([folder], {path.resolve() for path in files}), pairing):
+            name = (within / pair.name).as_posix()
+            self.pairs.append(pair._replace(name=name))
+            self.labels.append(pair.first.path.with_name(f"{pair.name}_flow.flo"))
+            if pair.name in masks:
+                self.masks[name] = masks.pop(pair.name)
+        for path in masks.values():
+            warnings.warn(f"{path}: passed over, as no pair has its name", stacklevel=3)
 
     def __len__(self) -> int:
         return len(self.pairs)
@@ -185,5 +219,9 @@ class PairFolder(Dataset[Sample]):
 
 
 def scale_pair(both: Tensor) -> Tensor:
-    """Two frames, stacked, scaled together to [0, 1] as the networks expect them."""
-    return unit_range(both[None])[0].float()
+    """Two frames, stacked, scaled together to [0, 1] as the networks expect them.
+
+    A hot pixel is capped first, or it would leave the rest no contrast.
+    """
+    frames = unit_range(both.reshape(1, 2, *both.shape[-2:]))
+    return unit_range(cap_intensity(frames)).reshape(both.shape).float()

@@ -63,6 +63,8 @@ class Mixture:
             raise ValueError(f"simulated flows and scenes are plane, but size is {size}")
         if not others or (kind := between(0, 1)) >= others:
             return random_pair(size, generator=generator, **options)
+        if unknown := options.keys() - DEFAULTS.keys():
+            raise TypeError(f"random_pair has no argument {unknown.pop()!r}")
         options = DEFAULTS | options
         peak = between(*options["peak"])
         if kind < self.scene_share:

@@ -39,3 +39,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="run this experiment instead, a YAML file or a packaged one's name; "
         "key=value in place of FOLDER changes it",
     )
+    add("--c", dest="config", type=Path, help=argparse.SUPPRESS)  # as release 0.1.0 took it

@@ -1,9 +1,10 @@
 """Which files of a folder, a pattern or a list are frames."""
 
 import glob
+import os
 import re
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -70,6 +71,22 @@ def _search(source: Path, exclude: Collection[Path]) -> list[Path]:
             if path.resolve() not in exclude:
                 warnings.warn(f"{path}: passed over, as it has no frame number", stacklevel=2)
     return found
+
+
+def visible_folders(root: Path) -> Iterator[tuple[Path, list[str]]]:
+    """Each visible folder with its files, once, however links lead to it."""
+
+    def tell(error: OSError) -> None:
+        warnings.warn(f"{error.filename}: passed over: {error.strerror}", stacklevel=2)
+
+    seen = set()
+    for folder, folders, files in os.walk(root, onerror=tell, followlinks=True):
+        if (real := Path(folder).resolve()) in seen:
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
+        yield Path(folder), [name for name in files if not name.startswith((".", "~"))]
 
 
 def has_own_order(sources: Sequence[PathLike]) -> bool:

@@ -68,11 +68,15 @@ class FlowData(lightning.LightningDataModule):
     def train_dataloader(self) -> DataLoader[Sample]:
         dataset: Dataset[Sample]
         if folder := self.folders["train"]:
-            crop = None if self.solved_regions else self.size
-            dataset = pairs = PairFolder(folder, pairing=self.pairing, crop=crop, mask=self.mask)
+            options: dict[str, Any] = {"pairing": self.pairing, "mask": self.mask}
             if self.solved_regions:
-                reference = self.synthetic["reference"]
+                pairs, reference = (
+                    PairFolder(folder, labels=False, **options),
+                    self.synthetic["reference"],
+                )
                 dataset = SolvedRegions(pairs, self.size, self.solved_regions, reference)
+            else:
+                dataset = PairFolder(folder, crop=self.size, **options)
         elif self.solved_regions:
             raise ValueError("fine-tuning needs a folder of pairs; pass --data.train FOLDER")
         else:
@@ -90,7 +94,9 @@ class FlowData(lightning.LightningDataModule):
 
     def _evaluation(self, split: str, seed: int, noise: float) -> DataLoader[Sample]:
         if folder := self.folders[split]:
-            dataset = PairFolder(folder, pairing=self.pairing, noise=noise, mask=self.mask)
+            dataset = PairFolder(
+                folder, pairing=self.pairing, noise=noise, mask=self.mask, labels=split != "predict"
+            )
             return DataLoader(dataset, num_workers=self.workers)
         stream = SyntheticPairs(self.eval_size, seed, count=self.eval_count, **self.synthetic)
         return DataLoader(stream, self.batch_size, num_workers=self.workers)

@@ -59,13 +59,13 @@ def _started_from(
     weights: str, network: nn.Module | None, reference: str
 ) -> tuple[nn.Module, dict[str, Any] | None]:
     """The network with these weights, and its description if it too comes from their file."""
-    if network is not None:
-        fit_weights(network, read_checkpoint(weights)[1], weights, "model.network")
-        return network, None
-    network, entry = restore(weights)
+    entry, stored = read_checkpoint(weights)
     if entry["reference"] != reference:
-        raise ValueError(f"{weights}: was trained with model.reference {entry['reference']}")
-    return network, entry["network"]
+        raise ValueError(f"{weights}: was trained with --model.reference {entry['reference']}")
+    if network is None:
+        return restore(weights)[0], entry["network"]
+    fit_weights(network, stored, weights, "model.network")
+    return network, None
 
 
 class FlowModule(lightning.LightningModule):
@@ -196,13 +196,14 @@ class FlowModule(lightning.LightningModule):
         self._evaluate("test", batch, index)
 
     def predict_step(self, batch: Sample) -> None:
-        self.output.mkdir(parents=True, exist_ok=True)
         flows = self(batch["frame0"], batch["frame1"])
         if "mask" in batch:
             flows = at_size(flows, size_of(batch["frame0"])).where(batch["mask"] > 0, torch.nan)
         for name, flow in zip(batch["name"], flows, strict=True):
-            check_writable(self.output / f"{name}.flo", self.overwrite)
-            write_flo(self.output / f"{name}.flo", flow.float())
+            path = self.output / f"{name}.flo"
+            path.parent.mkdir(parents=True, exist_ok=True)
+            check_writable(path, self.overwrite)
+            write_flo(path, flow.float())
 
     def configure_optimizers(self) -> Any:
         optimiser = OPTIMISERS[self.optimiser](self.parameters(), self.learning_rate)

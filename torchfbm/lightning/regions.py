@@ -43,7 +43,7 @@ def _labelled(region: Sample, reference: str) -> Iterator[Sample]:
 
 
 class SolvedRegions(Dataset[Sample]):
-    """Random crops of `size` from up to `count` regions. Any true flow is ignored."""
+    """Random crops of `size` from up to `count` regions."""
 
     def __init__(
         self, pairs: PairFolder, size: tuple[int, int], count: int, reference: str

@@ -7,6 +7,7 @@ import pickle
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -19,12 +20,20 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from ..core.devices import DEVICES, choose_device
 from ..core.packaged import config_path, is_shipped
 from ..io.config import read_config
+from ..models.checkpoint import read_checkpoint
 from ..sequence.cluster import srun_tasks
-from .checkpoints import FinalCheckpoint, newest_checkpoint
+from .checkpoints import FinalCheckpoint, check_resumable, newest_checkpoint
 from .data import FlowData
 from .module import FlowModule
 
 PURPOSE = "Train, test or run a flow network. --config takes a file, or a packaged one's name."
+# Lightning's notices that ask nothing of our users.
+IRRELEVANT = (
+    "LightningCLI's args parameter",
+    "predict returned None",
+    ".*LeafSpec",
+    ".*`tensorboardX` has been removed",
+)
 
 
 class _Program(LightningCLI):
@@ -40,7 +49,7 @@ class _Program(LightningCLI):
             return str(found)
         problem = f"--ckpt_path last: there is no checkpoint in {folder or root or '.'}"
         if self.subcommand != "fit":
-            raise ValueError(f"{problem}; train first, or give the file's path")
+            raise ValueError(f"{problem}; give the run's --config, or the file's path")
         warnings.warn(f"{problem}, so training starts afresh", stacklevel=2)
         return None
 
@@ -51,11 +60,23 @@ class _Program(LightningCLI):
             config["ckpt_path"] = self._last(
                 config.checkpoint.dirpath, config.trainer.default_root_dir
             )
-        if (path := config.get("ckpt_path")) and (is_shipped(path) or not config.model.network):
-            config.model.network, config.model.weights = None, str(path)
-            config["ckpt_path"] = None if is_shipped(path) else path  # which has no run to resume
-        if self.subcommand in ("test", "predict") and not (path or config.model.weights):
+        path, model = config.get("ckpt_path"), config.model
+        if path and is_shipped(path):  # it holds no run to resume
+            model.network, model.weights, config["ckpt_path"] = None, str(path), None
+        elif path and not model.network:
+            if self.subcommand == "fit" and not model.weights:
+                raise ValueError(
+                    "resuming needs the run's --config too; to start a new run from these "
+                    "weights, pass them as --model.weights"
+                )
+            model.weights = str(path)
+            model.reference = config.data.reference = read_checkpoint(path)[0]["reference"]
+        if self.subcommand in ("test", "predict") and not (path or model.weights):
             raise ValueError(f"{self.subcommand} needs --ckpt_path, or the network is untrained")
+        if self.subcommand == "fit" and config.data.solved_regions and not config.data.val:
+            config.trainer.limit_val_batches = 0  # synthetic pairs say nothing of the user's
+        if self.subcommand == "test" and not config.data.test:
+            warnings.warn("there is no --data.test, so synthetic pairs are scored", stacklevel=2)
         if self.subcommand == "predict":
             config["return_predictions"] = False
 
@@ -72,6 +93,18 @@ class _Program(LightningCLI):
             self._parser(self.subcommand).dump(self.config[self.subcommand], skip_none=False)
         )
         self.model.network_spec = saved["model"]["network"] or self.model.network_spec
+        if (path := saved.get("ckpt_path")) and Path(path).is_file():
+            steps = self.trainer.max_steps if self.subcommand == "fit" else None
+            check_resumable(path, self.model, steps)
+
+    def after_fit(self) -> None:
+        folder = getattr(self.trainer.checkpoint_callback, "dirpath", None)
+        if folder and self.trainer.is_global_zero and (path := newest_checkpoint(folder, ".")):
+            print(f"the checkpoint is {path}")
+
+    def after_predict(self) -> None:
+        if self.trainer.is_global_zero:
+            print(f"the flows are in {self.model.output}")
 
 
 def _readable(argv: Sequence[str]) -> list[str]:
@@ -101,7 +134,7 @@ def main(argv: Sequence[str] | None = None, name: str | None = None) -> int:
     """Run fit, validate, test or predict. Bad input and a non-finite loss end in one line."""
     try:
         words = _with_device(_readable(sys.argv[1:] if argv is None else argv))
-        warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+        warnings.filterwarnings("ignore", "|".join(IRRELEVANT))
         _Program(
             FlowModule,
             FlowData,

@@ -80,7 +80,10 @@ def _reverse(x: Tensor) -> Tensor:
 
 
 def in_view(network: nn.Module, channels: Tensor, view: int) -> Tensor:
-    """The network's flow for one of the `VIEWS` of the same motion, turned back again."""
+    """The network's flow for one of the `VIEWS` of the same motion, turned back again.
+
+    Each bit of `view` makes one move. Two mirrors with no swap between cancel, so 12 views differ.
+    """
     moves = [m for bit, m in enumerate((_mirror, _swap, _mirror, _reverse)) if view >> bit & 1]
     for move in moves:
         channels = move(channels)

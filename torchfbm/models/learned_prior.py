@@ -19,6 +19,7 @@ from ..solvers.quadratic import Quadratic
 from .evidence import CHANNELS, Evidence, gather, in_view
 from .unet import UNet
 
+WIDTHS = (24, 40, 56, 64)
 AVERAGED_VIEWS = (0, 3, 13, 14)  # outside training; four gain about 1% over one
 # Radians per pixel. The network's say fades in between these cutoffs: no frame that it was trained
 # on is large enough to show a smoother flow.
@@ -32,7 +33,7 @@ class LearnedPrior(nn.Module, Prior):
     predicts none; `load_prior` gives a trained one. Gradients reach it in training mode only.
     """
 
-    def __init__(self, widths: tuple[int, ...] = (24, 40, 56, 64)) -> None:
+    def __init__(self, widths: tuple[int, ...] = WIDTHS) -> None:
         super().__init__()
         self.widths, self.fbm = widths, FractionalBrownian()
         self.network = UNet(CHANNELS, 2, widths)

@@ -16,7 +16,7 @@ from ..nn.map_flow import MAPFlow
 from ..ops.flow_grid import FlowGrid
 from ..priors.whittle_flow import FlowSpectrum
 from .evidence import VIEWS, Evidence, in_view
-from .learned_prior import LearnedPrior
+from .learned_prior import WIDTHS, LearnedPrior
 
 GROUP = 16  # replayed samples that share a view
 ROUNDING = 0.01  # of the expected error; it rounds off the end-point error at zero
@@ -41,7 +41,7 @@ class PriorTraining(nn.Module):
 
     def __init__(
         self,
-        widths: tuple[int, ...] = (24, 40, 56, 64),
+        widths: tuple[int, ...] = WIDTHS,
         replayed: int = 64,
         kept: int = 16000,
         reference: str = "midpoint",

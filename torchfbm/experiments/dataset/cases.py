@@ -13,6 +13,7 @@ from ...data.datasets import own_masks
 from ...io.config import read_text
 from ...io.decoders import FRAME_SUFFIXES
 from ...io.files import FileError
+from ...io.listing import visible_folders
 from ...io.names import stem_of
 from ...io.partners import read_marker
 
@@ -41,22 +42,6 @@ class Case(NamedTuple):
         return None
 
 
-def _folders(root: Path) -> Iterator[tuple[Path, list[str]]]:
-    """Each visible folder with its files, once, however links lead to it."""
-
-    def refuse(error: OSError) -> None:
-        raise FileError(f"{error.filename}: cannot read it: {error.strerror}")
-
-    seen = set()
-    for folder, folders, files in os.walk(root, onerror=refuse, followlinks=True):
-        if (real := Path(folder).resolve()) in seen:
-            folders.clear()
-            continue
-        seen.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
-        yield Path(folder), [name for name in files if not name.startswith((".", "~"))]
-
-
 def _pairs_in(folder: Path, names: list[str]) -> dict[str, dict[int, Path]]:
     """By name: the first frame (0), the second (1) and the truth (2), as far as they are there."""
     images = [folder / name for name in names if name.lower().endswith(FRAME_SUFFIXES)]
@@ -80,7 +65,7 @@ def find_cases(root: Path) -> list[Case]:
     """The class is a pair's sub-folder if there are several, or else its name less its number."""
     if not root.is_dir():
         raise FileError(f"{root}: no such folder")
-    found = {f: pairs for f, names in _folders(root) if (pairs := _pairs_in(f, names))}
+    found = {f: pairs for f, names in visible_folders(root) if (pairs := _pairs_in(f, names))}
     if not found:
         raise FileError(f"{root}: holds no pairs (NAME_img1, NAME_img2 and NAME{TRUTH})")
     labelled = [f for f, pairs in found.items() if any(2 in files for files in pairs.values())]

@@ -24,7 +24,7 @@ from ...flow.presets import PRESETS
 from ...flow.result import FlowWarning
 from ...models.checkpoint import TrainedNetwork, load_network, load_prior
 from ..arguments import METHODS
-from .peers import PEERS, as_bytes
+from .peers import PEERS, in_byte_range
 
 # From both frames, (2, H, W) with their file's grey levels, and which pixels count if not all.
 Solve = Callable[[Tensor, Tensor | None], Any]
@@ -72,7 +72,7 @@ def _peer(name: str) -> Method:
         raise ValueError(f"the peer {name} is not installed; run pip install {peer.package}")
     import_module(peer.module)  # now, so that it is not timed
     stamp = str(getattr(sys.modules[peer.module.partition(".")[0]], "__version__", ""))
-    return Method(lambda both, mask: peer.solve(*as_bytes(*both.numpy())), peer.reference, stamp)
+    return Method(lambda both, mask: peer.solve(*in_byte_range(both)), peer.reference, stamp)
 
 
 @contextmanager
@@ -85,36 +85,39 @@ def _importing_from(folder: Path) -> Iterator[None]:
         sys.path.remove(entry)
 
 
-def _import(name: str) -> Any:
-    source, _, attribute = name.rpartition(":")
-    if not source.endswith(".py"):
-        with _importing_from(Path()):
-            return pkgutil.resolve_name(name)
-    own_name = f"_benchmarked_{hashlib.sha256(source.encode()).hexdigest()[:8]}"
-    spec: Any = importlib.util.spec_from_file_location(own_name, source)
+def _import(name: str, file: Path | None) -> Any:
+    if file is None:
+        return pkgutil.resolve_name(name)
+    own_name = f"{file.stem} ({hashlib.sha256(bytes(file)).hexdigest()[:6]})"  # it hides no module
+    spec: Any = importlib.util.spec_from_file_location(own_name, file)
     module = sys.modules[own_name] = importlib.util.module_from_spec(spec)
-    with _importing_from(Path(source).parent):
-        spec.loader.exec_module(module)
-    return getattr(module, attribute)
+    spec.loader.exec_module(module)
+    return getattr(module, name.rpartition(":")[2])
 
 
 def _callable(name: str, reference: str, device: torch.device) -> Method:
+    source = name.rpartition(":")[0]
+    file = Path(source) if source.endswith(".py") else None
+    home = file.parent if file else Path()
     try:
-        found = _import(name)
-        found = found() if isinstance(found, type) else found
+        with _importing_from(home):
+            found = _import(name, file)
+            found = found() if isinstance(found, type) else found
     except Exception as error:  # the user's module may raise anything
         raise ValueError(
-            f"--method {name}: is no file, and cannot be imported ({type(error).__name__}: {error})"
+            f"--method {name}: cannot be imported ({type(error).__name__}: {error})"
         ) from error
     if not callable(found):
         raise ValueError(f"--method {name}: is a {type(found).__name__}, which cannot be called")
-    reference = getattr(found, "reference", reference)
-    source = name.rpartition(":")[0]
-    stamp = _digest(source if source.endswith(".py") else _source_of(found))
-    if isinstance(found, nn.Module):
-        network = TrainedNetwork(found, reference).to(device).eval()
-        return Method(partial(_network, network, device), reference, stamp)
-    return Method(lambda both, mask: found(*both.numpy().copy()), reference, stamp)
+    reference, stamp = getattr(found, "reference", reference), _digest(file or _source_of(found))
+    is_network = isinstance(found, nn.Module)
+    found = TrainedNetwork(found, reference).to(device).eval() if is_network else found
+
+    @_importing_from(home)  # it may import more once it is called
+    def solve(both: Tensor, mask: Tensor | None) -> Any:
+        return _network(found, device, both, mask) if is_network else found(*both.numpy().copy())
+
+    return Method(solve, reference, stamp)
 
 
 def _source_of(function: Any) -> str | None:
@@ -128,7 +131,8 @@ def load_method(name: str, reference: str, device: torch.device) -> Method:
         return Method(partial(_solver, device, options), reference, __version__)
     if name == "learned":
         options = {"prior": load_prior().to(device), "reference": reference}
-        return Method(partial(_solver, device, options), reference, __version__)
+        stamp = __version__ + _digest(weights_path("prior"))
+        return Method(partial(_solver, device, options), reference, stamp)
     if name in PEERS:
         return _peer(name)
     if name in SHIPPED or Path(name).is_file() or name.endswith((".ckpt", ".pt")):

@@ -1,4 +1,7 @@
-"""The peers, with the best settings that we found. Each maps two arrays to a (2, H, W) flow."""
+"""The peers, with the best settings that we found.
+
+Each maps two arrays of grey levels from 0 to 255 to a (2, H, W) flow.
+"""
 
 import contextlib
 import io
@@ -9,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import map_coordinates
+from torch import Tensor
 
+from ...ops.intensity import cap_intensity, unit_range
 from ...ops.warp import share_before
 
 Array = np.ndarray
@@ -53,13 +58,14 @@ def opencv_dis(frame0: Array, frame1: Array) -> Array:
     dis.setPatchSize(8)
     dis.setPatchStride(2)
     dis.setVariationalRefinementIterations(10)
+    frame0, frame1 = (frame.round().astype(np.uint8) for frame in (frame0, frame1))  # all it takes
     return dis.calc(frame0, frame1, None).transpose(2, 0, 1)  # type: ignore[call-overload]
 
 
 def skimage_tvl1(frame0: Array, frame1: Array) -> Array:
     from skimage import registration
 
-    return registration.optical_flow_tvl1(frame0, frame1)[::-1]
+    return registration.optical_flow_tvl1(frame0 / 255, frame1 / 255)[::-1]
 
 
 class Peer(NamedTuple):
@@ -76,12 +82,11 @@ PEERS = {
 }
 
 
-def as_bytes(*frames: Array) -> list[Array]:
-    """Frames in 8 bits, which is all that DIS takes. Those that do not fit are scaled to."""
-    both = np.stack(frames).astype(np.float64)
-    if not np.array_equal(both, both.clip(0, 255).round()):
-        both = (both - both.min()) * (255 / (np.ptp(both) or 1))
-    return list(both.round().astype(np.uint8))
+def in_byte_range(both: Tensor) -> Array:
+    """Both frames from 0 to 255. Any but 8-bit ones are scaled, and a hot pixel sets no scale."""
+    if not both.equal(both.clamp(0, 255).round()):
+        both = 255 * unit_range(cap_intensity(unit_range(both[None])))[0]
+    return both.numpy()
 
 
 def moved_to(flow: Array, reference: str, wanted: str) -> Array:

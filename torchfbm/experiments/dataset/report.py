@@ -98,10 +98,12 @@ def _draw(found: _Summaries, path: Path) -> None:
         by_class.set(yticks=range(len(kinds)), yticklabels=labels, ylim=(len(kinds) - 0.5, -0.5))
         by_class.set(xlabel="end-point error (px)", title=f"{100 * noise:g}% noise added")
         by_time.set(xlabel="seconds a pair", ylabel="end-point error (px)", title=OVERALL)
-        by_time.legend(by_time.lines, [plain(method[-40:]) for method in found.methods])
-        by_time.set(xlim=(0, None), ylim=(0, None))
-        if any(np.isfinite(line.get_xdata()).any() for line in by_class.lines):
-            by_class.set_xscale("log")
+        failed = [bool(found.of[noise, method, None]["failed"]) for method in found.methods]
+        names = zip(found.methods, failed, strict=True)
+        by_time.legend(by_time.lines, [plain(n[-40:]) + " (failed on some)" * f for n, f in names])
+        if not all(failed):
+            by_class.set(xscale="log")
+            by_time.set(xscale="log", yscale="log")
         for panel in (by_class, by_time):
             panel.grid(alpha=0.3)
     save(figure, path)

@@ -70,7 +70,7 @@ class _Scorer:
             try:
                 pair = pair or load(case)
                 kept[key] = score(self.methods[name], pair, noise, self.reference)
-            except Exception as error:  # a user's callable may raise anything
+            except (Exception, SystemExit) as error:  # a user's callable may raise anything
                 if pair is None and not isinstance(error, FileError):
                     raise
                 cause = " ".join(str(error).split())
