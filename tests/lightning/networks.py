@@ -29,3 +29,15 @@ class Pyramid(Shift):
     def forward(self, frame0, frame1):
         flow = super().forward(frame0, frame1)
         return {"flows": [flow[..., ::n, ::n] / n for n in (2, 4)], "confidence": frame0}
+
+
+class Interrupted(Shift):
+    """Its user presses Ctrl-C in the fourth step."""
+
+    steps = 0
+
+    def forward(self, frame0, frame1):
+        self.steps += self.training
+        if self.steps > 3:
+            raise KeyboardInterrupt
+        return super().forward(frame0, frame1)

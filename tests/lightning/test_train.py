@@ -68,7 +68,8 @@ def test_every_training_config_runs(root):
     configs = [path for path in (root / "configs").iterdir() if "\nmodel:" in path.read_text()]
     assert len(configs) >= 4
     for path in configs:
-        assert main(words("fit", f"--config={path} --trainer.fast_dev_run=true")) == 0
+        images = "--data.train=pairs" * (path.stem == "finetune")
+        assert main(words("fit", f"--config={path} --trainer.fast_dev_run=true", images)) == 0
 
 
 def test_a_resumed_run_carries_on_with_the_stream(folder):

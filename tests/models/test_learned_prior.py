@@ -1,0 +1,165 @@
+import pytest
+import torch
+
+from tests.helpers import error, randn, seeded, uniform
+from torchfbm import estimate, nn
+from torchfbm.analysis import divergence, vorticity
+from torchfbm.data import particle_pair, turbulent_movie
+from torchfbm.io import FileError
+from torchfbm.models import LearnedPrior, PriorTraining, load_prior
+from torchfbm.models.evidence import VIEWS, gather, in_view
+from torchfbm.ops.flow_grid import FlowGrid
+from torchfbm.priors import FractionalBrownian
+from torchfbm.priors.steered import Steered
+from torchfbm.priors.whittle_flow import FlowSpectrum
+from torchfbm.solvers.gauss_newton import Problem
+from torchfbm.solvers.quadratic import Quadratic
+from torchfbm.terms.base import pointwise_excess
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
+
+
+@pytest.fixture(scope="module")
+def prior():
+    return load_prior()
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    frames, flow = turbulent_movie(160, 2, noise=0.05, eddy=96, generator=seeded(3))
+    return frames[:1, None], frames[1:, None], flow
+
+
+def small_problem(n):
+    """A quadratic data term on a periodic grid, and a prior that allows every mode."""
+    grid, one = FlowGrid.around((n, n), True), torch.ones(1, 1, 1, 1).double()
+    root = randn(1, 2, 2, n, n, seed=1)
+    curvature = torch.einsum("bik...,bjk...->bij...", root, root).flatten(1, 2) / 2
+    prior = FractionalBrownian(hurst=one, weight=2 * one, divergent_share=0.3 * one)
+    return grid, prior, randn(1, 2, n, n, seed=2), randn(1, 2, n, n, seed=3), curvature, one
+
+
+def test_a_steered_prior_moves_the_optimum_by_its_offset():
+    grid, fbm, point, gradient, curvature, one = small_problem(7)
+    model = Quadratic(point, gradient, one, pointwise_excess(curvature, one))
+    offset = randn(1, 2, 7, 7, seed=4)
+    steered = Steered(fbm, offset, model.excess(offset) + offset)
+    problem = Problem(None, fbm.resolvent(one, grid), 200, grid.mean_length)
+    plain, moved = (p.step_rule(grid, True)(problem, model, one < 0).point for p in (fbm, steered))
+    torch.testing.assert_close(moved, plain + offset)
+    # It is the minimum of the model plus the prior's own value, and a fixed point of `descend`.
+    pull = torch.func.grad(lambda flow: 49 * steered.value(flow, grid))(moved)
+    torch.testing.assert_close(pull, -model.about(moved).gradient)
+    torch.testing.assert_close(steered.descend(model.about(moved), problem.resolvent, grid), moved)
+
+
+@pytest.mark.parametrize("view", range(VIEWS))
+def test_a_view_is_the_evidence_of_the_turned_motion(view):
+    grid, prior, point, gradient, curvature, one = small_problem(9)
+    spectrum = FlowSpectrum(one, 0.5 * one, 0.3 * one, 0.1 * one, one, one)
+
+    def channels(point, gradient, curvature):
+        model = Quadratic(point, gradient, one, pointwise_excess(curvature.clone(), one))
+        return gather(model, grid, spectrum, prior).channels
+
+    def turned(matrix, move, point, gradient, curvature):
+        q = torch.tensor(matrix).double()
+        vectors = (move(torch.einsum("ij,bj...->bi...", q, v)) for v in (point, gradient))
+        tensor = torch.einsum("ij,bjk...,lk->bil...", q, curvature.unflatten(1, (2, 2)), q)
+        return *vectors, move(tensor.flatten(1, 2))
+
+    mirror, swap = ([[-1, 0], [0, 1]], lambda f: f.flip(3)), ([[0, 1], [1, 0]], lambda f: f.mT)
+    fields = point, gradient, curvature
+    for bit, move in enumerate((mirror, swap, mirror, ([[-1, 0], [0, -1]], lambda f: f))):
+        fields = turned(*move, *fields) if view >> bit & 1 else fields
+
+    class Checker(torch.nn.Linear):
+        def forward(self, seen):
+            torch.testing.assert_close(seen, channels(*fields))
+            return seen[:, :2]
+
+    given = channels(point, gradient, curvature)
+    assert torch.equal(in_view(Checker(1, 1).double(), given, view), given[:, :2])
+
+
+def test_untrained_it_is_the_default(pair):
+    assert torch.equal(estimate(*pair[:2], prior=LearnedPrior()).flow, estimate(*pair[:2]).flow)
+
+
+def test_it_lowers_the_error_and_keeps_the_rest(prior, noisy):
+    plain, learned = (estimate(*noisy[:2], prior=p, uncertainty=True) for p in (None, prior))
+    assert error(learned.flow, noisy[2]) < 0.9 * error(plain.flow, noisy[2])
+    assert ((learned.flow - noisy[2]).abs() < 1.96 * learned.std).float().mean() > 0.93
+    assert (learned.hurst, learned.converged) == (plain.hurst, True)
+    spread, curl = (f(learned.flow)[..., 4:-4, 4:-4].std() for f in (divergence, vorticity))
+    assert spread < 0.02 * curl
+
+
+def test_a_batch_is_its_pairs_at_any_intensity(prior, noisy):
+    frame0, frame1 = (torch.cat([frame, 200 * frame.mT + 7]) for frame in noisy[:2])
+    first, second = estimate(frame0, frame1, prior=prior).flow
+    assert error(first, estimate(*noisy[:2], prior=prior).flow) < 0.005
+    assert error(second.flip(0).mT, noisy[2]) == pytest.approx(error(first, noisy[2]), rel=0.06)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"preset": "fast"},
+        {"preset": "best"},
+        {"reference": "first"},
+        {"mask": torch.arange(112).expand(96, -1) > 20},
+    ],
+    ids=str,
+)
+def test_it_serves_the_other_options(prior, pair, options):
+    plain, learned = (estimate(*pair[:2], prior=p, **options).flow for p in (None, prior))
+    assert 0 < error(learned, plain) < 0.1
+    assert error(learned, pair.flow) < 1.1 * error(plain, pair.flow)
+
+
+def test_blank_small_and_uniform_pairs_are_safe(prior):
+    blank = torch.zeros(17, 23)
+    assert estimate(blank, blank, prior=prior).flow.abs().max() < 1e-3
+    moved = particle_pair(uniform((256, 256), 1.3, -2), noise=0.05, generator=seeded())
+    assert torch.equal(estimate(*moved[:2], prior=prior).flow, estimate(*moved[:2]).flow)
+
+
+def test_the_gradient_through_the_solver_is_the_finite_difference(pair):
+    layer = nn.MAPFlow(prior=load_prior(), reference="midpoint").double().train()
+    frames, last = [frame[..., :64, :64].double() for frame in pair[:2]], layer.prior.network.last
+
+    def loss():
+        return (layer(*frames) - pair.flow[..., :64, :64]).square().mean()
+
+    direction = randn(*last.weight.shape) * last.weight.detach().std()
+    slope = (torch.autograd.grad(loss(), last.weight)[0] * direction).sum()
+    with torch.no_grad():
+        last.weight += 0.02 * direction
+        above = loss()
+        last.weight -= 0.04 * direction
+        assert slope.item() == pytest.approx((above - loss()).item() / 0.04, rel=0.1)
+
+
+def test_replay_lowers_the_solver_s_error(pair):
+    torch.manual_seed(0)
+    training = PriorTraining((8, 8), replayed=16)
+    frame0, frame1, truth = (field[..., :48, :48] for field in pair)
+    before = error(training(frame0, frame1).detach(), truth)
+    optimiser = torch.optim.Adam(training.parameters(), 1e-2)
+    for _ in range(60):
+        optimiser.zero_grad()
+        training.supervised_loss(frame0, frame1, truth).backward()
+        optimiser.step()
+    assert error(training(frame0, frame1).detach(), truth) < 0.97 * before
+
+
+def test_what_it_cannot_do_is_named(prior, pair):
+    with pytest.raises(ValueError, match="plane flows only"):
+        estimate(*torch.rand(2, 16, 16, 16), volume=True, prior=prior)
+    with pytest.raises(ValueError, match="no callable as data"):
+        estimate(*pair[:2], data=nn.DFDLoss(), prior=prior)
+    with pytest.raises(ValueError, match="takes no hurst"):
+        estimate(*pair[:2], hurst=1.0, prior=prior)
+    with pytest.raises(FileError, match="holds no learned prior"):
+        load_prior("compact")
