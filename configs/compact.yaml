@@ -5,6 +5,7 @@ model:
     init_args:
       width: 48
       spacings: [8, 4, 2, 2, 1, 1, 1]
+      detach: false
       rigid: true
   loss:
     class_path: torchfbm.nn.UnsupervisedFlowLoss
@@ -28,8 +29,8 @@ data:
     peak: [0.5, 10.0]
     dropout: [0.0, 0.06]
 trainer:
-  max_steps: 8000
-  val_check_interval: 2000
+  max_steps: 5000
+  val_check_interval: 1000
   check_val_every_n_epoch: null
   num_sanity_val_steps: 0
   gradient_clip_val: 1.0

@@ -1,5 +1,8 @@
 """Run by test_devices.py in a process of its own, since a backend cannot be unregistered."""
 
+import csv
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -12,7 +15,7 @@ from tests.nn.contract import ROWS, assert_near
 from torchfbm import analysis, data, inverse, models, nn
 from torchfbm.cli.main import main
 from torchfbm.data import particle_pair, scene, turbulent_flow
-from torchfbm.io import read_field
+from torchfbm.io import read_field, write_flo
 from torchfbm.lightning.benchmark import main as benchmark
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -125,6 +128,16 @@ def test_a_network_runs_on_the_device(as_cuda, root):
         assert main([*words.split(), "gpu.flo", "--device", "cuda"]) == 0
     assert gpu.used > 10
     np.testing.assert_allclose(read_field("gpu.flo").flow, read_field("cpu.flo").flow, atol=1e-4)
+
+
+def test_shipped_weights_are_scored_on_the_device(as_cuda):
+    words = ". --out out --method learned compact --device cuda"
+    write_flo("0_flow.flo", np.ones((2, *np.array(Image.open("0a.png")).shape)))
+    with stand_in() as gpu:
+        assert benchmark(words.split()) == 0
+    assert gpu.used > 1000
+    with Path("out/pairs.csv").open() as file:
+        assert max(float(row["epe"]) for row in csv.DictReader(file)) < 0.1
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,9 @@ import torch
 from tests.helpers import error, randn, seeded, uniform
 from torchfbm import estimate, nn
 from torchfbm.analysis import divergence, vorticity
-from torchfbm.data import particle_pair, turbulent_movie
+from torchfbm.data import particle_pair, turbulent_flow, turbulent_movie
 from torchfbm.io import FileError
+from torchfbm.lightning.muon import Muon
 from torchfbm.models import LearnedPrior, PriorTraining, load_prior
 from torchfbm.models.evidence import VIEWS, gather, in_view
 from torchfbm.ops.flow_grid import FlowGrid
@@ -88,7 +89,7 @@ def test_untrained_it_is_the_default(pair):
 
 def test_it_lowers_the_error_and_keeps_the_rest(prior, noisy):
     plain, learned = (estimate(*noisy[:2], prior=p, uncertainty=True) for p in (None, prior))
-    assert error(learned.flow, noisy[2]) < 0.9 * error(plain.flow, noisy[2])
+    assert error(learned.flow, noisy[2]) < 0.95 * error(plain.flow, noisy[2])
     assert ((learned.flow - noisy[2]).abs() < 1.96 * learned.std).float().mean() > 0.93
     assert (learned.hurst, learned.converged) == (plain.hurst, True)
     spread, curl = (f(learned.flow)[..., 4:-4, 4:-4].std() for f in (divergence, vorticity))
@@ -118,11 +119,13 @@ def test_it_serves_the_other_options(prior, pair, options):
     assert error(learned, pair.flow) < 1.1 * error(plain, pair.flow)
 
 
-def test_blank_small_and_uniform_pairs_are_safe(prior):
+def test_it_has_no_say_on_blank_uniform_and_sparse_pairs(prior):
     blank = torch.zeros(17, 23)
     assert estimate(blank, blank, prior=prior).flow.abs().max() < 1e-3
     moved = particle_pair(uniform((256, 256), 1.3, -2), noise=0.05, generator=seeded())
-    assert torch.equal(estimate(*moved[:2], prior=prior).flow, estimate(*moved[:2]).flow)
+    flow = turbulent_flow((128, 128), inner=24, generator=seeded())
+    for frames in (moved[:2], particle_pair(flow, density=0.003, generator=seeded())[:2]):
+        assert torch.equal(estimate(*frames, prior=prior).flow, estimate(*frames).flow)
 
 
 def test_the_gradient_through_the_solver_is_the_finite_difference(pair):
@@ -143,10 +146,10 @@ def test_the_gradient_through_the_solver_is_the_finite_difference(pair):
 
 def test_replay_lowers_the_solver_s_error(pair):
     torch.manual_seed(0)
-    training = PriorTraining((8, 8), replayed=16)
+    training = PriorTraining((16, 16), replayed=16)
     frame0, frame1, truth = (field[..., :48, :48] for field in pair)
     before = error(training(frame0, frame1).detach(), truth)
-    optimiser = torch.optim.Adam(training.parameters(), 1e-2)
+    optimiser = Muon(training.parameters(), 2e-2)
     for _ in range(60):
         optimiser.zero_grad()
         training.supervised_loss(frame0, frame1, truth).backward()

@@ -49,6 +49,21 @@ def test_compact_finds_turbulence_and_its_stated_reach(pair):
     assert error(network(*far[:2]), far.flow) < 0.1
 
 
+def test_compact_s_gradients_are_exact(pair):
+    network, frames = (
+        load_network("compact").double(),
+        [f[..., :32, :32].double() for f in pair[:2]],
+    )
+    bias = network.network.update[-1].bias
+    slope = torch.autograd.grad(network(*frames).square().mean(), bias)[0][0]
+    with torch.no_grad():
+        bias[0] += 1e-7
+        above = network(*frames).square().mean()
+        bias[0] -= 2e-7
+        below = network(*frames).square().mean()
+    assert slope.item() == pytest.approx((above - below).item() / 2e-7, rel=1e-3)
+
+
 def test_the_command_takes_compact_by_name(pair):
     for name, frame in zip("ab", pair, strict=False):
         np.save(f"{name}.npy", 255 * frame[0, 0].numpy())

@@ -59,7 +59,7 @@ class FlowData(lightning.LightningDataModule):
             raise ValueError(f"data.solved_regions must be 0 or more, got {solved_regions}")
         self.size, self.batch_size, self.workers = size, batch_size, workers
         self.pairing, self.seed, self.mask = pairing, seed, mask
-        self.solved_regions = solved_regions
+        self.solved_regions, self.reference = solved_regions, reference
         self.synthetic = {**(synthetic or {}), "reference": reference}
         self.eval_size, self.eval_count, self.eval_noise = eval_size, eval_count, eval_noise
         known = [*DEFAULTS, *(field.name for field in fields(Mixture))]
@@ -70,11 +70,8 @@ class FlowData(lightning.LightningDataModule):
         if folder := self.folders["train"]:
             options: dict[str, Any] = {"pairing": self.pairing, "mask": self.mask}
             if self.solved_regions:
-                pairs, reference = (
-                    PairFolder(folder, labels=False, **options),
-                    self.synthetic["reference"],
-                )
-                dataset = SolvedRegions(pairs, self.size, self.solved_regions, reference)
+                pairs = PairFolder(folder, labels=False, **options)
+                dataset = SolvedRegions(pairs, self.size, self.solved_regions, self.reference)
             else:
                 dataset = PairFolder(folder, crop=self.size, **options)
         elif self.solved_regions:

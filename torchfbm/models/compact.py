@@ -1,5 +1,6 @@
 """A network small enough to train on a CPU."""
 
+from contextlib import nullcontext
 from itertools import pairwise
 
 import torch
@@ -43,9 +44,12 @@ class CompactFlowNet(nn.Module):
     method does: products of the image gradient and the frame difference. It reaches displacements
     of about twice the first spacing. The result lists the flows of the steps at spacing 1.
     With `rigid`, the difference first loses what rigid particles put into it, as in `nn.DFDLoss`.
+
+    With `detach`, what a step sees is a constant to the gradients. That is quicker, and serves a
+    short run from scratch. Fine-tuning needs the exact gradients, or it can raise the error.
     """
 
-    rigid = False  # for a network that release 0.1.0 pickled
+    rigid, detach = False, True  # for a network that release 0.1.0 pickled
 
     def __init__(
         self,
@@ -53,6 +57,7 @@ class CompactFlowNet(nn.Module):
         spacings: tuple[int, ...] = (4, 2, 1, 1),
         reference: str = "midpoint",
         rigid: bool = False,
+        detach: bool = True,
     ) -> None:
         super().__init__()
         if (
@@ -62,10 +67,9 @@ class CompactFlowNet(nn.Module):
         ):
             raise ValueError(f"spacings must halve or repeat down to 1, got {spacings}")
         self.spacings, self.reference, self.before = spacings, reference, share_before(reference)
-        self.rigid = rigid
+        self.rigid, self.detach = rigid, detach
         self.update = convolutions(10, width, width, width, 2, dilations=(1, 2, 3, 1))
 
-    @torch.no_grad()
     def _evidence(self, frames: Tensor, flow: Tensor) -> Tensor:
         """Six channels on the flow's grid, which is half as fine as the frames'."""
         dense = enlarge(flow, 2, size_of(frames))
@@ -93,7 +97,9 @@ class CompactFlowNet(nn.Module):
         for spacing in self.spacings:
             if spacing < previous:
                 flow = 2 * F.interpolate(flow, scale_factor=2, mode="bilinear")
-            seen = torch.cat([self._evidence(levels[spacing], flow), 2 * _slopes(flow)], 1)
+            with torch.no_grad() if self.detach else nullcontext():
+                evidence = self._evidence(levels[spacing], flow)
+            seen = torch.cat([evidence, 2 * _slopes(flow)], 1)
             flow = flow + run(self.update, seen.contiguous(memory_format=torch.channels_last))
             previous = spacing
             if spacing == 1:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..core.shapes import corner
+from ..core.shapes import corner, sample_mean
 from ..ops.flow_grid import FlowGrid
 from ..ops.resample import derivative
 from ..priors.base import Prior
@@ -26,16 +26,20 @@ LEAST_CUTOFF, LEAST_ERROR, TINY = 0.02, 1e-6, 1e-12  # these keep blank frames f
 # numbers that do not. These are their signs once x is mirrored, their order once x and y are
 # swapped, and their signs once the frames are.
 MIRRORED = (-1, 1) * 4 + (1, -1, -1, 1) * 2 + (1,) * 5
-SWAPPED = [1, 0, 3, 2, 5, 4, 7, 6, 11, 10, 9, 8, 15, 14, 13, 12, 16, 17, 18, 19, 20]
+SWAPPED = (1, 0, 3, 2, 5, 4, 7, 6, 11, 10, 9, 8, 15, 14, 13, 12, 16, 17, 18, 19, 20)
 REVERSED = (-1,) * 12 + (1,) * 9
 CHANNELS, VIEWS = len(SWAPPED), 16
 
 
 class Evidence(NamedTuple):
-    """`channels` on the cells that the frame covers, and the expected `error` in pixels."""
+    """`channels` on the cells that the frame covers, and the expected `error` in pixels.
+
+    `fill` is about the share of those cells that have texture.
+    """
 
     channels: Tensor
     error: Tensor
+    fill: Tensor
 
 
 def gather(model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum, prior: Prior) -> Evidence:
@@ -48,6 +52,8 @@ def gather(model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum, prior: Prio
     pull = model.about(flow).gradient  # what the prior holds against the data
     across, down = (derivative(flow, axis, torus, torus.shape) for axis in (-1, -2))
     laplacian = derivative(across, -1, torus, grid.cover) + derivative(down, -2, torus, grid.cover)
+    curvature = torch.cat([excess[inner] for _, excess in probe_axes(model)], 1) / shift
+    texture = 2 + curvature[:, :1] + curvature[:, 3:]
     numbers = [
         torch.ones_like(error),  # the convolutions' padding is 0, so this marks the borders
         (2 * cutoff * cell).log(),
@@ -61,10 +67,11 @@ def gather(model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum, prior: Prio
         laplacian / (2 * error * cutoff**2),
         flow[inner] / 2,
         torch.cat([across, down], 1)[inner] / (3 * error * cutoff),
-        torch.cat([excess[inner] for _, excess in probe_axes(model)], 1) / shift,
+        curvature,
         torch.cat(numbers, 1).expand(-1, -1, *grid.cover),
     ]
-    return Evidence(torch.cat(fields, 1).asinh(), error)
+    fill = sample_mean(texture).square() / (sample_mean(texture.square()) + TINY)
+    return Evidence(torch.cat(fields, 1).asinh(), error, fill)
 
 
 def _mirror(x: Tensor) -> Tensor:
@@ -72,7 +79,7 @@ def _mirror(x: Tensor) -> Tensor:
 
 
 def _swap(x: Tensor) -> Tensor:
-    return x[:, SWAPPED[: x.shape[1]]].mT
+    return x.index_select(1, torch.tensor(SWAPPED[: x.shape[1]], device=x.device)).mT
 
 
 def _reverse(x: Tensor) -> Tensor:

@@ -21,9 +21,14 @@ from .unet import UNet
 
 WIDTHS = (24, 40, 56, 64)
 AVERAGED_VIEWS = (0, 3, 13, 14)  # outside training; four gain about 1% over one
-# Radians per pixel. The network's say fades in between these cutoffs: no frame that it was trained
-# on is large enough to show a smoother flow.
-KNOWN_CUTOFFS = (0.04, 0.08)
+# The network has no say on what it was not trained on, and fades in between these limits. No frame
+# there is large enough to show a smoother flow, and none has sparser particles.
+KNOWN_CUTOFFS = (0.04, 0.08)  # radians per pixel
+KNOWN_FILLS = (0.07, 0.14)  # about 0.006 to 0.013 particles a pixel
+
+
+def _ramp(x: Tensor, low: float, high: float) -> Tensor:
+    return ((x - low) / (high - low)).clamp(0, 1)
 
 
 class LearnedPrior(nn.Module, Prior):
@@ -59,8 +64,7 @@ class LearnedPrior(nn.Module, Prior):
         """How far the first estimate should move, on the cells that the frame covers."""
         views = AVERAGED_VIEWS[: 1 if self.training else None]
         total = reduce(torch.add, (in_view(self.network, evidence.channels, v) for v in views))
-        low, high = KNOWN_CUTOFFS
-        say = ((spectrum.cutoff - low) / (high - low)).clamp(0, 1)
+        say = _ramp(spectrum.cutoff, *KNOWN_CUTOFFS) * _ramp(evidence.fill, *KNOWN_FILLS)
         offset = total.contiguous() * (say * evidence.error / len(views))
         return offset.where(spectrum.divergent_share > 0, leray_project(offset, grid.periodic))
 

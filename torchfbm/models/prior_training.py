@@ -62,7 +62,7 @@ class PriorTraining(nn.Module):
         assert isinstance(prior, _Watched)
         with torch.no_grad(), torch.autocast(truth.device.type, enabled=False):
             left = truth - self(frame0, frame1)
-            (channels, error), offset, grid = prior.last
+            (channels, error, _), offset, grid = prior.last
             wanted = (offset + grid.extend(left)[corner(grid.cover)]) / error
         lessons = self.lessons[wanted.shape[2:]]
         lessons.extend(torch.cat([wanted, channels], 1).bfloat16())

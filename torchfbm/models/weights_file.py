@@ -20,12 +20,9 @@ def read_weights(path: PathLike) -> Any:
 
 
 def fit_weights(network: nn.Module, weights: dict[str, Tensor], source: object, name: str) -> None:
-    """Load them all, or name the first that differs. torch's own error lists hundreds."""
-    own = network.state_dict()
-    for key in {**own, **weights}:
-        found, wanted = (
-            tuple(getattr(d[key], "shape", ())) if key in d else "absent" for d in (weights, own)
-        )
-        if found != wanted:
-            raise FileError(f"{source}: does not fit {name}: {key} is {found}, not {wanted}")
-    network.load_state_dict(weights)
+    """Load them all, or name one that differs. torch's own error lists hundreds."""
+    try:
+        network.load_state_dict(weights)
+    except RuntimeError as error:
+        first = str(error).split("\n\t")[-1].split(', "')[0].strip()
+        raise FileError(f"{source}: does not fit {name}: {first}") from None
