@@ -28,7 +28,7 @@ def train(*options):
 def test_fine_tuning_without_labels_helps_on_other_images(tmp_path):
     def draw(seed):
         flow = turbulent_flow((128, 128), 1.5, peak=3, inner=40, generator=seeded(seed))
-        return particle_pair(flow, density=0.006, diameter=9, noise=0.04, generator=seeded(seed))
+        return particle_pair(flow, noise=0.15, generator=seeded(seed))
 
     (tmp_path / "lab").mkdir()
     for seed in range(3):

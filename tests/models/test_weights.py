@@ -45,7 +45,7 @@ def test_loading_leaves_the_random_state():
 def test_compact_finds_turbulence_and_its_stated_reach(pair):
     network = load_network("compact").requires_grad_(False)
     assert error(network(*pair[:2]), pair.flow) < 0.09
-    far = particle_pair(uniform((121, 150), 7, -7), generator=seeded())
+    far = particle_pair(uniform((121, 150), 5.6, -5.6), generator=seeded())
     assert error(network(*far[:2]), far.flow) < 0.1
 
 

@@ -1,0 +1,24 @@
+import csv
+
+from torchfbm.cli.main import main
+
+
+def class_errors(folder, out, words):
+    assert main(["benchmark", str(folder / "classes"), "--out", str(out), *words.split()]) == 0
+    with (out / "results.csv").open() as file:
+        return {(r["method"], r["class"]): float(r["epe"]) for r in csv.DictReader(file)}
+
+
+def test_compact_on_turbulence(outside_data, tmp_path):
+    errors = class_errors(outside_data, tmp_path, "--method compact")
+    assert errors["compact", "DNS_turbulence"] < 0.06
+    assert errors["compact", "SQG"] < 0.09
+
+
+def test_the_learned_prior_gains_a_tenth_and_loses_no_class(outside_data, tmp_path):
+    errors = class_errors(outside_data, tmp_path, "--method accurate learned --noise 0.05")
+    pairs = [(errors["learned", kind], e) for (m, kind), e in errors.items() if m == "accurate"]
+    assert len(pairs) == 8
+    assert all(learned <= default for learned, default in pairs)
+    learned, default = map(sum, zip(*pairs, strict=True))
+    assert learned < 0.9 * default
