@@ -26,6 +26,8 @@ from torchfbm.data.scenes import SCENES
 from torchfbm.experiments.base import markdown, timed
 from torchfbm.models import load_network, load_prior
 
+from .frames import seeded
+
 SIZE, TRAINING_PAIRS, TEST_PAIRS = (256, 256), 12, 6
 Draw = Callable[..., Pair]  # of a flow, and `generator=`
 
@@ -61,10 +63,6 @@ UNSEEN: dict[str, Draw] = {
     "smooth clouds": partial(scalar_pair, slope=3.6, blur=2.5, noise=0.004),
     "speckle": partial(scalar_pair, slope=0.0, blur=0.8, noise=0.02),
 }
-
-
-def seeded(seed: int) -> torch.Generator:
-    return torch.Generator().manual_seed(seed)
 
 
 def pairs_of(draw: Draw, seeds: range) -> Iterator[Pair]:

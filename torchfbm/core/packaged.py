@@ -23,9 +23,9 @@ def config_path(name: str | os.PathLike[str]) -> Path:
     path = Path(name)
     if len(path.parts) != 1 or (path.exists() and not path.is_dir()):
         return path
-    packaged = {config.stem: config for config in sorted(CONFIGS.glob("*.yaml"))}
     if path.suffix:  # a file was meant, and a typing slip must not run another config
         return path
+    packaged = {config.stem: config for config in sorted(CONFIGS.glob("*.yaml"))}
     if path.name not in packaged:
         raise ValueError(f"{name}: is no file, and no packaged config: {', '.join(packaged)}")
     return packaged[path.name]

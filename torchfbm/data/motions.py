@@ -28,7 +28,7 @@ STRETCH = 2.5  # the most that eddies are longer than wide, as they are near a w
 STEEPEST = 0.8  # pixels a pixel; a steeper flow is slowed, or it would fold the image
 SLICES = 0.15  # the share of simulated flows that get a divergent part, as in a slice of a volume
 WIDENED = 0.5  # the share that ride on larger eddies, as one simulation spans too few scales
-UNEVEN = tuple(name for name in SCENES if name != "scratches")  # whose flow is even
+UNEVEN = tuple(name for name in SCENES if name != "scratches")  # scratches lie on an even flow
 
 
 class Motion(NamedTuple):

@@ -14,7 +14,7 @@ from ..core.checks import check_choice
 from ..core.shapes import Size
 from ..ops.grid import pixel_grid
 from .sheet import LightSheet, draw_spots
-from .synthetic import texture
+from .synthetic import texture, uniform
 
 SMALLEST = 64  # pixels a side; the layers have fixed widths, and need room
 
@@ -44,7 +44,7 @@ class Canvas:
         self.pixels = pixel_grid(size, torch.float64, torch.device("cpu"))
 
     def between(self, low: float, high: float) -> float:
-        return low + (high - low) * float(torch.rand((), generator=self.generator))
+        return uniform(self.generator, low, high)
 
     def axes(self, tilt: float = math.pi) -> tuple[Tensor, Tensor]:
         """Distances along and across a line near the centre, turned by up to `tilt` radians."""

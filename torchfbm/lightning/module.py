@@ -63,7 +63,7 @@ def _started_from(
     if entry["reference"] != reference:
         raise ValueError(f"{weights}: was trained with --model.reference {entry['reference']}")
     if network is None:
-        return restore(weights)[0], entry["network"]
+        return restore(weights, entry, stored), entry["network"]
     fit_weights(network, stored, weights, "model.network")
     return network, None
 

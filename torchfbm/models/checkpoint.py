@@ -72,13 +72,12 @@ def read_checkpoint(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
         return entry, {k.removeprefix(PREFIX): v for k, v in stored if k.startswith(PREFIX)}
 
 
-def restore(path: PathLike) -> tuple[nn.Module, dict[str, Any]]:
-    """A checkpoint's network with its weights, and what `describe` stored."""
-    entry, weights = read_checkpoint(path)
+def restore(path: PathLike, entry: dict[str, Any], weights: dict[str, Tensor]) -> nn.Module:
+    """The network that `read_checkpoint` found at `path`, with its weights."""
     with naming(path), torch.random.fork_rng(devices=[]):
         network = _build(entry["network"])
         network.load_state_dict(weights)
-    return network, entry
+    return network
 
 
 def load_network(path: PathLike) -> TrainedNetwork:
@@ -86,13 +85,13 @@ def load_network(path: PathLike) -> TrainedNetwork:
 
     It was trained on frames scaled to [0, 1]. A network of your own must be importable.
     """
-    network, entry = restore(path)
-    return TrainedNetwork(network, entry["reference"]).eval()
+    entry, weights = read_checkpoint(path)
+    return TrainedNetwork(restore(path, entry, weights), entry["reference"]).eval()
 
 
 def load_prior(path: PathLike = "prior") -> LearnedPrior:
     """The shipped `LearnedPrior`, or that of a checkpoint, for the `prior` of `estimate`."""
-    for module in restore(path)[0].modules():
+    for module in load_network(path).modules():
         if isinstance(module, LearnedPrior):
             with torch.random.fork_rng(devices=[]):
                 prior = LearnedPrior(module.widths)

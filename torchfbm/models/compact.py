@@ -42,7 +42,7 @@ class CompactFlowNet(nn.Module):
 
     A step aligns the frames on cells of its `spacings` entry, and sees what Lucas and Kanade's
     method does: products of the image gradient and the frame difference. It reaches displacements
-    of about twice the first spacing. The result lists the flows of the steps at spacing 1.
+    of one to two first spacings. The result lists the flows of the steps at spacing 1.
     With `rigid`, the difference first loses what rigid particles put into it, as in `nn.DFDLoss`.
 
     With `detach`, what a step sees is a constant to the gradients. That is quicker, and serves a

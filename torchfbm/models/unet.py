@@ -16,9 +16,9 @@ OUTPUT_GAIN = 0.3  # so that the last layer's first steps do not overshoot
 class GatedBlock(nn.Module):
     """A residual block whose activation is a product, so that one feature can steer another."""
 
-    def __init__(self, width: int, dilation: int = 1) -> None:
+    def __init__(self, width: int) -> None:
         super().__init__()
-        self.look = nn.Conv2d(width, 2 * width, 3, padding=dilation, dilation=dilation)
+        self.look = nn.Conv2d(width, 2 * width, 3, padding=1)
         self.mix = nn.Conv2d(width, width, 1)
 
     def forward(self, x: Tensor) -> Tensor:
