@@ -12,15 +12,13 @@ from torchfbm.core.shapes import corner
 from torchfbm.ops import cosine
 from torchfbm.ops.borders import fade_out
 from torchfbm.ops.filters import gaussian_blur
-from torchfbm.ops.fourier import to_fourier
 from torchfbm.ops.grid import Torus
 from torchfbm.ops.helmholtz import helmholtz_filter
 from torchfbm.ops.periodogram import raw_power
-from torchfbm.ops.resample import derivative, oversample, pool, resample
+from torchfbm.ops.resample import derivative, pool, resample
 from torchfbm.ops.spline import spline_coefficients
-from torchfbm.ops.warp import OversampledPair, warp
 from torchfbm.priors.whittle_flow import _ring_power, _rings
-from torchfbm.terms.scene_gradient import scene_gradient
+from torchfbm.terms.scene_gradient import SceneModes, scene_gradient
 
 
 def waves(torus, cycles=(1, 3, -2), derivative=None):
@@ -151,7 +149,7 @@ def test_the_scene_gradient_against_a_plain_wiener_filter(size, shape, stride):
     scene = gaussian_blur(randn(1, 1, *size), 1.5) + noise.mean(0)
     difference = noise[1:] - noise[:1]
     pixels = Torus((600, 600), (300, 300))
-    gradient = scene_gradient(scene, difference, torch.ones_like(scene), pixels).gradient
+    gradient = scene_gradient(SceneModes.of(scene, pixels), difference, scene * 0 + 1).gradient
 
     ky, kx = np.meshgrid(np.fft.fftfreq(shape[0]), np.fft.rfftfreq(shape[1]), indexing="ij")
     ring = np.minimum(np.round(32 * np.hypot(kx, ky)), 16).astype(int)
@@ -160,7 +158,7 @@ def test_the_scene_gradient_against_a_plain_wiener_filter(size, shape, stride):
     filtered = spectra[0] * np.maximum(1 - hiss / total, 0.02)[ring]
     for component, k in enumerate((kx, ky)):
         expected = np.fft.irfft2(filtered * 1j * np.pi * k * (abs(k) < 0.5), shape)[corner(size)]
-        assert relative(gradient[0, 0, component], torch.tensor(expected)) < 1e-8
+        assert relative(gradient[component][0, 0], torch.tensor(expected)) < 1e-8
 
 
 @pytest.mark.parametrize("shape", [(24, 32), (24, 200), (12, 16, 10)])
@@ -187,22 +185,3 @@ def test_the_projector_is_the_helmholtz_filter_that_drops_the_divergent_part(siz
     torch.testing.assert_close(nn.LerayProjector(periodic=True)(flow), free)
     mixed = helmholtz_filter(2 * one, 5 * one, Torus.of(size))(flow)
     torch.testing.assert_close(mixed, 2 * free + 5 * (flow - free))
-
-
-@pytest.mark.parametrize("before", [0.0, 0.5])
-@pytest.mark.parametrize("size", [(24, 30), (12, 14, 16)])
-def test_the_oversampled_warp_is_the_spline_warp(size, before):
-    images, flow = gaussian_blur(randn(2, 2, *size), 1.5, True), 5 * randn(1, len(size), *size)
-    support = torch.ones_like(flow[:, :1])
-    pair = OversampledPair(to_fourier(images), Torus.of(size), support, 3, before, periodic=True)
-    for moved, image, share in zip(pair.align(flow), images, (-before, 1 - before), strict=False):
-        assert relative(moved, warp(image[None], share * flow, periodic=True)) < 0.01
-
-
-@pytest.mark.parametrize("factor", [2, 3])
-@pytest.mark.parametrize(("period", "shape"), [grid[:2] for grid in GRIDS])
-def test_oversampling_is_resampling_to_finer_cells(period, shape, factor):
-    torus, fine = Torus(period, shape), Torus(period, tuple(factor * n for n in shape))
-    field, cover = randn(2, 2, *shape), tuple(n - 3 for n in shape)
-    expected = resample(field, torus, fine, tuple(factor * n for n in cover))
-    torch.testing.assert_close(oversample(to_fourier(field), torus, cover, factor), expected)

@@ -8,15 +8,18 @@ from scipy import fft
 from tests.helpers import error, randn
 from torchfbm import estimate
 from torchfbm.core import strips
+from torchfbm.ops import oversampled
 from torchfbm.ops.cosine import dct
 from torchfbm.ops.fourier import from_fourier
 from torchfbm.ops.grid import Torus
 from torchfbm.ops.resample import resample
+from torchfbm.terms import frames
 
 
 def force_strips(monkeypatch):
     monkeypatch.setattr(strips, "LARGE_BYTES", 0)
     monkeypatch.setattr(strips, "STRIP_BYTES", 1)
+    monkeypatch.setattr(strips, "ROWS_BYTES", 1)
 
 
 @pytest.mark.parametrize("size", [(37, 50), (530, 21), (19, 515), (5, 18, 35)])
@@ -38,7 +41,13 @@ def test_resampling_in_strips(monkeypatch, shapes):
     torch.testing.assert_close(resample(field, source, target, cover), expected)
 
 
-def test_a_solve_in_strips(monkeypatch, pair):
+@pytest.mark.parametrize("stored", [0, 1 << 30])
+def test_a_solve_in_strips_has_no_seam(monkeypatch, pair, stored):
+    monkeypatch.setattr(frames, "SMALL", 0)
     expected = estimate(*pair[:2]).flow
     force_strips(monkeypatch)
-    assert error(estimate(*pair[:2]).flow, expected) < 3e-4
+    monkeypatch.setattr(frames, "MOST_STORED", stored)
+    monkeypatch.setattr(oversampled.RemadePair, "least_rows", 20)
+    flow = estimate(*pair[:2]).flow
+    assert error(flow, expected) < 3e-4
+    assert (flow - expected).abs().max() < 0.01

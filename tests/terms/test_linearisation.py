@@ -9,13 +9,14 @@ from tests.helpers import randn, relative, seeded, uniform
 from torchfbm import nn
 from torchfbm.data import texture
 from torchfbm.ops.filters import gaussian_blur
-from torchfbm.ops.fourier import filter_field, to_fourier
+from torchfbm.ops.fourier import filter_field, isotropic_filter, to_fourier
 from torchfbm.ops.grid import Torus
 from torchfbm.ops.wavenumbers import squared_wavenumber
 from torchfbm.terms import FrameDifference
 from torchfbm.terms.autograd import RIDGE, AutogradData
-from torchfbm.terms.frames import Frames, smoothing
-from torchfbm.terms.scene_gradient import scene_gradient
+from torchfbm.terms.frames import Frames
+from torchfbm.terms.scene_gradient import SceneModes, scene_gradient
+from torchfbm.terms.smoothing import round_symbol
 
 SIZE, SHIFT = (48, 64), (1.3, -0.6)
 
@@ -110,7 +111,7 @@ def test_both_forms_of_the_frame_difference_agree(reference):
     frames = shifted_pair(reference=reference)
     grid = frames.grid(1)
     term = FrameDifference(photometric=False, outlier=math.inf).on(frames, grid, 3)
-    prepared = torch.fft.irfft2(frames.spectrum(1, False)[0], SIZE).chunk(2)
+    prepared = isotropic_filter(frames.detail, lambda k2: round_symbol(k2, 1), True).chunk(2)
     flow, exact = near_the_truth(grid, 0.5), nn.DFDLoss(reference=reference, periodic=True)
     assert term.value(flow).item() == pytest.approx(exact(*prepared, flow).item(), rel=0.01)
 
@@ -146,10 +147,11 @@ def test_whitening_evens_out_coloured_noise_and_leaves_white_noise(coloured):
         squared_wavenumber(Torus.of((128, 128)), torch.float64, "cpu"),
     )
     scene, noise = (
-        filter_field(randn(1, 1, 128, 128, seed=s), smoothing(k2, 1), True) for s in (0, 1)
+        filter_field(randn(1, 1, 128, 128, seed=s), round_symbol(k2, 1), True) for s in (0, 1)
     )
     noise = 0.1 * (filter_field(noise, k2, True) if coloured else noise)
-    result = scene_gradient(scene, noise, torch.ones_like(noise), pixels, whiten=True).difference
+    modes, valid = SceneModes.of(scene, pixels), torch.ones_like(noise)
+    result = scene_gradient(modes, noise.clone(), valid, whiten=True).difference
     gains = [
         (
             to_fourier(result).abs()[..., ring].sum() / to_fourier(noise).abs()[..., ring].sum()

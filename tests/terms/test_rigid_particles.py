@@ -46,8 +46,9 @@ def test_the_fit_removes_a_rigid_spots_difference_and_spares_others():
     aligned, x = strained_spot(2)
     scene, difference = (aligned.frame0 + aligned.frame1) / 2, aligned.frame1 - aligned.frame0
     moved = scene * x[:, :1]  # what a shift along x leaves
-    assert remove_strain(difference, scene, aligned, False).norm() < 0.06 * difference.norm()
-    assert relative(remove_strain(moved, scene, aligned, False), moved) < 1e-6
+    rest = scene, aligned.flow, aligned.valid, False
+    assert remove_strain(difference, *rest).norm() < 0.06 * difference.norm()
+    assert relative(remove_strain(moved, *rest), moved) < 1e-6
 
 
 def test_it_lowers_the_error_on_large_particles():

@@ -44,7 +44,7 @@ def _matrix(
     return torch.where(matrix.abs() > 1e-16, matrix, 0).contiguous().to(device, dtype)
 
 
-def _products_are_exact() -> bool:
+def products_are_exact() -> bool:
     """False once the user has let torch round the factors of matrix products."""
     try:
         return torch.compiler.is_compiling() or torch.get_float32_matmul_precision() == "highest"
@@ -54,7 +54,7 @@ def _products_are_exact() -> bool:
 
 def is_dense(n: int, kind: str) -> bool:
     """Whether work of this `kind` on an axis of length `n` runs as a matrix product."""
-    return n <= LONGEST[kind] and _products_are_exact()
+    return n <= LONGEST[kind] and products_are_exact()
 
 
 @guards_fft

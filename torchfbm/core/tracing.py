@@ -37,6 +37,11 @@ def untraced() -> Iterator[None]:
             yield
 
 
+def overwrite(x: Tensor) -> Tensor:
+    """`x`, which its caller is done with, to be changed in place. A graph gets a copy."""
+    return x.clone() if x.requires_grad or is_traced() else x
+
+
 def add_product(total: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """total + a · b, in the memory of `total` except under vmap, which has no rule for that."""
     return total.addcmul(a, b) if is_traced() else total.addcmul_(a, b)

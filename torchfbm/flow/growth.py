@@ -32,6 +32,8 @@ DRIFT = 2.0
 OVERRULE = 0.5, 0.8  # on the frames, and on the bare ones, which slow fluid never reaches
 SEEDED = 0.15  # the share of the seeds that must match; chance matches a few
 MOST_WAVES = 40  # each reaches one patch further
+MOST_IDLE = 3  # waves in a row that only confirm the given flow
+TRIED = 256  # proposals in a trial, at most
 MOST_AT_ONCE = 4096  # patches; it bounds the memory
 NEIGHBOURS = [(x, y) for x in (-1, 0, 1) for y in (-1, 0, 1) if x or y]
 
@@ -120,6 +122,15 @@ class Growth:
         self.swift[index[swift]] = True
         return torch.cat([index[:0], *improved]).unique()
 
+    def _moved(self, index: Tensor) -> Tensor:
+        return _speed(self.motion[index] - self.given[index]) > APART
+
+    def trial(self) -> float:
+        """The share of a first wave's proposals that move their patch, from a sample of them."""
+        proposals = self._hand_on((self.verdict.trusted & self.near).nonzero()[:, 0])
+        index, motion, swift = (x[:: len(x) // TRIED + 1] for x in proposals)
+        return float(self._moved(self._wave(index, motion, swift)).sum()) / max(len(index), 1)
+
     def run(self, seeds: Tensor, guesses: Tensor) -> None:
         """Grow from the `guesses` at `seeds`, and from the trusted patches near failed ones."""
         before = self.motion.clone(), self.mismatch.clone(), self.swift.clone()
@@ -131,7 +142,9 @@ class Growth:
         swift, slow = ((roots & kind).nonzero()[:, 0] for kind in (self.swift, ~self.swift))
         # Slow patches wait their turn: beside a body, its texture would decide their matches.
         for front in (torch.cat([swift, sources]), slow):
+            idle = 0
             for _ in range(MOST_WAVES):
-                if not len(front):
+                if not len(front) or idle == MOST_IDLE:
                     break
                 front = self._wave(*self._hand_on(front))
+                idle = 0 if self._moved(front).any() else idle + 1

@@ -11,7 +11,7 @@ from ..core.shapes import axes_of, sample_mean, size_of
 from ..ops.borders import shifted, surround
 from ..ops.filters import binomial_blur, block_mean, block_sum, dilate, enlarge, gaussian_blur
 from ..ops.flow_grid import FlowGrid
-from ..ops.resample import resample
+from ..ops.resample import resample_locally
 from ..priors.whittle_flow import FlowSpectrum
 from ..terms.frames import Frames
 
@@ -73,7 +73,7 @@ def _textured(detail: Tensor, unseen: Tensor, periodic: bool) -> Tensor:
 def _margins(frames: Frames, grid: FlowGrid, flow: Tensor, spectrum: FlowSpectrum) -> Measured:
     """For each block, numbers that are positive where it passes."""
     level, periodic = frames.coarse(SPACING), grid.periodic
-    frame0, frame1, valid, _ = level.align(resample(flow, grid.torus, level.grid.torus))
+    frame0, frame1, valid, _ = level.align(resample_locally(flow, grid.torus, level.grid.torus))
     both = torch.cat([frame0, frame1])
     around = surround(both, periodic)
     sides = [shifted(around, (axis, side)) for axis in axes_of(both) for side in (-1, 1)]

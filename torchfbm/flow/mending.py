@@ -7,26 +7,26 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.shapes import Size, squared_length
+from ..core.shapes import squared_length
 from ..ops.borders import fade_out
 from ..ops.filters import binomial_blur, block_mean, close, dilate, enlarge, fill_gaps
-from ..ops.resample import resample
+from ..ops.resample import resample_locally
 from ..terms.frames import Frames, Level
 from .growth import APART, Growth
 from .matching import match_blocks
 from .patches import PITCH
-from .search import CoarseToFine, Report, Start
+from .search import DEEP, CoarseToFine, Report, Start
 from .still import remove_still, still_layer
 from .survey import HOLE, Change, Survey, Verdict, change_of, judge, survey, without_still
 
 SPACING = 2  # pixels a cell, on the level at which patches are matched
 SMALLEST = 48  # pixels a side; a smaller frame holds too few patches to tell right from wrong
-DEEP = 512  # pixels a side; from here on, even a quick search has a pyramid deep enough
 FLAWLESS = 0.7  # the correlation above which only still texture could be hiding a failure
 FEWEST = 3  # patches that fail, or that lose still texture; fewer are more likely chance
 LARGE = 0.005  # of the patches; a change to fewer is left for the solver to blend in
 WIDE = 2  # patches; growth from its sides crosses a failed region that holds no such radius
 MOSTLY = 0.3  # of the patches; if so many are doubted, still texture may cover the whole frame
+PROMISING = 0.04  # the share of a trial's proposals that must move, for a quick search to mend
 SEED_PITCH = 3  # patches between those that try the shifts of block matching
 CLUSTER = 0.6  # the share of the patches around a moved one that must move too, or it is chance
 MARGIN = 2  # patches round a mended one, within which those with no match are interpolated
@@ -53,7 +53,7 @@ def _seeds(verdict: Verdict) -> Tensor:
 def _guesses(level: Level, flow: Tensor) -> Tensor:
     """The shifts that block matching finds at the patches, when it starts from no flow."""
     shifts = match_blocks(level, torch.zeros_like(flow))
-    return block_mean(resample(shifts, level.grid.torus, level.cells, level.cover), PITCH)
+    return block_mean(resample_locally(shifts, level.grid.torus, level.cells, level.cover), PITCH)
 
 
 def _grow(
@@ -86,7 +86,9 @@ def _grow(
     replaced = dilate(moved, MARGIN) & (~verdict.trusted | (distance > 0)) | islands
     correction = enlarge(fill_gaps(grown, matched), PITCH, level.cover) - found.flow
     correction *= enlarge(replaced.to(flow.dtype), PITCH, level.cover)
-    correction = resample(fade_out(correction, level.cells.shape), level.cells, level.grid.torus)
+    correction = resample_locally(
+        fade_out(correction, level.cells.shape), level.cells, level.grid.torus
+    )
     return flow + correction, moved
 
 
@@ -101,19 +103,24 @@ class Mending:
     still: bool = True
     tolerated: float = 0.0  # the share of the patches that may fail unmended, on large frames
 
-    def _needs_mending(self, verdict: Verdict, size: Size) -> Tensor:
-        tolerated = self.tolerated if min(size) >= DEEP else 0.0
+    def _needs_mending(self, verdict: Verdict, tolerated: float) -> Tensor:
         mostly_doubted = _exceeds(verdict.doubted, MOSTLY)
         return _exceeds(verdict.failed, tolerated) | (mostly_doubted & self.still)
 
     def _mend(self, start: Start) -> Start:
         given, flow = start.frames, start.flow
+        tolerated = self.tolerated if min(given.size) >= DEEP else 0.0
         levels, frames = [given.coarse(SPACING)], given
         found = survey(levels[0], flow)
         if not (found.visible & (found.correlation < FLAWLESS)).any() and not self.still:
             return start
-        change = change_of(levels[0], found.flow)
-        wanted = self._needs_mending(judge(found, change), given.size)
+        change = change_of(levels[0])
+        verdict = judge(found, change)
+        wanted = self._needs_mending(verdict, tolerated)
+        if tolerated:
+            # Noise fails patches too, and there growth would only confirm the flow.
+            for sample in (wanted & ~_exceeds(verdict.failed, MOSTLY)).nonzero()[:, 0].tolist():
+                wanted[sample] = Growth(levels, sample, found, change, verdict).trial() > PROMISING
         if not wanted.any():
             return start
         if self.still:
@@ -132,11 +139,15 @@ class Mending:
                 still, changed = still ^ revised, changed | revised
                 change = change._replace(resting=change.resting & ~still)
                 share = enlarge(still.to(flow.dtype), SPACING * PITCH, given.size)
+                del frames  # the last round's, before their successors take as much memory
                 frames = remove_still(given, share)
-            if (large := _exceeds(changed, LARGE)).any():
+            if (large := _exceeds(changed, max(LARGE, tolerated))).any():
                 blended = self.search.descend(frames.coarse(SPACING), flow, STEPS)[0]
                 flow = torch.where(large, blended, flow)
-            if following is None or not (wanted := _exceeds(changed, following)).any():
+            if (
+                following is None
+                or not (wanted := _exceeds(changed, max(following, tolerated))).any()
+            ):
                 break
             found = on_all_levels(survey(levels[0], flow))
         return start._replace(flow=flow, frames=frames)

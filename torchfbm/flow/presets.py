@@ -1,11 +1,13 @@
 """How much work the solver does, and with which parts unless it is given others."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
 from ..terms.base import DataTerm
 from ..terms.frame_difference import FrameDifference
+from ..terms.frames import SMALL
 from ..terms.spots.term import RigidSpots
 from .mending import Mending
 from .search import CoarseToFine, Search
@@ -20,7 +22,8 @@ class Preset:
     prior: Prior = FractionalBrownian()
     oversampling: int = 3  # of 2D frames at full resolution
     cell: int = 2  # pixels between the flow's nodes, if the frames hold enough such cells
-    wide_cell: int = 4  # the same on large frames whose flow has no fine detail above the noise
+    widest_cell: int = 4  # the same on large frames whose flow has no fine detail above the noise
+    headroom: float = 5.2  # the least ratio of such cells' Nyquist wavenumber to the flow's cutoff
     fitting_steps: int = 3  # the first steps at full resolution, which refit the prior
     max_steps: int = 15
     iterations: int = 8  # of conjugate gradients, in each step
@@ -29,16 +32,31 @@ class Preset:
     exact_models: bool = True  # False once a callable takes part, whose curvature is only probed
 
 
-# Above this many pixels, conjugate gradients cost most of a step, and the borders, which settle
-# last, are a small part of the frame. Ending both sooner saves a fifth, for 1 or 2% more error.
-LARGE, LARGE_ITERATIONS, LARGE_TOLERANCE = 256**2, 6, 0.12
+# The borders settle last, and the larger a frame is, the less of it they are. So above each of
+# these numbers of pixels the accurate solve ends sooner, for up to 2% more error. Thin layers are
+# less of a large frame too, so its cells may come closer to the cutoff.
+SOONER: dict[int, dict[str, Any]] = {
+    600**2: {
+        "fitting_steps": 2,
+        "fitting_iterations": 5,
+        "iterations": 10,
+        "tolerance": 0.3,
+        "headroom": 2.5,
+    },
+    SMALL: {"fitting_iterations": 5, "tolerance": 0.15},
+}
 
 PRESETS = {
     "accurate": Preset(),
     "fast": Preset(
         search=Mending(
             CoarseToFine(
-                coarsest=32, finest_match=8, steps=1, iterations=4, prior=CoarseToFine.lone_prior
+                coarsest=32,
+                finest_match=8,
+                steps=1,
+                iterations=4,
+                smooth=0.2,
+                prior=CoarseToFine.lone_prior,
             ),
             still=False,
             tolerated=0.03,
@@ -59,6 +77,12 @@ POOLING = ("accurate", "fast")  # those whose pairs can be solved together
 
 def sized(preset: Preset, pixels: int) -> Preset:
     """`preset` for frames of this many pixels. Only the accurate and the best depend on them."""
-    if not any(preset is PRESETS[name] for name in ("accurate", "best")) or pixels <= LARGE:
+    if not any(preset is PRESETS[name] for name in ("accurate", "best")):
         return preset
-    return replace(preset, fitting_iterations=LARGE_ITERATIONS, tolerance=LARGE_TOLERANCE)
+    quicker = replace(preset, **next((row for least, row in SOONER.items() if pixels > least), {}))
+    return quicker if preset is PRESETS["accurate"] else with_headroom(quicker)
+
+
+def with_headroom(preset: Preset) -> Preset:
+    """For spots, or further pairs, which will resolve more than the cutoff of a search suggests."""
+    return replace(preset, headroom=Preset.headroom)

@@ -9,19 +9,21 @@ from torch import Tensor
 
 from ..core.shapes import Size, sample_mean
 from ..ops.flow_grid import FlowGrid
-from ..ops.resample import resample
+from ..ops.resample import resample, resample_locally
 from ..ops.warp import inside, positions
 from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
 from ..solvers.gauss_newton import gauss_newton_step
 from ..terms.autograd import AutogradData
 from ..terms.frame_difference import FrameDifference
-from ..terms.frames import MIN_SIZE, Frames, Level
+from ..terms.frames import MIN_SIZE, Frames, Level, is_small
 from .fitting import fit_prior
 from .matching import WINDOW, match_blocks
 
 FINE_SPACING = 8  # pixels; levels up to here may be as small as any frame
 LONE_STEPS = 3  # on the coarse level of frames so small that they have only one
+SETTLED = 0.1  # cells; after a shorter mean step, the next level does the rest
+DEEP = 512  # pixels a side; from here on, even a quick search has a pyramid deep enough
 LEAST_OVERLAP = 0.5  # of the frame; a search that keeps less within it has run away
 SHARE_OF_WORK = 0.4  # about what the search takes of a solve, for progress reports
 
@@ -52,8 +54,9 @@ class CoarseToFine:
 
     coarsest: int = MIN_SIZE  # the fewest cells a side, once they are wider than FINE_SPACING
     finest_match: int = 2  # the smallest cells, in pixels, that blocks are matched on
-    steps: int = 2  # on each level but the last, whose one step leads on to the solver's own
+    steps: int = 2  # at most, on each level but the last, whose one step leads on to the solver's
     iterations: int = 5  # of conjugate gradients, in each step
+    smooth: float = 0.0  # a DEEP frame skips the last level if its cutoff is no higher than this
     data: FrameDifference = FrameDifference(photometric=False, whiten=False)
     prior: Prior = FractionalBrownian(varying=False)
     # A frame with one level is padded by half its side, which is room enough for any trend.
@@ -74,12 +77,18 @@ class CoarseToFine:
         return [level for level in large if level.spacing >= self.finest_match] or large[:1]
 
     def descend(self, level: Level, flow: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        """The flow after Gauss-Newton steps on one level, and its cutoff."""
+        """The flow after up to so many Gauss-Newton steps on one level, and its cutoff."""
         term = self.data.on_level(level)
         prior = self.prior if len(self._spacings(level.grid.size)) > 1 else self.lone_prior
-        for _ in range(steps):
+        settled = 0 if is_small(level.grid.size) else SETTLED * level.spacing
+        moving: Tensor | bool = True
+        for left in reversed(range(steps)):
             model, spectrum, _, resolvent = fit_prior(term, prior, flow)
-            flow = gauss_newton_step(model, resolvent, self.iterations).value
+            change = gauss_newton_step(model, resolvent, self.iterations).value - flow
+            length = level.grid.mean_length(change)
+            flow = torch.addcmul(flow, change, model.relaxation(length) * moving)
+            if left and not (moving := (length >= settled) & moving).any():
+                break
         return flow, spectrum.cutoff
 
     def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:
@@ -89,12 +98,17 @@ class CoarseToFine:
         levels = [frames.coarse(spacing) for spacing in spacings]
         flow, torus = frames.start(initial, levels[0].grid), levels[0].grid.torus
         for level in self._matched(levels):
-            flow = match_blocks(level, resample(flow, torus, level.grid.torus))
+            flow = match_blocks(level, resample_locally(flow, torus, level.grid.torus))
             torus = level.grid.torus
+        cutoff = None
         for level in levels:
-            flow, torus = resample(flow, torus, level.grid.torus), level.grid.torus
+            flow, torus = resample_locally(flow, torus, level.grid.torus), level.grid.torus
             steps = self.steps if level is not levels[-1] else 1 if len(levels) > 1 else LONE_STEPS
-            flow, cutoff = self.descend(level, flow, steps)
+            if level is not levels[-1] or cutoff is None or min(frames.size) < DEEP:
+                flow, cutoff = self.descend(level, flow, steps)
+            elif (detailed := cutoff > self.smooth).any():
+                stepped, cutoff = self.descend(level, flow, steps)
+                flow = stepped if detailed.all() else stepped.where(detailed, flow)
             report(SHARE_OF_WORK / level.spacing)
         return Start(flow, levels[-1].grid, frames, cutoff)
 

@@ -1,5 +1,6 @@
 """The solver behind `estimate` and `nn.MAPFlow`: search, fit the prior, then Gauss-Newton."""
 
+import math
 from functools import cache
 from itertools import count
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..ops.flow_grid import FlowGrid
-from ..ops.resample import resample
+from ..ops.resample import resample_locally
 from ..priors.base import Prior
 from ..priors.whittle_flow import FlowSpectrum
 from ..solvers.gauss_newton import Problem, gauss_newton
@@ -22,8 +23,7 @@ from .presets import Preset
 from .search import SHARE_OF_WORK, Report, Start
 
 FEWEST_CELLS, SMALL_CELL = 8, 2  # a frame with fewer cells a side gets cells of this many pixels
-# Large frames whose flow meets the noise below this wavenumber lose nothing on wider cells.
-SMOOTH, WIDE_SIDE = 0.15, 256
+WIDE_SIDE = 256  # pixels; from here on, cells may be wider than the preset's own
 VOLUME_OVERSAMPLING = 2  # at most, since its cost in memory is cubed
 NEGLIGIBLE = 0.02  # pixels, added to the expected error so that clean frames end too
 PROGRESS_DECAY = 0.7  # of the work that is left, at each step; it serves progress reports only
@@ -69,8 +69,13 @@ def _cell(preset: Preset, start: Start) -> int:
     if side < FEWEST_CELLS * preset.cell:
         return SMALL_CELL
     free = preset.exact_models and preset.prior.fits_weight and side >= WIDE_SIDE
-    smooth = free and start.cutoff is not None and bool((start.cutoff < SMOOTH).all())
-    return preset.wide_cell if smooth else preset.cell
+    if not free or start.cutoff is None:
+        return preset.cell
+    widest = min(math.pi / (preset.headroom * float(start.cutoff.max())), preset.widest_cell)
+    cells = range(preset.cell, int(widest) + 1)
+    # Cells that divide the torus are the quickest to resample.
+    whole = (cell for cell in cells if not any(n % cell for n in start.grid.torus.period))
+    return max(whole, default=preset.cell)
 
 
 def bind(frames: Frames, preset: Preset, grid: FlowGrid) -> LevelTerm:
@@ -78,7 +83,6 @@ def bind(frames: Frames, preset: Preset, grid: FlowGrid) -> LevelTerm:
     return preset.data.on(frames, grid, preset.oversampling if plane else VOLUME_OVERSAMPLING)
 
 
-@torch.no_grad()
 def solve(
     frames: Frames,
     preset: Preset,
@@ -86,9 +90,18 @@ def solve(
     report: Report = lambda done: None,
 ) -> Optimum:
     """Find the MAP flow with the parts of `preset`."""
-    found = preset.search(frames, initial, report)
-    frames, grid = found.frames, frames.grid(_cell(preset, found))
-    flow = resample(found.flow, found.grid.torus, grid.torus)
+    with torch.no_grad():  # as a decorator it would hold on to frames that the search replaces
+        found = preset.search(frames, initial, report)
+        frames, grid = found.frames, frames.grid(_cell(preset, found))
+        flow = resample_locally(found.flow, found.grid.torus, grid.torus)
+    frames.forget_search()
+    return _descend(frames, preset, grid, flow, report)
+
+
+@torch.no_grad()
+def _descend(
+    frames: Frames, preset: Preset, grid: FlowGrid, flow: Tensor, report: Report
+) -> Optimum:
     term, steps = bind(frames, preset, grid), count(1)
 
     def after_step() -> None:

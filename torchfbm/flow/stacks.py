@@ -1,6 +1,6 @@
 """Users' stacks of frames and of masks, read one pair at a time."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from ..core.arrays import as_tensor
 from ..core.checks import check_choice, check_finite
 from ..ops.warp import REFERENCES
 from ..terms.frames import MIN_SIZE
-from .presets import POOLING
+from .presets import POOLING, with_headroom
 from .task import Task
 
 
@@ -28,7 +28,8 @@ class Setup:
         check_choice(self.reference, REFERENCES, "reference")
 
     def task(self, frame0: Any, frame1: Any, mask: Any, walls: Any) -> Task:
-        return Task.of(frame0, frame1, mask=mask, walls=walls, **asdict(self))
+        task = Task.of(frame0, frame1, mask=mask, walls=walls, **asdict(self))
+        return replace(task, parts=with_headroom(task.parts))
 
 
 def _plane(shape: Any) -> tuple[int, ...]:

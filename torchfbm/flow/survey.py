@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..core.shapes import channel_mean, sample_mean, squared_length
 from ..ops.filters import binomial_blur, block_mean, close, dilate
-from ..ops.resample import resample
+from ..ops.resample import resample_locally
+from ..ops.warp import Aligned
 from ..terms.frames import Level
 from .patches import LEAST_VALID, PITCH, match_of
 from .still import HANDICAP, SLOW
@@ -67,11 +68,11 @@ class Verdict(NamedTuple):
     most_mismatch: Tensor
 
 
-def _moments(level: Level, flow: Tensor) -> Tensor:
-    frame0, frame1, valid, _ = level.pair.align(flow)
+def _moments(aligned: Aligned) -> Tensor:
+    frame0, frame1, valid, _ = aligned
     counted = frame0 * valid
     products = counted * frame1, counted * frame0, frame1.square().mul_(valid), valid
-    return block_mean(torch.stack([channel_mean(product) for product in products], 1), PITCH)
+    return torch.cat([block_mean(channel_mean(each)[:, None], PITCH) for each in products], 1)
 
 
 def _windowed(moments: Tensor, level: Level) -> tuple[Tensor, ...]:
@@ -79,8 +80,8 @@ def _windowed(moments: Tensor, level: Level) -> tuple[Tensor, ...]:
 
 
 def survey(level: Level, flow: Tensor) -> Survey:
-    flow = resample(flow, level.grid.torus, level.cells, level.cover)
-    moments = _windowed(_moments(level, flow), level)
+    flow = resample_locally(flow, level.grid.torus, level.cells, level.cover)
+    moments = _windowed(_moments(level.pair.align(flow)), level)
     visible = (moments[3] > LEAST_VALID) & (moments[1].minimum(moments[2]) > BLANK)
     still = torch.zeros_like(visible)
     return Survey(flow, block_mean(flow, PITCH), *match_of(*moments), visible, still)
@@ -88,7 +89,7 @@ def survey(level: Level, flow: Tensor) -> Survey:
 
 def without_still(found: Survey, bare: Level) -> Survey:
     """The survey, with the match of the `bare` frames wherever that is far better."""
-    correlation, mismatch = match_of(*_windowed(_moments(bare, found.flow), bare))
+    correlation, mismatch = match_of(*_windowed(_moments(bare.pair.align(found.flow)), bare))
     better = found.fast & (HANDICAP * mismatch < found.mismatch)
     confirmed = better & (correlation > LEAST_CORRELATION)
     likely = found.fast & (NEAR_HANDICAP * mismatch < found.mismatch)
@@ -99,14 +100,13 @@ def without_still(found: Survey, bare: Level) -> Survey:
     )
 
 
-def change_of(level: Level, like: Tensor) -> Change:
-    """`like` is a flow on the level's cells."""
-    moments = _moments(level, torch.zeros_like(like))
+def change_of(level: Level) -> Change:
+    moments = _moments(level.pair.unmoved())
     correlation, mismatch = match_of(*_windowed(moments, level))
     power = moments[:, 1:2] + moments[:, 2:3]
     calm = power - 2 * moments[:, :1] < RESTING * power.minimum(sample_mean(mismatch))
     calm &= power > 2 * BLANK
-    company = binomial_blur(calm.to(like.dtype), level.grid.periodic)
+    company = binomial_blur(calm.to(power.dtype), level.grid.periodic)
     return Change(mismatch, calm & (company > COMPANY), correlation > COVERED)
 
 

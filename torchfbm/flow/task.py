@@ -85,7 +85,7 @@ class Task:
         parts = assemble(PRESETS[preset], _single_like(frame0), data, prior, **parameters)
         parts = replace(parts, max_steps=max_steps or parts.max_steps)
         if solid is not None:
-            parts = replace(parts, data=NoSlip(parts.data, solid), wide_cell=parts.cell)
+            parts = replace(parts, data=NoSlip(parts.data, solid), widest_cell=parts.cell)
         periodic = one_flag(periodic, "estimate")
         return cls(frame0, frame1, single, usable, solid, preset, parts, reference, periodic)
 

@@ -12,7 +12,7 @@ from ..core.shapes import size_of
 from ..ops.borders import pad_to, shifted, surround
 from ..ops.filters import block_sum, enlarge, gaussian_blur
 from ..ops.intensity import standardise
-from ..ops.warp import Aligned, inside, positions, share_before, warp
+from ..ops.warp import inside, positions, share_before, warp
 from ..terms.rigid_particles import WIDEST, remove_strain
 
 
@@ -78,8 +78,7 @@ class CompactFlowNet(nn.Module):
         valid = torch.logical_and(*inside(positions(moves), frames).chunk(2))
         scene, difference = (frame0 + frame1) / 2, frame1 - frame0
         if self.rigid:
-            aligned = Aligned(frame0, frame1, valid, dense)
-            difference = remove_strain(difference, scene, aligned, False, WIDEST)
+            difference = remove_strain(difference, scene, dense, valid, False, WIDEST)
         slope, difference = _slopes(scene) * valid, difference * valid
         products = [slope * difference, slope.square(), slope.prod(1, True), difference.square()]
         return (block_sum(torch.cat(products, 1), 2) / 2).asinh()

@@ -10,9 +10,14 @@ from torch import Tensor
 from ..core.cache import cached
 from ..core.precision import LOG_NEGLIGIBLE, full_precision
 from ..core.shapes import Size, axes_of, corner, size_of
+from ..core.tracing import is_traced
+from .banded import Border, Kernel, filter_up
 from .borders import pad_to, surround
 from .cosine import separable_filter
-from .domain import Borders
+from .domain import Borders, as_domain
+
+BANDED = 200**2  # pixels; on fewer, the calls of a banded filter cost more than it saves
+LEAST_SIGMA = 1.5  # pixels; the samples of a narrower Gaussian alias by more than 1e-5
 
 
 def block_sum(field: Tensor, factor: int) -> Tensor:
@@ -27,8 +32,19 @@ def block_sum(field: Tensor, factor: int) -> Tensor:
     return field
 
 
+def _tent(offsets: Tensor) -> Tensor:
+    return (1 - offsets.abs()).clamp_min(0)
+
+
+def _is_banded(field: Tensor, pixels: int) -> bool:
+    """Whether `filter_along` is the quicker way to a result of this size. Graphs keep torch's."""
+    return not is_traced() and pixels > BANDED and not torch.is_autocast_enabled(field.device.type)
+
+
 def enlarge(field: Tensor, factor: int, size: Size) -> Tensor:
     """Interpolate one value per block linearly to the pixels: the way back from `block_sum`."""
+    if factor > 1 and _is_banded(field, math.prod(size)):
+        return filter_up(field, Kernel(_tent, 1), factor, size, ["edge"] * len(size))
     if factor > 1:
         mode = "bilinear" if len(size) == 2 else "trilinear"
         field = F.interpolate(field, scale_factor=factor, mode=mode)
@@ -69,14 +85,26 @@ def _gaussian_line(k: Tensor, sigma: float) -> Tensor:
     return gaussian(k.square(), sigma)
 
 
+def _gaussian_taps(offsets: Tensor, sigma: float) -> Tensor:
+    return (-((offsets / sigma) ** 2) / 2).softmax(1)
+
+
 @full_precision
 def gaussian_blur(field: Tensor, sigma: float, periodic: Borders = False) -> Tensor:
-    return separable_filter(field, periodic, _gaussian_line, sigma)
+    """By taps where they are few beside the field, yet enough to have a Gaussian's symbol."""
+    size = size_of(field)
+    reach = math.ceil(sigma * math.sqrt(-2 * math.log(torch.finfo(field.dtype).eps)))
+    if not _is_banded(field, math.prod(size)) or sigma < LEAST_SIGMA or 8 * reach > min(size):
+        return separable_filter(field, periodic, _gaussian_line, sigma)
+    flags = as_domain(periodic, len(size)).periodic
+    borders: list[Border] = [n if wraps else "mirror" for n, wraps in zip(size, flags, strict=True)]
+    return filter_up(field, Kernel(_gaussian_taps, reach, (sigma,)), 1, size, borders)
 
 
 @cached
 def _block_sizes(size: Size, factor: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return block_sum(torch.ones(1, 1, *size, dtype=dtype, device=device), factor)
+    lines = [(n - torch.arange(0, n, factor, device=device)).clamp_max(factor) for n in size]
+    return reduce(torch.mul, torch.meshgrid(*lines, indexing="ij"))[None, None].to(dtype)
 
 
 def block_mean(field: Tensor, factor: int) -> Tensor:

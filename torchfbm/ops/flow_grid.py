@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.shapes import Size, axes_of, corner, sample_mean, squared_length
 from .borders import fade_out
+from .filters import enlarge
 from .grid import Torus
-from .resample import resample
+from .resample import resample, whole_factor
 
 START_FADE = 32  # pixels over which a given flow fades to its mean, so that it wraps round smoothly
 
@@ -42,6 +44,13 @@ class FlowGrid(NamedTuple):
     def to_pixels(self, flow: Tensor) -> Tensor:
         """A flow on the cells, interpolated to the frame's pixels."""
         return resample(flow, self.torus, self.pixels, self.size)
+
+    def blend_to_pixels(self, field: Tensor) -> Tensor:
+        """The same by linear interpolation, which keeps within the range of a field's values."""
+        if factor := whole_factor(self.pixels, self.torus):
+            return enlarge(field, factor, self.size)
+        mode = "bilinear" if len(self.size) == 2 else "trilinear"
+        return F.interpolate(field, self.torus.period, mode=mode)[corner(self.size)]
 
     def from_pixels(self, field: Tensor) -> Tensor:
         """The transpose of `to_pixels`, as a mean over each cell. It is zero beyond the frame."""

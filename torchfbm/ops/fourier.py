@@ -25,7 +25,7 @@ def to_fourier(field: Tensor) -> Tensor:
 def from_fourier(spectrum: Tensor, size: Size) -> Tensor:
     """The inverse of `to_fourier`, over the last len(size) axes."""
     axes = range(-len(size), 0)
-    if not is_large(spectrum):
+    if not is_large(spectrum, 1 / 2):
         return torch.fft.irfftn(spectrum, size, dim=tuple(axes))
     for axis in axes:
         invert = torch.fft.irfft if axis == -1 else torch.fft.ifft

@@ -10,13 +10,18 @@ from ..core.shapes import Size, fast_length, size_of
 
 # The flow has to wrap round in the gap between a frame's far and near borders, where no data hold
 # it. A wider gap costs time, and a narrower one ties the two borders together.
-GAP = 64  # pixels, in 2D; half the side of a small frame, and a tenth of a large one
+GAP = 64  # pixels, in 2D; half the side of a small frame, and up to twice this on a large one
 VOLUME_GAP = 0.25  # of each side, in 3D, where padding costs more
 
 
 def vector_grid(axes: Sequence[Tensor]) -> Tensor:
     """The (d, *size) field whose components run through `axes`, given in tensor order."""
     return torch.stack(torch.meshgrid(*axes, indexing="ij")[::-1])
+
+
+def broadcast(lines: list[Tensor]) -> list[Tensor]:
+    """One line for each axis, in tensor order, each shaped to run along its own."""
+    return [line.view(-1, *[1] * (len(lines) - 1 - axis)) for axis, line in enumerate(lines)]
 
 
 def pixel_grid(size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -59,5 +64,5 @@ class Torus(NamedTuple):
 
 def _padded(n: int, ndim: int) -> int:
     """The period for n pixels: a length that FFTs like, and that coarse cells divide."""
-    gap = max(min(n // 2, GAP), n // 10) if ndim == 2 else int(VOLUME_GAP * n)
-    return fast_length(n + gap, 32 if n >= 256 else 8)
+    gap = max(min(n // 2, GAP), min(n // 10, 2 * GAP)) if ndim == 2 else int(VOLUME_GAP * n)
+    return fast_length(n + gap, 48 if n >= 512 and ndim == 2 else 32 if n >= 256 else 8)

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..core.shapes import axes_of, sample_mean
+from ..core.shapes import axes_of, channel_mean, sample_mean
+from ..core.tracing import overwrite
 from .filters import local_mean
 
 BACKGROUND_WIDTH = 10.0  # pixels; light that varies over more than this counts as background
@@ -16,7 +17,7 @@ def unit_range(frames: Tensor) -> Tensor:
     """Each frame scaled to [0, 1]; a blank one becomes exactly 0."""
     axes = tuple(range(1, frames.ndim))
     low, high = frames.detach().amin(axes, keepdim=True), frames.detach().amax(axes, keepdim=True)
-    return (frames - low) / torch.where(high > low, high - low, 1)
+    return (frames - low).div_(torch.where(high > low, high - low, 1))
 
 
 def standardise(frames: Tensor) -> Tensor:
@@ -42,11 +43,13 @@ def normalise_contrast(
     """The frames' detail and their smooth background, both in units of the local contrast."""
     frames, axes = cap_intensity(unit_range(frames)), axes_of(frames)
     if mask is None:
-        frames = frames - frames.mean(axes, keepdim=True)
+        frames = frames.sub_(frames.mean(axes, keepdim=True))
     else:
         frames = frames - (frames * mask).sum(axes, keepdim=True) / mask.sum(axes, keepdim=True)
     background = local_mean(frames, mask, BACKGROUND_WIDTH, periodic)
-    detail = frames - background if mask is None else (frames - background) * mask
-    variance = local_mean(detail.square().mean(1, keepdim=True), mask, CONTRAST_WIDTH, periodic)
-    gain = (variance.abs() + (CONTRAST_FLOOR * sample_mean(variance) + 1e-12)).rsqrt()
-    return detail * gain, background * gain
+    detail = overwrite(frames).sub_(background)
+    detail = detail if mask is None else detail.mul_(mask)
+    gain = local_mean(channel_mean(detail.square())[:, None], mask, CONTRAST_WIDTH, periodic)
+    floor = CONTRAST_FLOOR * sample_mean(gain) + 1e-12
+    gain = overwrite(gain).abs_().add_(floor).rsqrt_()
+    return overwrite(detail).mul_(gain), overwrite(background).mul_(gain)

@@ -17,17 +17,20 @@ from .wavenumbers import unit_wavevector
 
 @cached
 def _plane_parts(torus: Torus, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The symbols from a flow to its curl and divergence, each over |k|, and their adjoints."""
+    """The symbols from a flow to its curl and divergence, each over |k|.
+
+    They form a symmetric matrix, whose two columns share their memory. Its adjoint is its negative.
+    """
     x, y = 1j * unit_wavevector(torus, dtype, device)
-    symbols = torch.stack([torch.stack([-y, x]), torch.stack([x, y])])
-    return symbols, symbols.conj().resolve_conj()
+    entries = torch.stack([-y, x, y])
+    return entries[:2], entries[1:]
 
 
 def to_parts(flow: Tensor, torus: Torus, count: int) -> tuple[Tensor, Tensor]:
     """The spectra of a flow's first `count` parts, across k and then along it; and its mean's."""
     spectrum = to_fourier(flow)
-    symbols = _plane_parts(torus, flow.dtype, flow.device)[0][:count]
-    return combine(spectrum, symbols.unbind(1)), spectrum[..., 0, 0]
+    columns = [column[:count] for column in _plane_parts(torus, flow.dtype, flow.device)]
+    return combine(spectrum, columns), spectrum[..., 0, 0].clone()
 
 
 @dataclass(frozen=True)
@@ -55,12 +58,15 @@ class OctaveFilter:
         return octaves(self.torus, self.symbol.dtype, self.symbol.device)[: len(self.gains)]
 
     @cached_property
+    def _columns(self) -> tuple[Tensor, Tensor]:
+        return _plane_parts(self.torus, self.symbol.dtype, self.symbol.device)
+
+    @cached_property
     def _complex_symbol(self) -> Tensor:
         return torch.complex(self.symbol, torch.zeros_like(self.symbol))
 
     def _to_flow(self, parts: Tensor, mean: Tensor | float) -> Tensor:
-        adjoints = _plane_parts(self.torus, self.symbol.dtype, self.symbol.device)[1]
-        spectrum = combine(parts, adjoints[: parts.shape[1]].unbind())
+        spectrum = combine(parts.neg_(), self._columns[: parts.shape[1]])
         spectrum[..., 0, 0] = mean
         return from_fourier(spectrum, self.torus.shape)
 

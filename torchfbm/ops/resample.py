@@ -11,6 +11,7 @@ from ..core.dense import is_dense, map_along
 from ..core.precision import CPU
 from ..core.shapes import Size, axes_of, corner
 from ..core.strips import in_strips, is_large
+from .banded import Kernel, filter_down, filter_up, taps_of
 from .borders import pad_to
 from .filters import block_sum
 from .grid import Torus, vector_grid
@@ -73,53 +74,6 @@ def synthesise(spectrum: Tensor, source: Torus, target: Torus, cover: Size | Non
     return spectrum
 
 
-@cached
-def _shifts(torus: Torus, factor: int, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
-    """For each axis, the symbols that move a field to the centres of a cell's `factor` parts."""
-    offsets = (torch.arange(factor, dtype=dtype, device=device)[:, None] + 0.5) / factor - 0.5
-    symbols = []
-    for k, cell, n in zip(
-        axis_wavenumbers(torus, dtype, device), torus.spacing, torus.shape, strict=True
-    ):
-        symbol = torch.polar(torch.ones_like(k), offsets * cell * k)
-        if n % 2 == 0:
-            symbol[:, n // 2] = 0
-        symbols.append(symbol)
-    return symbols
-
-
-def _interleave(target: Tensor, modes: Tensor, cells: int, shifts: list[Tensor]) -> None:
-    """Fill the last len(`shifts`) axes of `target`. The very last is halved, and has `cells`."""
-    axis = -len(shifts)
-    parts, modes = (
-        target.unflatten(axis, (-1, len(shifts[0]))),
-        modes.movedim(axis, -1).contiguous(),
-    )
-    for part, shift in zip(parts.unbind(axis), shifts[0], strict=True):
-        if axis == -1:
-            part.copy_(torch.fft.irfft(modes * shift, cells)[..., : part.shape[-1]])
-        else:
-            lines = torch.fft.ifft(modes * shift)[..., : part.shape[axis]]
-            _interleave(part, lines.movedim(-1, axis), cells, shifts[1:])
-
-
-def oversample(spectrum: Tensor, torus: Torus, cover: Size, factor: int) -> Tensor:
-    """The field with this spectrum on the first `cover` cells, each cut into `factor` parts a side.
-
-    A small field is filled with shifted copies, whose temporaries are smaller than those of
-    `synthesise` and so cost fewer page faults. A large one has strips for that.
-    """
-    fine_cover = tuple(n * factor for n in cover)
-    if spectrum.requires_grad or not spectrum.is_cpu or is_large(spectrum, factor ** len(cover)):
-        fine = Torus(torus.period, tuple(n * factor for n in torus.shape))
-        return synthesise(spectrum, torus, fine, fine_cover)
-    result = spectrum.real.new_empty(*spectrum.shape[:2], *fine_cover)
-    _interleave(
-        result, spectrum, torus.shape[-1], _shifts(torus, factor, result.dtype, result.device)
-    )
-    return result
-
-
 def _resample_last(x: Tensor, period: int, cells: int, new_cells: int, cover: int) -> Tensor:
     source, target = Torus((period,), (cells,)), Torus((period,), (new_cells,))
     spectrum = torch.fft.rfft(x, cells)[..., : min(cells, new_cells) // 2 + 1]
@@ -142,6 +96,43 @@ def resample(field: Tensor, source: Torus, target: Torus, cover: Size | None = N
         lengths = source.period[axis], source.shape[axis], target.shape[axis], cover[axis]
         field = map_along(_resample_last, field, axis, *lengths)
     return field
+
+
+def _meyer(offsets: Tensor) -> Tensor:
+    """Meyer's scaling function. Its shifts are orthonormal, so white noise stays white."""
+
+    def symbol(k: Tensor) -> Tensor:
+        t = (1.5 * k / math.pi - 1).clamp(0, 1)
+        return torch.cos(math.pi / 2 * t * t * (3 - 2 * t))
+
+    return taps_of(symbol, offsets)
+
+
+MEYER = Kernel(_meyer, reach=6)
+FEW_CELLS = 128  # a side, up to which the exact way is as quick
+
+
+def whole_factor(fine: Torus, coarse: Torus) -> int | None:
+    """How many `fine` cells a `coarse` one holds a side, if that is one whole number."""
+    factor = fine.shape[0] // coarse.shape[0]
+    return factor if fine.shape == tuple(n * factor for n in coarse.shape) else None
+
+
+def resample_locally(
+    field: Tensor, source: Torus, target: Torus, cover: Size | None = None
+) -> Tensor:
+    """A quicker `resample`, by a short filter wherever the cells are many and divide.
+
+    It is good to 1% of a wave's height up to two thirds of the coarse cells' Nyquist wavenumber.
+    Shorter waves lose some height to their aliases.
+    """
+    cover = cover or target.shape
+    if source != target and max(map(min, source.shape, target.shape)) > FEW_CELLS:
+        if factor := whole_factor(target, source):
+            return filter_up(field, MEYER, factor, cover, source.shape)
+        if factor := whole_factor(source, target):
+            return filter_down(field, MEYER, factor, cover, source.shape)
+    return resample(field, source, target, cover)
 
 
 def _derivative_last(x: Tensor, period: int, cover: int) -> Tensor:
@@ -176,8 +167,7 @@ def _windows(
 
 def pool(field: Tensor, source: Torus, target: Torus) -> Tensor:
     """Means over the cells of `target`, of a field that is zero on the rest of `source`."""
-    factor = source.shape[0] // target.shape[0]
-    if source.shape == tuple(n * factor for n in target.shape):
+    if factor := whole_factor(source, target):
         return pad_to(block_sum(field, factor) / factor ** len(source.shape), target.shape)
     for axis, n, cells in zip(axes_of(field), source.shape, target.shape, strict=True):
         index, weight = _windows(n, cells, field.shape[axis], field.dtype, field.device)

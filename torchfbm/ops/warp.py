@@ -1,23 +1,18 @@
-"""Moving images along a flow, in two forms.
+"""Moving images along a flow, by splines that are exact on the pixels.
 
-`warp` interpolates the pixels by splines, and is exact on them. `OversampledPair` is for a solver
-that moves the same frames many times: it pays once to make each move a single linear lookup.
+`oversampled` has the form for a solver that moves the same frames many times.
 """
 
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.cache import cached
 from ..core.checks import check_choice
 from ..core.precision import as_common_float, full_precision
-from ..core.shapes import Size, size_of
-from .borders import surround
+from ..core.shapes import size_of
 from .domain import Borders, as_domain
-from .grid import Torus, extent, pixel_grid
-from .resample import oversample
+from .grid import extent, pixel_grid
 from .spline import sample
 
 REFERENCES = ("first", "midpoint")
@@ -58,60 +53,3 @@ class Aligned(NamedTuple):
     frame1: Tensor
     valid: Tensor
     flow: Tensor
-
-
-@cached
-def _geometry(
-    pixels: Torus, cover: Size, before: float, dtype: torch.dtype, device: torch.device
-) -> tuple[Tensor, Tensor]:
-    """In grid_sample's coordinates: the cells' centres, and each frame's move per pixel of flow."""
-    centres = pixel_grid(cover, dtype, device)[None] + 0.5
-    cells = extent(centres)
-    length = cells * cells.new_tensor(pixels.spacing[::-1]).reshape(cells.shape)
-    return centres * (2 / cells) - 1, torch.stack([-2 * before / length, 2 * (1 - before) / length])
-
-
-class OversampledPair:
-    """Two batches of frames, joined, on those of a torus's `cells` that `support` covers.
-
-    They are given by their `spectrum` on those cells, and stored `oversampling` times finer. At 3
-    a linear lookup is about as exact as a cubic spline. `support` is 1 on the cells to use, and
-    `before` the share of a displacement that lies before the flow's cells.
-    """
-
-    def __init__(
-        self,
-        spectrum: Tensor,
-        cells: Torus,
-        support: Tensor,
-        oversampling: int,
-        before: float,
-        periodic: bool,
-    ) -> None:
-        cover, self.periodic = size_of(support), periodic
-        self.images = oversample(spectrum, cells, cover, oversampling)
-        self.centres, self.steps = _geometry(cells, cover, before, support.dtype, support.device)
-        self.scale = 2 / extent(support)
-        if periodic:
-            self.images = surround(self.images, True, oversampling)
-            self.shrink, support = extent(support) / (extent(support) + 2), surround(support, True)
-        self.support = support.expand(len(spectrum), *support.shape[1:])
-
-    def align(self, flow: Tensor) -> Aligned:
-        """Resample both frames along `flow`, which has a vector in pixels for each cell."""
-        return self._look_up(self.centres, flow, slice(None))
-
-    def align_at(self, sample: int, cells: Tensor, flow: Tensor) -> Aligned:
-        """The same for one sample, at any points, (d, ...), given in cells from the corner."""
-        pair = slice(sample, None, len(self.images) // 2)
-        return self._look_up(cells * self.scale - 1, flow[None], pair)
-
-    def _look_up(self, centres: Tensor, flow: Tensor, samples: slice) -> Aligned:
-        at = torch.addcmul(centres, self.steps, flow).flatten(0, 1)
-        if self.periodic:
-            at = ((at + 1) % 2 - 1) * self.shrink
-        at = at.movedim(1, -1)
-        frames = F.grid_sample(self.images[samples], at, padding_mode="border", align_corners=False)
-        valid0, valid1 = F.grid_sample(self.support[samples], at, align_corners=False).chunk(2)
-        frame0, frame1 = frames.chunk(2)
-        return Aligned(frame0, frame1, valid0 * valid1, flow)

@@ -1,6 +1,7 @@
 """Wavenumbers in radians per pixel, or per unit length. A torus's are laid out as by `rfftn`."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from ..core.cache import cached
 from ..core.shapes import Size
 from .domain import Domain
-from .grid import Torus, vector_grid
+from .grid import Torus, broadcast, vector_grid
 
 
 def _cycles(shape: Size, device: torch.device) -> list[Tensor]:
@@ -30,27 +31,32 @@ def line_wavenumbers(n: int, periodic: bool, dtype: torch.dtype, device: torch.d
 
 @cached
 def squared_wavenumber(torus: Torus, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return vector_grid(axis_wavenumbers(torus, dtype, device)).square().sum(0)
+    return reduce(torch.add, (k * k for k in broadcast(axis_wavenumbers(torus, dtype, device))))
 
 
-@cached
-def wavevector(torus: Torus, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """The k of first derivatives, (d, ...).
+def slope_wavenumbers(torus: Torus, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    """The `axis_wavenumbers` of first derivatives.
 
-    A Nyquist wave has zero slope at every sample, so its component is zero. That keeps odd
+    A Nyquist wave has zero slope at every sample, so its wavenumber is zero. That keeps odd
     symbols Hermitian, and identities between derivatives exact.
     """
     axes = axis_wavenumbers(torus, dtype, device)
     for axis, n in zip(axes, torus.shape, strict=True):
         if n % 2 == 0:
             axis[n // 2] = 0
-    return vector_grid(axes)
+    return axes
+
+
+@cached
+def wavevector(torus: Torus, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The k of first derivatives, (d, ...)."""
+    return vector_grid(slope_wavenumbers(torus, dtype, device))
 
 
 @cached
 def unit_wavevector(torus: Torus, dtype: torch.dtype, device: torch.device) -> Tensor:
     """k / |k|, zero where k is. Complex, since torch multiplies like types fastest."""
-    k = wavevector(torus, dtype, device)
+    k = vector_grid(slope_wavenumbers(torus, dtype, device))
     unit = k / k.square().sum(0).sqrt().clamp_min(torch.finfo(dtype).tiny)
     return torch.complex(unit, torch.zeros_like(unit))
 

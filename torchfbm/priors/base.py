@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..ops.flow_grid import FlowGrid
 from ..ops.grid import Torus
+from ..ops.octave_filter import OctaveFilter, to_parts
 from ..solvers.cg import Operator
 from ..solvers.gauss_newton import StepRule
 from ..solvers.quadratic import Quadratic
@@ -88,6 +89,16 @@ class Prior(ABC):
         """The posterior's variance, (B, 1, ...), were the objective a negative log-probability."""
         answer = self.impulse_response(shift, torus)
         return answer.flatten(1)[:, 0].view_as(shift) / math.prod(torus.spacing)
+
+    def wiener_filter(self, shift: Tensor, torus: Torus) -> OctaveFilter:
+        """`shift` times the resolvent of a plane flow, without any free trends."""
+        impulses = shift.new_zeros(2, len(shift), 2, *torus.shape)
+        impulses[0, :, 0, 0, 0] = impulses[1, :, 1, 0, 0] = 1
+        resolvent = self.filter(wiener_gain(shift), torus, shift)
+        parts = [(to_parts(x, torus, 2)[0], to_parts(resolvent(x), torus, 2)[0]) for x in impulses]
+        symbol = shift * sum((given.conj() * answer).real for given, answer in parts)
+        symbol[..., 0, 0] = 1  # the mean flow is free
+        return OctaveFilter(torus, symbol, ())
 
     def sampler(self, shift: Tensor, grid: FlowGrid) -> Sampler:
         """The prior's part in a draw from the posterior."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..ops.flow_grid import FlowGrid
 from ..ops.grid import Torus
+from ..ops.octave_filter import OctaveFilter
 from ..solvers.cg import Operator
 from ..solvers.gauss_newton import Problem, Step, StepRule
 from ..solvers.quadratic import Quadratic
@@ -59,6 +60,9 @@ class Steered(Prior):
 
     def resolvent(self, shift: Tensor, grid: FlowGrid) -> Operator:
         return self.about.resolvent(shift, grid)
+
+    def wiener_filter(self, shift: Tensor, torus: Torus) -> OctaveFilter:
+        return self.about.wiener_filter(shift, torus)
 
     def sampler(self, shift: Tensor, grid: FlowGrid) -> Sampler:
         return self.about.sampler(shift, grid)

@@ -11,31 +11,39 @@ from torch import Tensor
 
 from ..core.cache import cached
 from ..core.shapes import Size
+from ..core.strips import is_large
 from ..ops.flow_grid import FlowGrid
-from ..ops.grid import Torus, vector_grid
+from ..ops.grid import Torus, broadcast
 from ..solvers.cg import Operator
 
 RIDGE = 3e-3  # the little precision that the trends keep, for frames with no texture
 
 
 @cached
-def _trends(torus: Torus, size: Size, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A basis of the flows that are linear and divergence-free in the frame, (d² - 1, d, ...)."""
+def _teeth(torus: Torus, size: Size, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    """Along x, y and z: the coordinate within the frame, which returns smoothly past it."""
     teeth = []
     for n, period, cells in zip(size, torus.period, torus.shape, strict=True):
         x = (torch.arange(cells, dtype=dtype, device=device) + 0.5) * (period / cells)
         t = ((x - n) / (period - n)).clamp(0, 1)
         teeth.append((x - n / 2 - period * t**3 * (10 - 15 * t + 6 * t * t)) / max(size))
-    ndim = len(size)
-    unit = torch.eye(ndim, dtype=dtype, device=device)
-    shears = [unit[i].outer(unit[j]) for i, j in permutations(range(ndim), 2)]
-    strains = [(unit[i] - unit[i + 1]).diag() for i in range(ndim - 1)]
-    return torch.einsum("nij,j...->ni...", torch.stack(shears + strains), vector_grid(teeth))
+    return broadcast(teeth)[::-1]
+
+
+def _trends(grid: FlowGrid, like: Tensor) -> Tensor:
+    """A basis of the flows that are linear and divergence-free in the frame, (d² - 1, d, ...)."""
+    teeth, ndim = _teeth(grid.torus, grid.size, like.dtype, like.device), len(grid.size)
+    trends = like.new_zeros(ndim**2 - 1, ndim, *grid.torus.shape)
+    for shear, (i, j) in zip(trends, permutations(range(ndim), 2), strict=False):
+        shear[i] = teeth[j]
+    for i, strain in enumerate(trends[ndim * (ndim - 1) :]):
+        strain[i], strain[i + 1] = teeth[i], -teeth[i + 1]
+    return trends
 
 
 def _images(operator: Operator, trends: Tensor, batch: int) -> Tensor:
     """The `operator` of each sample on each trend, (B, d² - 1, d, ...)."""
-    if batch == 1:  # the trends can then stand in for a batch
+    if batch == 1 and not is_large(trends):  # the trends can then stand in for a batch
         return operator(trends)[None]
     return torch.stack([operator(trend[None]) for trend in trends], 1)
 
@@ -58,14 +66,14 @@ def _with_low_rank(
 
 def resolvent_with_trends(resolvent: Operator, shift: Tensor, grid: FlowGrid) -> Operator:
     """The resolvent (R + shift · I)⁻¹ of a prior, after the trends are set free (Woodbury)."""
-    trends = _trends(grid.torus, grid.size, shift.dtype, shift.device)
+    trends = _trends(grid, shift)
     resisted = _images(lambda trend: trend - shift * resolvent(trend), trends, shift.numel())
     return _with_low_rank(resolvent, 1, resisted, trends, shift.reshape(-1, 1, 1))
 
 
 def hessian_with_trends(hessian: Operator, like: Tensor, grid: FlowGrid) -> Operator:
     """The precision R of the same prior."""
-    trends = _trends(grid.torus, grid.size, like.dtype, like.device)
+    trends = _trends(grid, like)
     return _with_low_rank(
         hessian, -1, _images(hessian, trends, len(like) if like.ndim else 1), trends, 1.0
     )

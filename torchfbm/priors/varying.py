@@ -14,7 +14,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.shapes import corner
 from ..ops.flow_grid import FlowGrid
 from ..ops.grid import Torus
 from ..ops.octave_filter import OctaveFilter
@@ -57,20 +56,20 @@ class VaryingFBM(Prior):
         symbols = self.whole.symbols(wiener_gain(shift), torus, shift)
         return torch.cat(symbols[: self.local.blend.shape[1]], 1) * shift
 
-    def _wiener(self, shift: Tensor, torus: Torus) -> OctaveFilter:
+    def wiener_filter(self, shift: Tensor, torus: Torus) -> OctaveFilter:
         blend, k2 = self.local.blend, squared_wavenumber(torus, shift.dtype, shift.device)
         symbol = self._whole_filter(shift, torus) * (1 - blend * (1 - below(k2, EDGES[0])))
         gains = (blend[:, : v.shape[1]] * v / (v + 1 / shift) for v in self.local.variances)
         return OctaveFilter(torus, symbol, tuple(gains))
 
     def resolvent(self, shift: Tensor, grid: FlowGrid) -> Operator:
-        resolvent = self._wiener(shift, grid.torus).scaled(1 / shift)
+        resolvent = self.wiener_filter(shift, grid.torus).scaled(1 / shift)
         if self.free_trends and not grid.periodic:
             return resolvent_with_trends(resolvent, shift, grid)
         return resolvent
 
     def sampler(self, shift: Tensor, grid: FlowGrid) -> Sampler:
-        wiener, blend = self._wiener(shift, grid.torus), self.local.blend
+        wiener, blend = self.wiener_filter(shift, grid.torus), self.local.blend
 
         def draw(white: Callable[[Torus], Tensor]) -> Tensor:
             """With a of covariance T and b of covariance 1 - T, a - T (a + b) has T (1 - T)."""
@@ -89,7 +88,7 @@ class VaryingFBM(Prior):
 
     def amplitude(self, shift: Tensor, grid: FlowGrid) -> Tensor:
         """Each octave that passes beyond those that `whole` passes multiplies it by 2^(H + 1)."""
-        wiener, torus = self._wiener(shift, grid.torus), grid.torus
+        wiener, torus = self.wiener_filter(shift, grid.torus), grid.torus
         weights = reduce(torch.add, (o.weights for o in octaves(torus, shift.dtype, shift.device)))
         lost = ((self._whole_filter(shift, torus) - wiener.symbol) * weights).sum(
             (2, 3), keepdim=True
@@ -101,8 +100,7 @@ class VaryingFBM(Prior):
         parts = slice(passed.shape[1])
         gained = passed - lost[:, parts]
         gained = gained.where(self.local.blend[:, parts] > 0, gained[:, :1]).amax(1, keepdim=True)
-        gained = F.interpolate(gained, torus.period, mode="bilinear")[corner(grid.size)]
-        return torch.exp2((self.describe()["hurst"] + 1) * gained)
+        return grid.blend_to_pixels(torch.exp2((self.describe()["hurst"] + 1) * gained))
 
     def step_rule(self, grid: FlowGrid, exact_model: bool) -> StepRule:
         return Damping()

@@ -25,4 +25,5 @@ class Damping:
         stalled = length > STALLED * self.previous
         self.factor = torch.where(stalled, (DECAY * factor).clamp_min(LEAST), factor)
         self.previous = length
-        return Step(torch.addcmul(model.point, change, self.factor * ~converged), length)
+        factor = self.factor * model.relaxation(length) * ~converged
+        return Step(torch.addcmul(model.point, change, factor), length)

@@ -70,5 +70,7 @@ def gauss_newton(
         after_step()
         if done == max_steps or step.stuck or converged.all():  # this waits for the device
             break
-        model = step.model or problem.term.linearise(step.point, model.mean_curvature)
+        shift = model.mean_curvature
+        del model
+        model = step.model or problem.term.linearise(step.point, shift)
     return Solution(step.point, converged.flatten(), done), model

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
+import torch
 from torch import Tensor
 
 from .cg import Operator
@@ -13,7 +14,8 @@ class Quadratic:
     """A term near `point`: its gradient, and its curvature as `mean_curvature` · I + `excess`.
 
     `mean_curvature` is one number per sample. `value` is the term's own, in the units of the
-    gradient, if that is its exact derivative.
+    gradient, if that is its exact derivative. A model that overstates the curvature asks for longer
+    steps (over-relaxation): `relaxation` gives the factor, from the length of each sample's step.
     """
 
     point: Tensor
@@ -21,6 +23,7 @@ class Quadratic:
     mean_curvature: Tensor
     excess: Operator
     value: Tensor | None = None
+    relaxation: Operator = torch.ones_like
 
     def about(self, point: Tensor) -> Self:
         """The same quadratic, near another point. Its `value` is dropped."""

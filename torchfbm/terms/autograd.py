@@ -17,7 +17,7 @@ from ..ops.resample import pool
 from ..solvers.cg import Operator
 from .base import LEAST_RESPONSE, DataModel, DataTerm, LevelTerm, pointwise_excess
 from .frames import Frames, Level
-from .scene_gradient import scene_gradient
+from .scene_gradient import SceneModes, scene_gradient
 
 RIDGE = 0.05  # of a pixel's own curvature, added along the edges, where a frame difference has none
 LEAST_LEVELS = 256  # of grey, that must be left once the frames are in the solver's type
@@ -75,7 +75,8 @@ class _OnLevel(LevelTerm):
 
     def _bandwidth(self, point: Tensor) -> Tensor:
         frame0, frame1, valid, _ = self.level.align(point)
-        return scene_gradient((frame0 + frame1) / 2, frame1 - frame0, valid, self.level.cells)[1]
+        scene = SceneModes.of((frame0 + frame1) / 2, self.level.cells)
+        return scene_gradient(scene, frame1 - frame0, valid).bandwidth
 
     def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> DataModel:
         grid = self.level.grid

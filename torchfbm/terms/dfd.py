@@ -10,7 +10,7 @@ from ..core.checks import as_pixel_weights
 from ..core.precision import as_common_float, full_precision, widen
 from ..ops.domain import Borders
 from ..ops.spline import sample
-from ..ops.warp import Aligned, inside, positions, share_before
+from ..ops.warp import inside, positions, share_before
 from .rigid_particles import WIDEST, remove_strain
 
 
@@ -42,8 +42,8 @@ def squared_difference(
         return F.mse_loss(moved[1], moved[0], reduction="none"), valid
     left = []
     for first, second in zip(*(frame.split(1, 1) for frame in moved), strict=True):
-        aligned = Aligned(first, second, valid, flow)
-        left.append(remove_strain(second - first, (first + second) / 2, aligned, periodic, WIDEST))
+        scene = (first + second) / 2
+        left.append(remove_strain(second - first, scene, flow, valid, periodic, WIDEST))
     return torch.cat(left, 1).square(), valid
 
 

@@ -4,22 +4,27 @@ Its penalty ρ has the derivative r (1 + r²/ε²)^(-3/4), with ε set by the di
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.checks import check_choice
-from ..core.shapes import channel_mean, sample_mean, squared_length
+from ..core.shapes import channel_mean, sample_mean
+from ..core.tracing import overwrite
 from ..ops.filters import local_mean
 from ..ops.flow_grid import FlowGrid
 from ..ops.intensity import BACKGROUND_WIDTH
-from ..ops.resample import pool, resample
-from ..ops.warp import Aligned
+from ..ops.resample import pool, resample_locally
 from .base import LEAST_RESPONSE, DataModel, DataTerm, LevelTerm, pointwise_excess
-from .frames import Frames, Level
+from .frames import Frames, Level, is_small
 from .rigid_particles import remove_strain
-from .scene_gradient import TINY, scene_gradient
+from .scene_gradient import TINY, SceneModes, scene_gradient
+
+# The most that steps are lengthened by. Fine scales, which the prior rules, overshoot by as much.
+RELAXATION = 1.25
+MISFIT = 0.3  # a step that explains this share of the difference is lengthened half as much
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,11 +62,26 @@ class _Residual(NamedTuple):
     difference: Tensor
     squared: Tensor  # its mean square over the channels
     weights: Tensor
-    gradient: Tensor  # of the scene
+    gradient: list[Tensor]  # of the scene, along x, y and z
     texture: Tensor  # its weighted square
     area: Tensor  # the share of the pixels that count, times d
     bandwidth: Tensor
+    typical: Tensor  # the size of the difference
     threshold: Tensor  # ε²
+
+
+def _relaxation(overstated: Tensor, scatter: Tensor, length: Tensor) -> Tensor:
+    """Reweighting slows a step only if the difference is mostly noise, which that step leaves.
+
+    `scatter` is the move, in pixels, that would make the typical difference.
+    """
+    noise_share = 1 / (1 + (length / (MISFIT * scatter + TINY)) ** 2)
+    return 1 + noise_share * (overstated - 1)
+
+
+def _mean(products: Tensor) -> Tensor:
+    """Over the channels, whose axis is kept."""
+    return channel_mean(products)[:, None]
 
 
 @dataclass
@@ -69,32 +89,42 @@ class _OnLevel(LevelTerm):
     options: FrameDifference
     level: Level
 
-    def _difference(self, scene: Tensor, aligned: Aligned) -> Tensor:
-        difference, periodic = aligned.frame1 - aligned.frame0, self.level.grid.periodic
-        if not self.options.photometric:
-            return difference
-        # Light is evened out after warping: a high-pass filter before it would not move with a dye.
-        difference = difference - local_mean(difference, aligned.valid, BACKGROUND_WIDTH, periodic)
-        return remove_strain(difference, scene, aligned, periodic)
+    def _compare(self, flow: Tensor) -> tuple[SceneModes, Tensor, Tensor]:
+        """The mean of the aligned frames, their difference, and where both are valid.
+
+        Here and below, fields of the frames' size are reused or freed as soon as they can be.
+        """
+        (first, second, valid, flow), periodic = self.level.align(flow), self.level.grid.periodic
+        difference = overwrite(second).sub_(first)
+        scene = overwrite(first).add_(difference, alpha=0.5)
+        if self.options.photometric:
+            # Light is evened out after warping: a filter before it would not move with a dye.
+            light = local_mean(difference, valid, BACKGROUND_WIDTH, periodic)
+            difference = overwrite(difference).sub_(light)
+            del light
+            difference = remove_strain(difference, scene, flow, valid, periodic)
+        del first, second, flow
+        return SceneModes.of(scene, self.level.cells), difference, valid
 
     def _residual(self, flow: Tensor) -> _Residual:
-        aligned = self.level.align(flow)
-        scene, weights = torch.lerp(aligned.frame0, aligned.frame1, 0.5), aligned.valid
-        difference = self._difference(scene, aligned)
+        scene, difference, weights = self._compare(flow)
         gradient, bandwidth, difference = scene_gradient(
-            scene, difference, weights, self.level.cells, self.options.whiten
+            scene, difference, weights, self.options.whiten
         )
-        del aligned, scene
+        del scene
         area = sample_mean(weights) * flow.shape[1] + TINY
         if self.level.weights is not None:
             weights = weights * self.level.weights
-        texture = channel_mean(squared_length(gradient, 2)) * weights
-        squared = channel_mean(difference.square()[:, :, None]) + TINY
+        texture = gradient[0].square()
+        for slope in gradient[1:]:
+            texture.addcmul_(slope, slope)
+        texture, squared = _mean(texture).mul_(weights), _mean(difference.square()).add_(TINY)
         # Blank pixels match under any flow, so the typical difference is taken on the texture.
-        typical = sample_mean(squared.sqrt() * texture) / (sample_mean(texture) + TINY)
+        typical = sample_mean(overwrite(squared.sqrt()).mul_(texture))
+        typical = typical / (sample_mean(texture) + TINY)
         threshold = min(self.options.outlier, 1 / TINY) * typical**2 + TINY
         return _Residual(
-            difference, squared, weights, gradient, texture, area, bandwidth, threshold
+            difference, squared, weights, gradient, texture, area, bandwidth, typical, threshold
         )
 
     def value(self, point: Tensor) -> Tensor:
@@ -104,23 +134,46 @@ class _OnLevel(LevelTerm):
         penalty = 2 * threshold * ((r.squared / threshold).log1p() / 4).expm1()
         return (penalty * r.weights).mean()
 
+    def _normal_equations(
+        self, gradient: list[Tensor], difference: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """On the flow's cells: the force, (B, d, ...), and the curvature, (B, d · d, ...)."""
+        cells, torus, axes = self.level.cells, self.level.grid.torus, range(len(gradient))
+        force, blocks = [], {}
+        for i in axes:
+            weighted = gradient[i] * weights
+            force.append(resample_locally(_mean(weighted * difference), cells, torus))
+            # The curvature only shapes the steps, not where they end, so block means of it will do.
+            with torch.no_grad():
+                for j in axes[i:]:
+                    blocks[i, j] = blocks[j, i] = pool(_mean(weighted * gradient[j]), cells, torus)
+        return torch.cat(force, 1), torch.cat([blocks[i, j] for i in axes for j in axes], 1)
+
     def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> DataModel:
         """By iteratively reweighted least squares, whose curvature is above the true one."""
-        r, cells, torus = self._residual(point), self.level.cells, self.level.grid.torus
-        inlier = (r.squared / r.threshold + 1).reciprocal()
-        root = inlier.sqrt()
-        robust = root * root.sqrt()  # ρ'(r) / r
-        texture = r.texture * robust
-        mean = sample_mean(texture) / r.area + TINY
-        mean_curvature = mean.detach() if mean_curvature is None else mean_curvature
-        response = 1.5 * sample_mean(texture * inlier) / r.area - 0.5 * mean  # from ρ''(r)
-        weighted = r.gradient * (robust * r.weights)[:, None]
-        force = resample(channel_mean(weighted * r.difference[:, :, None]), cells, torus)
-        # The curvature only shapes the steps, not where they end, so block means of it will do.
+        difference, squared, weights, gradient, texture, *numbers = self._residual(point)
+        area, bandwidth, typical, threshold = numbers
+        inlier = overwrite(squared).div_(threshold).add_(1).reciprocal_()
+        robust = inlier.sqrt()
+        robust = overwrite(robust.sqrt()).mul_(robust)  # ρ'(r) / r
         with torch.no_grad():
-            products = channel_mean(weighted[:, :, None] * r.gradient[:, :, :, None])
-            excess = pointwise_excess(pool(products.flatten(1, 2), cells, torus), mean_curvature)
-        response = torch.maximum(response, LEAST_RESPONSE * mean)
+            texture = overwrite(texture).mul_(robust)
+            mean = sample_mean(texture) / area + TINY
+            response = 1.5 * sample_mean(texture.mul_(inlier)) / area - 0.5 * mean  # from ρ''(r)
+            response = torch.maximum(response, LEAST_RESPONSE * mean)
+            most = 1 if is_small(self.level.grid.size) else RELAXATION
+            overstated = (mean / response).clamp_max(most)
+            relaxation = partial(_relaxation, overstated, typical / mean.sqrt())
+        weights = overwrite(robust).mul_(weights)
+        del squared, inlier, texture
+        force, curvature = self._normal_equations(gradient, difference, weights)
+        mean_curvature = mean if mean_curvature is None else mean_curvature
         return DataModel(
-            point, force, mean_curvature, excess, response=response, bandwidth=r.bandwidth
+            point,
+            force,
+            mean_curvature,
+            pointwise_excess(curvature, mean_curvature),
+            relaxation=relaxation,
+            response=response,
+            bandwidth=bandwidth,
         )

@@ -76,6 +76,7 @@ class _OnLevel(LevelTerm):
             model,
             observed=model.observed or model,
             gradient=model.gradient + pull,
+            relaxation=torch.ones_like,  # the walls' curvature is exact
             excess=lambda step: model.excess(step).addcmul_(strength, self._pull(step)),
             value=None if model.value is None else model.value + (point * pull).sum() / 2,
         )

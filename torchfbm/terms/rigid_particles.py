@@ -1,14 +1,15 @@
 """What particles, which move without stretching, leave in a frame difference."""
 
+from functools import partial
 from itertools import combinations
 
 import torch
 from torch import Tensor
 
 from ..core.shapes import axes_of, sample_mean
+from ..core.strips import by_rows
 from ..ops.borders import shifted, surround
 from ..ops.domain import Borders
-from ..ops.warp import Aligned
 
 RIDGE = 1e-6  # holds the fitted multiple at zero for a flow with next to no strain
 # Pixels². The largest multiple that a network may claim: that of spots about 8 px wide. With no
@@ -43,7 +44,8 @@ def strain_response(scene: Tensor, flow: Tensor, periodic: Borders) -> Tensor:
 def remove_strain(
     difference: Tensor,
     scene: Tensor,
-    aligned: Aligned,
+    flow: Tensor,
+    valid: Tensor,
     periodic: Borders,
     most: float | None = None,
 ) -> Tensor:
@@ -51,8 +53,10 @@ def remove_strain(
 
     `most` limits the spots' variance that this multiple stands for.
     """
-    response = strain_response(scene, aligned.flow, periodic)
-    counted = response * aligned.valid
+    respond = partial(strain_response, periodic=periodic)
+    response = respond(scene, flow) if periodic else by_rows(respond, [scene, flow], margin=1)
+    counted = response * valid
     variance = sample_mean(counted * difference) / (sample_mean(counted * response) + RIDGE)
     variance = variance if most is None else variance.clamp(-most, 0)
+    del counted
     return torch.addcmul(difference, variance, response, value=-1)

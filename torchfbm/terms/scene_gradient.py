@@ -2,18 +2,20 @@
 
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ..core.cache import cached
 from ..core.shapes import Size, channel_mean, corner, fast_length, sample_mean, size_of
+from ..core.tracing import overwrite
 from ..ops.borders import FADE, fade_out, pad_to
 from ..ops.fourier import from_fourier, squared_magnitude, to_fourier
-from ..ops.grid import Torus
-from ..ops.wavenumbers import squared_wavenumber, wavevector
-from .frames import smoothing
+from ..ops.grid import Torus, broadcast
+from ..ops.wavenumbers import axis_wavenumbers, slope_wavenumbers
+from .frames import is_small
+from .smoothing import line_symbol, round_symbol
 
 RINGS = 16  # between k = 0 and Nyquist, for the Wiener filter
 SAMPLED_ROWS = 64  # of a spectrum; they are enough for the rings' means
@@ -32,27 +34,33 @@ TINY = 1e-10  # keeps ratios finite on blank frames; frames have unit contrast
 class _Rings(NamedTuple):
     shape: Size  # of the FFT
     ring: Tensor  # of each mode
-    derivative: Tensor  # i k
+    derivatives: list[Tensor]  # i k along x, y and z, each shaped to broadcast
     stride: int  # between the rows of the spectrum that are sampled
     sampled: Tensor  # the ring of each mode in them
     moments: Tensor  # each ring's k² and k⁴
-    white: Tensor  # the power that white noise in the frames would leave in each
+    white: Tensor  # the power that white noise in the frames would leave in each, on the pixels
 
 
 @cached
 def _rings(pixels: Torus, cover: Size, dtype: torch.dtype, device: torch.device) -> _Rings:
     # An image needs less padding than a flow: just room to fade out.
     shape = tuple(map(min, (fast_length(n + 2 * FADE, 8) for n in cover), pixels.shape))
-    k = wavevector(Torus.of(shape), dtype, device)
-    k = k / k.new_tensor(pixels.spacing[::-1]).reshape(-1, *[1] * len(shape))
-    ring = squared_wavenumber(Torus.of(shape), dtype, device).sqrt() * (RINGS / math.pi)
-    ring = ring.round().long().clamp_max(RINGS)
+    cycles = axis_wavenumbers(Torus.of(shape), dtype, device)
+    ring = reduce(torch.add, (line * line for line in broadcast(cycles))).sqrt_()
+    ring = ring.mul_(RINGS / math.pi).round_().int().clamp_max_(RINGS)
+    slopes = zip(slope_wavenumbers(Torus.of(shape), dtype, device), pixels.spacing, strict=True)
+    k = broadcast([line / spacing for line, spacing in slopes])
     stride = max(n for n in range(1, max(shape[0] // SAMPLED_ROWS, 1) + 1) if shape[0] % n == 0)
     radii = torch.linspace(0, math.pi / min(pixels.spacing), RINGS + 1, dtype=dtype, device=device)
     moments = torch.stack([radii**2, radii**4], 1)
-    sampled = ring[::stride].flatten()
-    white = sampled.bincount(minlength=RINGS + 1) * smoothing(radii**2, min(pixels.spacing)) ** 2
-    return _Rings(shape, ring.flatten(), 1j * k, stride, sampled, moments, white)
+    sampled = ring[::stride].flatten().long()
+    if pixels.shape != pixels.period or is_small(cover):  # as the level's own frames were filtered
+        white = sampled.bincount(minlength=RINGS + 1) * round_symbol(radii**2, 1) ** 2
+    else:
+        passed = reduce(torch.mul, (line_symbol(line, 1) for line in (k[0][::stride], *k[1:])))
+        white = sampled.bincount(passed.flatten() ** 2, RINGS + 1).to(dtype)
+    derivatives = [1j * line for line in reversed(k)]
+    return _Rings(shape, ring.flatten(), derivatives, stride, sampled, moments, white)
 
 
 def _sampled_spectrum(field: Tensor, rings: _Rings) -> Tensor:
@@ -62,7 +70,7 @@ def _sampled_spectrum(field: Tensor, rings: _Rings) -> Tensor:
 
 
 class Filtered(NamedTuple):
-    gradient: Tensor  # of what both frames show, (B, C, d, ...)
+    gradient: list[Tensor]  # of what both frames show, along x, y and z: (B, C, ...) each
     bandwidth: Tensor  # its RMS wavenumber, (B, 1)
     difference: Tensor
 
@@ -80,19 +88,33 @@ def _whitening(noise: Tensor, information: Tensor, rings: _Rings) -> Tensor:
     return (power * (typical - colour)).clamp(math.log(LEAST_WEIGHT), 0).div(2).exp()
 
 
+class SceneModes(NamedTuple):
+    """The spectrum of what both aligned frames show."""
+
+    spectrum: Tensor
+    rings: _Rings
+
+    @classmethod
+    def of(cls, scene: Tensor, pixels: Torus) -> Self:
+        rings = _rings(pixels, size_of(scene), scene.dtype, scene.device)
+        return cls(to_fourier(fade_out(scene, rings.shape)), rings)
+
+
 def scene_gradient(
-    scene: Tensor, difference: Tensor, valid: Tensor, pixels: Torus, whiten: bool = False
+    scene: SceneModes, difference: Tensor, valid: Tensor, whiten: bool = False
 ) -> Filtered:
     """The scene's gradient. With `whiten`, it and the difference are filtered to even out noise.
 
     The difference holds as much noise as the mean and none of the scene, which gives the Wiener
     filter. Noise left in the gradient would pass for texture, and the flow would be under-smoothed.
+    Both `scene` and `difference` are overwritten.
     """
-    size = size_of(scene)
-    rings, counted = _rings(pixels, size, scene.dtype, scene.device), difference * valid
-    spectrum = to_fourier(fade_out(scene, rings.shape))
-    errors = to_fourier(pad_to(counted, rings.shape)) if whiten and min(size) >= SMALLEST else None
-    sampled = _sampled_spectrum(counted, rings) if errors is None else errors[:, :, :: rings.stride]
+    (spectrum, rings), size = scene, size_of(difference)
+    if whiten and min(size) >= SMALLEST:
+        errors = to_fourier(pad_to(difference * valid, rings.shape))
+        sampled = errors[:, :, :: rings.stride]
+    else:
+        errors, sampled = None, _sampled_spectrum(difference * valid, rings)
     both = channel_mean(squared_magnitude(torch.cat([spectrum[:, :, :: rings.stride], sampled])))
     both = both.flatten(1)
     power, noise = both.new_zeros(len(both), RINGS + 1).index_add(1, rings.sampled, both).chunk(2)
@@ -100,16 +122,19 @@ def scene_gradient(
     power, noise = power + TINY, noise / (4 * sample_mean(valid).reshape(-1, 1) + TINY)
     gain = (1 - noise / power).clamp_min(LEAST_GAIN)
 
-    def symbol(of_rings: Tensor) -> Tensor:
-        return of_rings.gather(1, rings.ring.expand(len(gain), -1)).view(-1, 1, *size_of(spectrum))
+    def filtered(modes: Tensor, of_rings: Tensor) -> Tensor:
+        symbol = of_rings.to(modes.dtype).squeeze(0).index_select(-1, rings.ring)
+        return overwrite(modes).mul_(symbol.view(-1, 1, *size_of(modes)))
+
+    def field(modes: Tensor) -> Tensor:
+        return from_fourier(modes, rings.shape)[corner(size)]
 
     if errors is not None:
         weight = _whitening(noise, power * gain * gain * rings.moments[:, 0], rings)
-        difference = (
-            difference + from_fourier(errors * symbol(weight - 1), rings.shape)[corner(size)]
-        )
+        difference = overwrite(difference).add_(field(filtered(errors, weight - 1)))
         gain = gain * weight
-    del errors, sampled, counted
+    del errors, sampled
     second, fourth = ((power * gain * gain).detach() @ rings.moments).chunk(2, 1)
-    gradient = from_fourier((spectrum * symbol(gain))[:, :, None] * rings.derivative, rings.shape)
-    return Filtered(gradient[corner(size)], (fourth / second).sqrt(), difference)
+    spectrum = filtered(spectrum, gain)
+    gradient = [field(spectrum * derivative) for derivative in rings.derivatives]
+    return Filtered(gradient, (fourth / second).sqrt(), difference)

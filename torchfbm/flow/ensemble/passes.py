@@ -74,7 +74,7 @@ def passes(count: int, setup: Setup, uncertainty: bool) -> Generator[Summand, Su
         first, second = sums["overlay"].split(1)
         task = setup.task(first, second, survey.mask, survey.walls)
         # Many pairs resolve more than their overlays suggest.
-        task = replace(task, parts=replace(task.parts, wide_cell=task.parts.cell))
+        task = replace(task, parts=replace(task.parts, widest_cell=task.parts.cell))
         optimum, data = task.solve(), None
     for _ in range(MOST_STEPS):
         sums = yield partial(_sum_model, survey, optimum.grid, optimum.flow, count)

@@ -19,7 +19,7 @@ from ...solvers.gauss_newton import gauss_newton_step
 from ...solvers.quadratic import Quadratic
 from ...terms.base import probe_axes
 from ..fitting import fit_prior
-from ..presets import LARGE, Preset
+from ..presets import Preset
 from ..solver import Optimum, Pooled
 from .basis import Basis
 from .deferred import Deferred
@@ -27,7 +27,7 @@ from .ties import Window
 
 # For frames of up to so many pixels, the iterations of conjugate gradients in each Gauss-Newton
 # step. The fewer keep the joint solve quicker than the pairs' own, for a few percent more error.
-ITERATIONS = {LARGE: (5, 10), 600**2: (3, 6), math.inf: (10,)}
+ITERATIONS = {256**2: (5, 10), 600**2: (3, 6), math.inf: (10,)}
 # Eddies that move with the fluid are seen by the same particles in every pair, so what lies between
 # those stays unseen. Its share of the variance grows with the cutoff times this many pixels, and
 # with how much patchier the texture is than an even one.
