@@ -11,8 +11,10 @@ from torchfbm.flow.locking import peak_locking
 from torchfbm.flow.parts import assemble
 from torchfbm.flow.presets import PRESETS
 from torchfbm.flow.solver import solve
-from torchfbm.flow.uncertainty import deviations
+from torchfbm.flow.spread import local_spread
+from torchfbm.flow.uncertainty import _closed_variance, _drawn_variance, deviations
 from torchfbm.ops.grid import pixel_grid
+from torchfbm.priors.varying import VaryingFBM
 from torchfbm.terms.frames import Frames
 
 
@@ -83,3 +85,46 @@ def test_peak_locking_is_found_and_a_clean_flow_has_none(period):
     locked = flow - 0.03 * torch.sin(2 * torch.pi * flow / period)
     assert peak_locking(flow, everywhere, False).sqrt() < 0.002
     assert 0.015 < peak_locking(locked, everywhere, False).sqrt() < 0.06
+
+
+@pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
+@pytest.mark.parametrize("share", [0, 0.2, 0.5])
+def test_the_closed_form_against_the_dense_inverse_of_the_hessian(pair, share):
+    mask = torch.ones(1, 1, 32, 32)
+    mask[..., 10:20, 12:22] = 0
+    given = (f[..., :32, :32] for f in pair[:2])
+    frames = Frames(*given, reference="midpoint", periodic=False, mask=mask)
+    fixed = {"hurst": 1.0, "weight": 2.0, "divergent_share": share}
+    optimum = solve(frames, assemble(PRESETS["accurate"], pair.frame0, None, None, **fixed))
+    grid, model, shift = optimum.grid, optimum.model, optimum.model.mean_curvature
+    identity = torch.eye(optimum.flow.numel())
+    unit = identity.reshape(-1, *optimum.flow.shape[1:])
+    inverse = optimum.prior.sampler(shift, grid).resolvent(unit).flatten(1)
+    covariance = torch.linalg.solve(identity + inverse @ model.excess(unit).flatten(1), inverse)
+    exact = (shift * covariance.diag().view_as(optimum.flow))[..., :16, :16]
+    found = local_spread(model, optimum.prior.wiener_filter(shift, grid.torus))[..., :16, :16]
+    assert exact.max() > 8 * exact.min()
+    misfit = (found / exact).log() / 2  # of the standard deviation
+    assert misfit.mean().abs() < 0.1
+    assert misfit.std() < 0.2
+
+
+@pytest.mark.parametrize("name", ["jet", "vortex"])
+def test_the_closed_form_against_draws_under_a_prior_that_varies(name):
+    frames = Frames(
+        *scene(name, 128, generator=seeded(3))[:2], reference="midpoint", periodic=False
+    )
+    optimum = solve(frames, PRESETS["accurate"])
+    assert isinstance(optimum.prior, VaryingFBM)
+    misfit = (_closed_variance(optimum) / _drawn_variance(optimum, seeded())).log() / 2
+    assert misfit.mean().abs() < 0.1
+    assert misfit.std() < 0.2
+
+
+def test_the_closed_form_knows_that_stripes_hide_the_motion_along_them():
+    x = pixel_grid((96, 96), torch.float32, "cpu")[0]
+    frames = [torch.sin(0.9 * (x - shift)) + torch.sin(0.37 * (x - shift)) for shift in (0, 0.5)]
+    noise = 0.02 * torch.randn(2, 96, 96, generator=seeded())
+    options = {"hurst": 1.0, "weight": 1.0, "divergent_share": 0.5, "uncertainty": True}
+    across, along = estimate(*(torch.stack(frames) + noise), **options).std.mean((1, 2))
+    assert along > 4 * across

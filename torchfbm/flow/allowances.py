@@ -6,8 +6,8 @@ The constants were fitted together, for the intervals to cover 95% on scenes of 
 import torch
 from torch import Tensor
 
-from ..core.shapes import sample_mean, size_of
-from ..ops.filters import gaussian_blur, local_mean
+from ..core.shapes import corner, sample_mean, size_of, squared_length
+from ..ops.filters import block_mean, enlarge, gaussian_blur, local_mean
 from ..terms.base import probe_axes
 from ..terms.particles import Account
 from .locking import slopes
@@ -22,7 +22,8 @@ TEARING, MOST_TORN = 8.0, 0.5  # pixels of error for each unit beyond that, and 
 TEXTURE_BLUR, FAINT = 4.0, 0.5  # pixels, and the share of the mean texture below which it is faint
 FAINT_REACH = 16.0  # pixels, over which the flow's gradient may go on unseen where there is none
 MOST_UNSEEN = 1.0  # pixels of error from that; wide gaps have their own allowance
-NARROWEST_GAP = 4.0  # pixels; the draws themselves cover narrower ones
+NARROWEST_GAP = 4.0  # pixels; the posterior itself covers narrower ones
+GAP_BLOCK = 4  # pixels a side
 GAP_FACTOR = 4  # on the variance about a local mean, which understates that across a gap
 SEARCH_REACH = 0.25  # of the frame's shorter side
 # Spots measure so well that the prior's own faults make up much of the error.
@@ -34,23 +35,22 @@ LEAST_SPOT_BIAS = 0.00035  # pixels
 
 
 def _texture(optimum: Optimum) -> Tensor:
-    """How well the frames show motion along each axis, against their mean: (B, d, *size)."""
+    """How well the frames show motion along each axis, against their mean: (B, d, *cover)."""
     model, grid = optimum.model, optimum.grid
     excess = torch.stack([column[:, i] for i, (_, column) in enumerate(probe_axes(model))], 1)
-    return gaussian_blur(
-        grid.to_pixels(1 + excess / model.mean_curvature), TEXTURE_BLUR, grid.periodic
-    )
+    texture = (1 + excess / model.mean_curvature)[corner(grid.cover)]
+    return gaussian_blur(texture, TEXTURE_BLUR / max(grid.torus.spacing), grid.periodic)
 
 
 def _power(derivatives: Tensor, periodic: bool) -> Tensor:
     """The local mean of the sum of their squares, (B, d, ...)."""
-    return gaussian_blur(derivatives.square().sum(0), BLUR, periodic).clamp_min(0)
+    return gaussian_blur(squared_length(derivatives, 0)[0], BLUR, periodic).clamp_min_(0)
 
 
 def _unseen(optimum: Optimum, slope: Tensor) -> Tensor:
     """Where the texture is faint, a gradient may go on unseen."""
     faint = FAINT_REACH * (1 - _texture(optimum) / FAINT).clamp(0, 1)
-    return (faint**2 * slope).clamp_max(MOST_UNSEEN**2)
+    return (optimum.grid.blend_to_pixels(faint**2) * slope).clamp_max_(MOST_UNSEEN**2)
 
 
 def _torn(slope: Tensor) -> Tensor:
@@ -88,16 +88,22 @@ def between_spots(
 
 
 def gap_error(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:
-    """The error of a guess across a wide gap, which is more than the draws converge to.
+    """The error of a guess across a wide gap, which is more than the posterior gives.
 
     At a distance from the measured pixels, the flow may differ from the guess by as much as the
     measured flow varies over that distance. With nothing measured, it is the search's reach.
     """
     size, known = size_of(flow), measured.to(flow.dtype)
-    variance, width = torch.zeros_like(known), NARROWEST_GAP
-    while width < max(size) and not measured.all():
+    if known.amin() > 0:
+        return flow.new_zeros(())
+    # All of it varies slowly, so it is found on blocks.
+    means, known = block_mean(flow * known, GAP_BLOCK), block_mean(known, GAP_BLOCK)
+    flow, share = means / known.clamp_min(1e-9), sample_mean(known)
+    variance, width = torch.zeros_like(known), NARROWEST_GAP / GAP_BLOCK
+    while width < max(size_of(known)):
         varies = (flow - local_mean(flow, known, 2 * width, periodic)).square() * known
-        typical = sample_mean(varies) / sample_mean(known).clamp_min(1e-9)
+        typical = sample_mean(varies) / share.clamp_min(1e-9)
         unseen = (1 - 2 * local_mean(known, None, width, periodic)).clamp(0, 1)
         variance, width = torch.maximum(variance, GAP_FACTOR * typical * unseen**2), 2 * width
-    return torch.where(sample_mean(known) > 0, variance, (SEARCH_REACH * min(size)) ** 2)
+    variance = torch.where(share > 0, variance, (SEARCH_REACH * min(size)) ** 2)
+    return enlarge(variance, GAP_BLOCK, size)

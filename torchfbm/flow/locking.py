@@ -22,7 +22,8 @@ SCALE = 2.25  # the blur and the weights hide about half of the ripple
 # A bias is removed in part, and then in full, once its square is this many times the decoys' sum.
 # Chance reaches the first on about one flow in a thousand.
 SUSPECTED, CERTAIN = 2.0, 3.0
-SAMPLING = 2  # pixels between those that are read to remove it
+SAMPLING = 2  # pixels between those that are read to remove it, or on a frame with MANY
+MANY = 600**2
 
 
 class _Wave(NamedTuple):
@@ -38,7 +39,7 @@ def slopes(flow: Tensor) -> Tensor:
     return torch.stack(torch.gradient(flow, dim=axes_of(flow)))
 
 
-def _waves(flow: Tensor, measured: Tensor, periodic: bool, step: int = 1) -> Iterator[_Wave]:
+def _waves(flow: Tensor, measured: Tensor, periodic: bool, step: int) -> Iterator[_Wave]:
     """From every `step`-th pixel."""
     some: Any = (..., *[slice(None, None, step)] * (flow.ndim - 2))
     flow, measured = flow[some], measured[some]
@@ -63,7 +64,8 @@ def _waves(flow: Tensor, measured: Tensor, periodic: bool, step: int = 1) -> Ite
 def peak_locking(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:
     """The bias's variance, (B, 1, ...)."""
     variance = torch.full_like(sample_mean(flow), LEAST_BIAS**2)
-    for _, amplitude, chance in _waves(flow, measured, periodic):
+    step = SAMPLING if measured[0].numel() > MANY else 1
+    for _, amplitude, chance in _waves(flow, measured, periodic, step):
         variance += (amplitude**2 - chance).clamp_min(0) / 2
     return variance
 

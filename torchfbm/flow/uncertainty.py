@@ -1,4 +1,4 @@
-"""The Gaussian approximation of the posterior at the optimum, explored by sampling."""
+"""The Gaussian approximation of the posterior at the optimum: its draws and its spread."""
 
 import math
 from collections.abc import Iterator
@@ -15,13 +15,15 @@ from ..terms.base import pointwise_root
 from .allowances import between_spots, gap_error, hidden_detail
 from .locking import LEAST_BIAS, peak_locking
 from .solver import Optimum
+from .spread import local_spread
 
-DRAWS = 24  # behind each standard deviation; with the blur below, it is good to about a tenth
+DRAWS = 24  # for a volume, which has no closed form; with the blur below, they are good to about a tenth
 BLUR = 2.5  # pixels; it averages the variance over more modes, and blurs its map
 LEAST_KEPT = 0.25  # of a pixel's own variance, so that the blur does not hide a peak
 # The iterations and the tolerance of each draw's solve. A tighter one changes little, unless the
 # data are exact and lie far apart.
 EFFORT, SCATTERED_EFFORT = (48, 0.05), (96, 0.005)
+PATCH = 48  # pixels a side, on which the variance of scales finer than the cells is summed
 LOCKING_LEFT = 0.3  # of its variance, once it has been removed from a pooled flow
 
 
@@ -55,13 +57,37 @@ def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]
         yield grid.to_pixels(solution.value) + amplitude * fine
 
 
+def _drawn_variance(optimum: Optimum, generator: torch.Generator) -> Tensor:
+    draws = deviations(optimum, generator)
+    variance = sum((next(draws).square() for _ in range(DRAWS)), torch.zeros(())) / DRAWS
+    return gaussian_blur(variance, BLUR, optimum.grid.periodic).maximum(LEAST_KEPT * variance)
+
+
+def _closed_variance(optimum: Optimum) -> Tensor:
+    """The variance of `deviations`, without drawing any."""
+    grid, prior, shift = optimum.grid, optimum.prior, optimum.model.mean_curvature
+    spread = local_spread(optimum.model, prior.wiener_filter(shift, grid.torus))
+    variance = grid.blend_to_pixels(
+        spread * (optimum.spectrum.noise / math.prod(grid.torus.spacing))
+    )
+    patch = Torus.of((PATCH, PATCH))
+    cells = tuple(round(PATCH / n) for n in grid.torus.spacing)
+    if cells == patch.shape:
+        return variance
+    finer = 1 - below_nyquist(patch.shape, cells, shift.dtype, shift.device)
+    impulse = shift.new_zeros(len(shift), 2, *patch.shape)
+    impulse[:, 0, 0, 0] = 1
+    unresolved = prior.filter(lambda r, q: q / r * finer, patch, shift)(impulse)[:, :1, :1, :1]
+    scale = optimum.spectrum.noise * shift * unresolved.clamp_min(0)
+    return variance.addcmul_(prior.amplitude(shift, grid).square(), scale)
+
+
 def standard_deviation(
     optimum: Optimum, flow: Tensor, measured: Tensor, generator: torch.Generator
 ) -> Tensor:
     """The posterior's spread about `flow`, with allowances for what the model leaves out."""
-    periodic, draws = optimum.grid.periodic, deviations(optimum, generator)
-    variance = sum((next(draws).square() for _ in range(DRAWS)), torch.zeros(())) / DRAWS
-    variance = gaussian_blur(variance, BLUR, periodic).maximum(LEAST_KEPT * variance)
+    periodic, plane = optimum.grid.periodic, flow.shape[1] == 2
+    variance = _closed_variance(optimum) if plane else _drawn_variance(optimum, generator)
     variance *= optimum.prior.sampler(optimum.model.mean_curvature, optimum.grid).shortfall
     allowance = hidden_detail(optimum, flow)
     locking = peak_locking(flow, measured, periodic)
@@ -73,4 +99,4 @@ def standard_deviation(
         own = between_spots(optimum, variance, flow, measured, accounts)
         allowance.lerp_(own, torch.stack([account.weight for account in accounts])[:, None] ** 2)
     variance += allowance
-    return (variance + gap_error(flow, measured, periodic)).sqrt()
+    return variance.add_(gap_error(flow, measured, periodic)).sqrt_()
