@@ -12,9 +12,12 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ..core.memory import free_memory
+from ..core.precision import CPU
+
 BLOCK = 16 << 20  # bytes; the reserve is claimed in pieces small enough to come from the heap
-RECYCLED_BYTES = 200  # a pixel; more would raise the peak
-LEAST_RESERVE = 400 << 20  # a smaller solve has few temporaries too large for the heap
+RECYCLED_BYTES = 100  # a pixel; more would raise the peak
+LEAST_RESERVE = 200 << 20  # a smaller solve has few temporaries too large for the heap
 
 
 @functools.cache
@@ -38,7 +41,8 @@ def recycling(pixels: int) -> Iterator[None]:
     takes up memory before it is used.
     """
     nbytes, libc = RECYCLED_BYTES * pixels, _glibc()
-    if libc is None or nbytes < LEAST_RESERVE:
+    # Under a limit on addresses, the reserve would count against the solve that it is for.
+    if libc is None or not LEAST_RESERVE <= nbytes < free_memory(CPU) / 3:
         yield
         return
     *room, top = sorted(libc.malloc(BLOCK) or 0 for _ in range(nbytes // BLOCK))

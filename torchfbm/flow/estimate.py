@@ -87,6 +87,8 @@ def estimate(
         reference=settle_reference(reference, data),
         periodic=periodic,
         max_steps=max_steps,
+        uncertainty=uncertainty,
+        samples=samples,
         hurst=hurst,
         weight=weight,
         divergent_share=divergent_share,

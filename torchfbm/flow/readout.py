@@ -1,6 +1,9 @@
 """From the solver's optimum to what the caller gets."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import torch
@@ -14,9 +17,11 @@ from .locking import without_locking
 from .measured import measured_pixels
 from .quality import assess, describe, directional_fields
 from .result import FlowEstimate, FlowWarning
-from .solver import Optimum, Pooled
+from .solver import Optimum
 from .task import Task
 from .uncertainty import deviations, standard_deviation
+
+_QUIET = ContextVar("quiet", default=False)
 
 
 class Extras(NamedTuple):
@@ -35,14 +40,14 @@ def _flow(task: Task, optimum: Optimum) -> tuple[Tensor, Tensor]:
     measured, textured = measured_pixels(
         optimum.frames, optimum.grid, optimum.flow, optimum.spectrum
     )
-    pooled = optimum.pooled or Pooled(1, 1)
-    measured = (measured | pooled.matched) & ~(measured & pooled.failed)
-    textured = textured | pooled.matched
+    if (pooled := optimum.pooled) is not None:
+        measured = (measured | pooled.matched) & ~(measured & pooled.failed)
+        textured = textured | pooled.matched
     if task.usable is not None:
         measured, textured = measured & (task.usable > 0), textured & (task.usable > 0)
     if task.parts.exact_models:
-        known, blank = measured | pooled.known, ~(textured | pooled.known)
-        flow = guess_blanks(flow, known, blank, task.periodic)
+        known, shown = (x if pooled is None else x | pooled.known for x in (measured, textured))
+        flow = guess_blanks(flow, known, ~shown, task.periodic)
     return flow, measured
 
 
@@ -111,8 +116,18 @@ def as_estimate(fields: dict[str, Any], single: bool) -> FlowEstimate:
     return FlowEstimate(**found)
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """No notes are raised in this thread. A filter of warnings would hold for all threads."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn_of(result: FlowEstimate, stacklevel: int) -> FlowEstimate:
     """Raise its notes as warnings. `stacklevel` is as the caller would give it."""
-    for note in result.notes:
+    for note in () if _QUIET.get() else result.notes:
         warnings.warn(note, FlowWarning, stacklevel=stacklevel + 1)
     return result
