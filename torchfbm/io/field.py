@@ -197,7 +197,7 @@ class FlowField:
         """
         units, masked = self.calibration, self.masked
         hidden = masked if guesses else ~self.known
-        flow = np.where(hidden, np.nan, self.flow.astype(np.float64))
+        flow = np.where(hidden, np.float32("nan"), self.flow)
         (u, v), factors, per_time = flow * units.factors, derived_factors(units), f"1/{units.time}"
         derived = {**derivatives(flow, self.grid.step), **self.statistics}
         derived |= {name: derived[name] * factors[name] for name in factors if name in derived}

@@ -5,6 +5,7 @@ its low bits zero, and the file's compression then removes them.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,35 +18,49 @@ QUANTUM = 2.0**-10  # pixels, or per frame for the vorticity; at most half of it
 # The fewest steps within an array's RMS, so that a slow flow keeps its digits.
 VELOCITY_STEPS, OTHER_STEPS = 1024, 128
 CHUNK = 512  # vectors a side; a reader of a small region unpacks no more than this
-# libdeflate's levels. The second takes three times as long, so only a rough flow gets it.
-QUICK, THOROUGH = 2, 9
+# libdeflate's levels. The last takes five times as long for a few percent, so only a rough flow on
+# a small frame gets it. A large one gets the first, or writing would take as long as solving.
+QUICKEST, QUICK, THOROUGH = 1, 2, 9
 ROUGH = 1.25  # bytes a value
 
 
 def _rounded(name: str, values: np.ndarray, field: FlowField) -> np.ndarray:
     if values.dtype.kind != "f" or field.statistics:
         return values
-    if not (finite := values[np.isfinite(values)].astype(np.float64)).any():
+    finite = np.isfinite(values)
+    counted = values if finite.all() else values[finite]
+    if not (power := np.einsum("i,i", counted.ravel(), counted.ravel(), dtype=np.float64)):
         return values
     units = field.calibration
     pixel = 1 / (units.time_step or 1) if name == "vorticity" else float(units.factors[0, 0, 0])
     steps = VELOCITY_STEPS if name in ("u", "v") else OTHER_STEPS
-    largest = min(QUANTUM * pixel, math.sqrt(np.square(finite).mean()) / steps)
+    largest = min(QUANTUM * pixel, math.sqrt(power / counted.size) / steps)
     quantum = 2.0 ** math.floor(math.log2(largest))
-    return (np.rint(values / np.float64(quantum)) * quantum + 0.0).astype(np.float32)  # no -0
+    rounded = np.rint(values / np.float64(quantum))
+    rounded *= quantum
+    return np.add(rounded, 0.0, dtype=np.float32)  # no -0
+
+
+def as_stored(field: FlowField) -> FlowField:
+    """The field with its flow as a file would give it back."""
+    factors = field.calibration.factors
+    velocity = np.where(field.masked, np.nan, field.flow * factors).astype(np.float32)
+    rounded = np.stack([_rounded(*each, field) for each in zip("uv", velocity, strict=True)])
+    return replace(field, flow=(rounded / factors).astype(np.float32))
 
 
 def _fill(dataset: Any, values: np.ndarray, thorough: bool) -> None:
     """Shuffle and deflate as HDF5 would, but with libdeflate, whose output is a tenth smaller."""
     from imagecodecs import deflate_encode
 
+    small = values.size <= CHUNK**2
     for window in dataset.iter_chunks():
         part, chunk = values[window], np.zeros(dataset.chunks, dataset.dtype)
         chunk[: len(part), : part.shape[1]] = part
         shuffled = chunk.view(np.uint8).reshape(-1, chunk.itemsize).T.tobytes()
         corner = tuple(side.start for side in window)
-        packed = deflate_encode(shuffled, level=QUICK)
-        if thorough and len(packed) > ROUGH * part.size:
+        packed = deflate_encode(shuffled, level=QUICK if small else QUICKEST)
+        if thorough and small and len(packed) > ROUGH * part.size:
             packed = deflate_encode(shuffled, level=THOROUGH)
         dataset.id.write_direct_chunk(corner, packed)
 

@@ -5,7 +5,7 @@ import dataclasses
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -48,7 +48,9 @@ def load_experiment(path: Path, overrides: Sequence[str] = ()) -> Experiment:
         raise FileError(f"{path}: {' '.join(str(error).split())}") from None
 
 
-def _work(experiment: Experiment, out: Path, job: str, device: torch.device) -> Iterator[None]:
+def _work(
+    experiment: Experiment, out: Path, job: str, device: torch.device
+) -> Generator[None, None, None]:
     start = time.perf_counter()
     result = dataclasses.replace(experiment, device=str(device)).run(*experiment.jobs()[job])
     with whole_file(out / f"{job}.pt") as hidden:

@@ -8,7 +8,7 @@ import json
 import statistics
 import warnings
 import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -130,7 +130,7 @@ class EnsembleRun(Run):
             for note in result.notes:
                 warnings.warn(f"{ENSEMBLE}: {note}", FlowWarning, stacklevel=2)
 
-    def work(self, job: range, device: torch.device) -> Iterator[None]:
+    def work(self, job: range, device: torch.device) -> Generator[None, None, None]:
         solver = passes(len(self.pairs), self.view.setup, self.options.uncertainty)
         term = partial(self._first_term, next(solver), device)
         total = survey = yield from self._sum(term, 0, job, device)

@@ -32,6 +32,7 @@ MATCHED = 0.01  # the least measured share of the unmasked vectors in a pair tha
 # A flow can be bent until two smooth, unrelated images match. Its median strain is then near 0.8,
 # where that of turbulent pairs is under 0.2.
 TORN = 0.4
+SAMPLED = 100_000  # vectors, about, on which that strain is measured
 
 
 def change(first: np.ndarray, second: np.ndarray) -> float:
@@ -155,8 +156,14 @@ def is_mismatch(field: FlowField) -> bool:
         return True
     if min(measured.shape) < 2:
         return False
-    flow = np.where(measured, field.flow, np.nan)
-    (uy, ux), (vy, vx) = (np.gradient(component, field.grid.step) for component in flow)
+    # The median is as well found on a few bands of rows, if there are many.
+    bands = [slice(None)]
+    if measured.size > SAMPLED and len(measured) > 3:
+        bands = [
+            slice(top, top + 3) for top in range(0, len(measured) - 2, 3 * measured.size // SAMPLED)
+        ]
+    flow = np.stack([np.where(measured[rows], field.flow[:, rows], np.nan) for rows in bands], 1)
+    (uy, ux), (vy, vx) = (np.gradient(part, field.grid.step, axis=(1, 2)) for part in flow)
     strain = np.sqrt(ux**2 + vy**2 + (uy + vx) ** 2 / 2)
     strain = strain[np.isfinite(strain)]
     return bool(strain.size and np.median(strain) > TORN)

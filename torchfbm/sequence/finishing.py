@@ -50,6 +50,9 @@ def _up_to_date(run: Run, entry: Entry) -> FlowField:
 
 def _first_sums(run: Run) -> Moments:
     folder, moments = run.folder, Moments()
+    if run.summed and run.summed <= set(folder.entries):
+        return run.moments
+    run.summed.clear()  # a later look at the flows has flagged one of them
     plain = {entry.name for entry in folder.entries if not entry.flag and entry.span == 1}
     if folder.kind == "flo" and not moments.inherit(folder.path, plain - {*run.options.drop}):
         warnings.warn(
@@ -103,6 +106,9 @@ def finish(run: Run) -> list[Entry]:
     moments = _first_sums(run)
     for index in tqdm(range(len(folder.entries)), "statistics", leave=False, disable=None):
         entry = folder.entries[index]
+        if entry in run.summed:
+            done.append(entry)
+            continue
         if not folder.file(entry.name).exists():
             continue
         try:

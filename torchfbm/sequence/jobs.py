@@ -2,8 +2,8 @@
 
 import subprocess
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable, Generator, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ POLL = 0.05  # seconds between looks at the signals and the helpers
 class Plan(NamedTuple):
     """`work(job, device)` yields wherever it may be stopped. Every process gets a copy of it."""
 
-    work: Callable[[Any, torch.device], Iterator[None]]
+    work: Callable[[Any, torch.device], Generator[None, None, None]]
     jobs: Sequence[Any]
     pixels: int = 0
 
@@ -40,9 +40,9 @@ class Member(NamedTuple):
     def do_share(self, plan: Plan) -> None:
         with self.memory(plan.pixels):
             for job in plan.jobs[self.place.rank :: self.place.world]:
-                steps = plan.work(job, self.device)
-                while not self.stop.signal and next(steps, False) is None:
-                    self.progress(self.place.world)  # the others keep about the same pace
+                with closing(plan.work(job, self.device)) as steps:
+                    while not self.stop.signal and next(steps, False) is None:
+                        self.progress(self.place.world)  # the others keep about the same pace
 
     def _wait(self, call: Callable[[], Any], joining: bool = False) -> Any:
         """Wait for the others in a thread, as this one must stay free for signals."""

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import maximum_filter
+import torch
 
 from ..io import FlowField
 from ..io.attributes import derivatives_of_mean
 from ..io.field import derivatives
 from ..io.files import naming
+from ..ops.filters import dilate
 
 OLD_SUMS = ".sums-*.npz"  # the running sums of a folder of format 1
 # The still edge of a blank region bends the flow beside it, which its derivatives show most. Those
@@ -47,14 +48,21 @@ class Moments:
     def add(self, name: str, field: FlowField, span: float) -> None:
         if name in self.inherited:
             return
-        flow = field.without_guesses().flow.astype(np.float64) / span
-        u, v = np.where(counted := field.evidence, flow, 0)
-        self.velocity += np.stack([counted, u, v, u * u, v * v, u * v])
-        found = np.stack(list(derivatives(flow, field.grid.step).values()))
-        counted = np.isfinite(found).all(0)
-        rim = maximum_filter(~field.known & ~field.masked, 2 * -(-RIM // field.grid.step) + 1)
-        weights = counted * np.where(rim, RIM_WEIGHT, 1.0)
-        self.gradients += np.concatenate([weights[None], weights * np.where(counted, found, 0)])
+        if np.isscalar(self.gradients):
+            self.gradients = np.zeros((3, *field.flow.shape[1:]))
+            self.velocity = self.velocity + np.zeros((6, *field.flow.shape[1:]))
+        known, counted = field.known, field.evidence
+        u, v = np.where(counted, field.flow, 0).astype(np.float64) / span
+        for total, term in zip(self.velocity, (counted, u, v, u * u, v * v, u * v), strict=True):
+            total += term
+        found = derivatives(np.where(known, field.flow, np.float32("nan")), field.grid.step * span)
+        counted = np.isfinite(found["vorticity"] + found["divergence"])
+        guessed = torch.from_numpy(~known & ~field.masked)[None, None]
+        rim = dilate(guessed, -(-RIM // field.grid.step))[0, 0].numpy()
+        weights = np.where(rim, RIM_WEIGHT, 1.0) * counted
+        self.gradients[0] += weights
+        for total, term in zip(self.gradients[1:], found.values(), strict=True):
+            total += weights * np.where(counted, term, 0)
 
     def mean(self, masked: np.ndarray, walls: np.ndarray | None, step: int) -> dict[str, Any]:
         """The arguments of a `FlowField`: NaN where no pair was measured, and 0 on walls."""

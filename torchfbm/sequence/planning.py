@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..flow.footprint import check_memory
 from ..flow.series.sliding import FEWEST_FRAMES
 from ..io import FileError
 from ..io.catalogue import ALL, some
@@ -35,6 +36,7 @@ from .folder import (
     RunFolder,
     read_checksums,
 )
+from .lane_run import LaneRun
 from .migration import carry_over, check_orientation
 from .moments import OLD_SUMS
 from .options import Options
@@ -209,6 +211,7 @@ def plan_run(recording: Recording, path: Path, options: Options, device: torch.d
     names = [pair.name for pair in pairs]
     if unknown := sorted({*options.drop, *options.keep}.difference(names)):
         raise ValueError(f"{unknown[0]}: no pair has this name; they are {some(names)}")
+    check_memory(view.need, view.shape, device)
     settings = _settings(recording, options)
     folder = _claim(recording, path, options, settings)
     _list_pairs(recording, folder, options)
@@ -216,5 +219,6 @@ def plan_run(recording: Recording, path: Path, options: Options, device: torch.d
         view = _with_background(recording, folder, options.background)
     if options.share_prior:
         view = _with_prior(view, pairs, folder, device)
-    run = (SeriesRun if options.time_resolved else Run)(pairs, view, folder, options, settings)
+    kind = SeriesRun if options.time_resolved else Run if options.warm_start else LaneRun
+    run = kind(pairs, view, folder, options, settings)
     return EnsembleRun.of(run) if options.ensemble else run

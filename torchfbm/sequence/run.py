@@ -1,9 +1,9 @@
 """One run over a recording. A pair's file appears whole, and is the only record that it is done."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Generator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,14 +12,24 @@ from torch import Tensor
 from ..flow.quality import FALLBACK
 from ..flow.result import FlowEstimate, FlowWarning
 from ..io import FileError, FlowField, write_field
+from ..io.netcdf import as_stored
 from ..io.regions import Regions
 from ..io.timeline import FramePair
 from .faults import is_mismatch
 from .folder import Entry, RunFolder
+from .moments import Moments
 from .options import Options
 from .view import View
 
 CHAIN = 8  # pairs in a chain of warm starts; fixed, so that the processes' number changes nothing
+
+
+class Written(NamedTuple):
+    """`stored` is the pair as its new file has it, if it is to count in the statistics."""
+
+    mismatch: bool
+    notes: tuple[str, ...] = ()
+    stored: FlowField | None = None
 
 
 @dataclass
@@ -33,6 +43,10 @@ class Run:
     settings: dict[str, Any]
 
     passes = 1  # over the pairs, at most
+
+    def __post_init__(self) -> None:
+        self.moments = Moments()  # of the entries that this process has `summed` as it wrote them
+        self.summed: set[Entry] = set()
 
     @property
     def world(self) -> int:
@@ -51,23 +65,38 @@ class Run:
         path = self.folder.file(entry.name)
         write_field(path, field, step=step, mask_column=self.options.mask_column)
 
-    def store(self, index: int, result: FlowEstimate | None, regions: Regions) -> bool:
-        """Write a pair's file, unless it has one. A repeat has no result. Is it a mismatch?"""
+    def write_pair(self, index: int, result: FlowEstimate | None, regions: Regions) -> Written:
+        """Write a pair's file, on any thread, unless it has one. A repeat has no result."""
         pair, entry = self.pairs[index], self.folder.entries[index]
         settings = self.settings | {"frames": [str(pair.first), str(pair.second)]}
         found = result or np.full((2, *self.view.shape), np.nan)
         field = self.view.field(found, regions, self.folder.units, settings)
         field = self.folder.labelled(field, entry)
         mismatch = result is not None and pair.name not in self.options.keep and is_mismatch(field)
-        if not self.is_done(index):
-            if result and self.options.particles:
-                self.view.write_particles(self.folder.file(pair.name), result, field.calibration)
-            self.write(
-                replace(field, flag="mismatch") if mismatch else field, entry, self.options.step
-            )
-            for note in result.notes if result else ():
-                warnings.warn(f"{pair.name}: {note}", FlowWarning, stacklevel=2)
-        return mismatch
+        if self.is_done(index):
+            return Written(mismatch)
+        if result and self.options.particles:
+            self.view.write_particles(self.folder.file(pair.name), result, field.calibration)
+        self.write(replace(field, flag="mismatch") if mismatch else field, entry, self.options.step)
+        plain = not (mismatch or field.flag or entry.flag or pair.name in self.options.drop)
+        summed = plain and self.folder.kind == "nc"
+        stored = as_stored(field.thinned(self.options.step)) if summed else None
+        return Written(mismatch, result.notes if result else (), stored)
+
+    def record(self, index: int, written: Written) -> None:
+        """Tell of a pair's notes, and count it now, which saves reading its file again."""
+        entry = self.folder.entries[index]
+        for note in written.notes:
+            warnings.warn(f"{entry.name}: {note}", FlowWarning, stacklevel=2)
+        if written.stored is not None:
+            self.moments.add(entry.name, written.stored, entry.span)
+            self.summed.add(entry)
+
+    def store(self, index: int, result: FlowEstimate | None, regions: Regions) -> bool:
+        """Write and record a pair. Is it a mismatch?"""
+        written = self.write_pair(index, result, regions)
+        self.record(index, written)
+        return written.mismatch
 
     def skip(self, index: int, error: FileError) -> None:
         warnings.warn(f"skipped {self.pairs[index].name}: {error}", stacklevel=2)
@@ -85,7 +114,7 @@ class Run:
         sound = not mismatch and all(FALLBACK in note for note in result.notes)
         return result.flow / pair.span if sound else None
 
-    def work(self, job: range, device: torch.device) -> Iterator[None]:
+    def work(self, job: range, device: torch.device) -> Generator[None, None, None]:
         """Yields after each pair, which is where a run can stop."""
         start = None
         for index in job:

@@ -1,7 +1,7 @@
 """A run that solves the neighbouring pairs of a time-resolved recording together."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator
 from dataclasses import replace
 from itertools import groupby
 
@@ -28,7 +28,7 @@ class SeriesRun(Run):
             jobs += own
         return jobs
 
-    def work(self, job: range, device: torch.device) -> Iterator[None]:
+    def work(self, job: range, device: torch.device) -> Generator[None, None, None]:
         regions: dict[int, Regions] = {}
 
         def load(index: int) -> Step | None:

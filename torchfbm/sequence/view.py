@@ -9,8 +9,10 @@ import numpy as np
 import torch
 
 from ..flow.estimate import estimate
+from ..flow.footprint import footprint
 from ..flow.inputs import check_frames
-from ..flow.result import FlowEstimate, FlowWarning
+from ..flow.readout import quietly
+from ..flow.result import FlowEstimate
 from ..flow.stacks import Setup
 from ..flow.task import Task
 from ..io import Calibration, FileError, FlowField
@@ -137,6 +139,11 @@ class View:
         return tuple(side.stop - side.start for side in self.window)
 
     @property
+    def need(self) -> int:
+        """The memory of one solve, in bytes."""
+        return footprint(self.shape, 2, self.estimation["preset"], self.estimation["uncertainty"])
+
+    @property
     def grid(self) -> Grid:
         rows, columns = self.window
         return (
@@ -179,7 +186,7 @@ class View:
     ) -> FlowEstimate:
         """Its `notes` are not raised as warnings."""
         options = {**regions._asdict(), **self.estimation, **changes}
-        with warnings.catch_warnings(action="ignore", category=FlowWarning):
+        with quietly():
             result = estimate(*on_device(images, device), **options)
         kept = regions.mask
         if kept is not None and (self.masks or self.regions.mask is not None):
@@ -210,7 +217,7 @@ class View:
         flow = found.flow if regions.mask is None else np.where(regions.mask, found.flow, np.nan)
         return replace(
             found,
-            flow=flow.astype(np.float32),
+            flow=flow.astype(np.float32, copy=False),
             walls=regions.walls,
             calibration=units,
             grid=self.grid,

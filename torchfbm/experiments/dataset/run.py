@@ -3,7 +3,7 @@
 import hashlib
 import json
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -63,7 +63,7 @@ class _Scorer:
         done = {key: s.get("stamp") for key, s in self._kept(case).items() if "epe" in s}
         return [trial for trial in self._trials(case) if done.get(trial[0]) != trial[-1]]
 
-    def work(self, case: Case, device: torch.device) -> Iterator[None]:
+    def work(self, case: Case, device: torch.device) -> Generator[None, None, None]:
         self.prepare(device)
         kept, pair = self._kept(case), None
         for key, name, noise, stamp in self.left(case):
