@@ -1,14 +1,12 @@
-"""Every speed target, as a ratio to a peer: python -m benchmarks.speed [--truth FOLDER]"""
+"""Every speed target, as a ratio to a peer: python -m benchmarks.speed [--challenge FOLDER]"""
 
 import argparse
-import resource
 import subprocess
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -21,10 +19,10 @@ from torchfbm.ops.filter_banks import load_pytorch_wavelets
 from torchfbm.plot.canvas import panels, save
 from torchfbm.solvers import lbfgs
 
-from . import accuracy
-from .timing import median_seconds, take_turns
+from . import accuracy, lab_speed
+from .timing import Row, compare, median_seconds
 
-Row = list[Any]
+TIMED_FURTHER = ("256²", "1024²", "jet", "patterns")  # the pairs for more than the peers
 
 
 def scene(height: int, width: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -36,30 +34,11 @@ def scene(height: int, width: int, seed: int = 0) -> tuple[np.ndarray, np.ndarra
     return frame0, frame1, pair.flow[0].numpy()
 
 
-def compare(
-    work: str,
-    ours: Callable[[], Any],
-    peer: Callable[[], Any],
-    target: float,
-    rounds: int,
-    calls: int = 1,
-) -> Row:
-    """Ratios are taken within a round, so that a change in the machine's load hits both sides."""
-    mine, theirs = take_turns({"ours": ours, "peer": peer}, rounds, calls).values()
-    low, ratio, high = np.percentile(np.divide(mine, theirs), [25, 50, 75])
-    times = (f"{1e3 * np.median(seconds):.4g}" for seconds in (mine, theirs))
-    return [work, *times, f"{ratio:.3g}", f"{low:.3g} to {high:.3g}", f"{target:.2f}"]
-
-
 def estimators() -> Iterator[Row]:
-    for n, rounds in ((256, 25), (1024, 5)):
-        frames = scene(n, n)[:2]
-        for preset, name in (("accurate", "OpenPIV"), ("fast", "OpenCV DIS")):
-            ours, peer = (
-                partial(accuracy.ours, *frames, preset),
-                partial(accuracy.METHODS[name], *frames),
-            )
-            yield compare(f"{preset}, {n}² / {name}", ours, peer, 1, rounds, 3 if n == 256 else 1)
+    ours, peer = (
+        partial(accuracy.METHODS[n], *scene(256, 256)[:2]) for n in ("torchfbm", "OpenPIV")
+    )
+    yield compare("256² / OpenPIV, four passes", ours, peer, 1, 25, 3)
     pairs = [scene(128, 128, seed)[:2] for seed in range(16)]
     batch = partial(accuracy.ours, np.stack(pairs)[:, 0], np.stack(pairs)[:, 1])
     yield compare(
@@ -163,15 +142,22 @@ def start_up() -> Iterator[Row]:
     yield ["`torchfbm --help` (s)", f"{seconds['help']:.2f}", 0.5]
 
 
-def peak_bytes(method: str, n: int) -> float:
-    """Peak memory per pixel above the imports. It runs in a process of its own."""
-    frames = [np.tile(frame, (n // 256, n // 256)) for frame in scene(256, 256)[:2]]
-    before = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+def _resident(field: str) -> int:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
+
+
+def peak_bytes(method: str, n: int) -> tuple[int, int]:
+    """The peak of a process of its own, and how much of that the imports and the frames take."""
+    frames = [np.tile(frame, (-(-n // 512),) * 2)[:n, :n] for frame in scene(512, 512)[:2]]
+    before = _resident("VmRSS")
     accuracy.METHODS[method](*frames)
-    peak = next(
-        line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line
-    )
-    return (1024 * int(peak.split()[1]) - before) / n**2
+    return _resident("VmHWM"), before
+
+
+def _peak(method: str, n: int) -> list[int]:
+    code = f"from benchmarks.speed import peak_bytes; print(*peak_bytes({method!r}, {n}))"
+    return list(map(int, _python("-c", code).split()))
 
 
 def scaling() -> Iterator[Row]:
@@ -179,12 +165,14 @@ def scaling() -> Iterator[Row]:
     before, after = median_seconds({"": small}, 15)[""], timed(large)[1]
     yield ["time per pixel, 4096² / 256²", f"{after / 256 / before:.2f}", 2.0]
     for method, n in (("torchfbm", 4096), *((name, 1024) for name in list(accuracy.METHODS)[:4])):
-        code = f"from benchmarks.speed import peak_bytes; print(peak_bytes({method!r}, {n}))"
-        yield [
-            f"peak bytes a pixel, {method}, {n}²",
-            round(float(_python("-c", code))),
-            400 if n == 4096 else "",
-        ]
+        peak, before = _peak(method, n)
+        rate = round((peak - before) / n**2)
+        yield [f"peak bytes a pixel, {method}, {n}²", rate, 180 if n == 4096 else ""]
+    yield [
+        "peak of the whole process, torchfbm, 8000² (GB)",
+        f"{_peak('torchfbm', 8000)[0] / 1e9:.1f}",
+        8,
+    ]
 
 
 def plot(table: dict[str, list[float]], path: Path) -> None:
@@ -200,6 +188,10 @@ def plot(table: dict[str, list[float]], path: Path) -> None:
 
 def main() -> None:
     parts: dict[str, Callable[[], Iterator[Row]]] = {
+        "peers": lambda: lab_speed.beside_peers(frames),
+        "error-bars": lambda: lab_speed.error_bars(some),
+        "ffts": lambda: lab_speed.beside_its_ffts(some),
+        "recording": lambda: lab_speed.recording(some.get("jet") or some["1024²"]),
         "estimators": estimators,
         "own-parts": lambda: own_parts(*pairs.get("dns", next(iter(pairs.values())))[:2]),
         "layers": layers,
@@ -208,12 +200,16 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--truth", type=Path, help="pairs to score (default: synthetic ones)")
+    parser.add_argument("--challenge", type=Path, help="pairs NAME_a and NAME_b to time")
     parser.add_argument("--plot", type=Path, help="where to draw error against time")
     parser.add_argument("--only", choices=("errors", *parts), nargs="+", default=("errors", *parts))
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
     pairs = accuracy.truth_pairs(args.truth) if args.truth else {"synthetic": scene(256, 256)}
+    frames = {f"{n}²": scene(n, n)[:2] for n in (256, 1024)}
+    frames |= lab_speed.read_pairs(args.challenge) if args.challenge else {}
+    some = {name: pair for name, pair in frames.items() if name in TIMED_FURTHER}
     if "errors" in args.only:
         table = accuracy.truth_table(pairs)
         print(accuracy.format_truth(list(pairs), table), flush=True)
