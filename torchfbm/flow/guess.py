@@ -10,7 +10,6 @@ BLOCK = 4  # pixels a side, on which the nearest measured flow is found
 # The prior's own guess is the better one close to the data, and across small holes. It stands where
 # the measured pixels fill at least the share NEAR of a Gaussian window.
 WINDOW, NEAR = 12.0, 0.25
-FAR_OFF = 1e12  # pixels, beyond any flow
 
 
 def guess_blanks(flow: Tensor, measured: Tensor, blank: Tensor, periodic: bool) -> Tensor:
@@ -20,14 +19,15 @@ def guess_blanks(flow: Tensor, measured: Tensor, blank: Tensor, periodic: bool) 
         return flow
     known = measured.to(flow.dtype)
     share = block_mean(known, BLOCK)
-    rim = share * dilate(share < 1, 1)
-    nearest = fill_gaps(block_mean(flow * known, BLOCK) / share.clamp_min(BLOCK**-4), rim)
+    means, rim = (
+        block_mean(flow * known, BLOCK) / share.clamp_min(BLOCK**-4),
+        share * dilate(share < 1, 1),
+    )
+    nearest = fill_gaps(means, rim)
     far = (1 - local_mean(share, None, WINDOW / BLOCK, periodic) / NEAR).clamp(0, 1)
+    low = means.where(share > 0, torch.inf).amin(axes, keepdim=True)
+    high = means.where(share > 0, -torch.inf).amax(axes, keepdim=True)
     guess, far = (enlarge(field, BLOCK, size_of(flow)) for field in (nearest, far))
-    # Sums and products stand in for `where`, which is many times slower.
-    unknown, spare = known.sub_(1), torch.empty_like(flow)
-    low = torch.add(flow, unknown, alpha=-FAR_OFF, out=spare).amin(axes, keepdim=True)
-    high = torch.add(flow, unknown, alpha=FAR_OFF, out=spare).amax(axes, keepdim=True)
-    guess = torch.lerp(flow, guess, far, out=spare).clamp_min_(low).clamp_max_(high)
-    guessed = unknown.copy_(blank).mul_(share.amax(axes, keepdim=True) > 0)
-    return torch.lerp(flow, guess, guessed, out=spare)
+    guess = guess.sub_(flow).mul_(far).add_(flow).clamp_min_(low).clamp_max_(high)
+    # A product stands in for `where`, which is many times slower.
+    return flow.lerp(guess.nan_to_num_(0, 0, 0), known.copy_(blank).mul_(low[:, :1].isfinite()))

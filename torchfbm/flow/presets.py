@@ -40,10 +40,10 @@ SOONER: dict[int, dict[str, Any]] = {
         "fitting_steps": 2,
         "fitting_iterations": 5,
         "iterations": 10,
-        "tolerance": 0.3,
+        "tolerance": 0.22,
         "headroom": 2.5,
     },
-    SMALL: {"fitting_iterations": 5, "tolerance": 0.15},
+    SMALL: {"fitting_iterations": 5, "tolerance": 0.17},
 }
 
 PRESETS = {

@@ -16,7 +16,7 @@ from ..solvers.gauss_newton import Problem, gauss_newton
 from ..solvers.implicit import Effort, differentiable_optimum
 from ..solvers.quadratic import Quadratic
 from ..terms.base import LevelTerm
-from ..terms.frames import Frames
+from ..terms.frames import Frames, is_small
 from .fitting import fit_prior
 from .measured import measured_cells
 from .presets import Preset
@@ -26,6 +26,7 @@ FEWEST_CELLS, SMALL_CELL = 8, 2  # a frame with fewer cells a side gets cells of
 WIDE_SIDE = 256  # pixels; from here on, cells may be wider than the preset's own
 VOLUME_OVERSAMPLING = 2  # at most, since its cost in memory is cubed
 NEGLIGIBLE = 0.02  # pixels, added to the expected error so that clean frames end too
+LEAST_TO_GO = 0.5  # of the last step; later steps shrink more slowly than the first ones
 PROGRESS_DECAY = 0.7  # of the work that is left, at each step; it serves progress reports only
 # The backward pass ends at a relative defect of this many times the preset's tolerance, at most.
 BACKWARD_TOLERANCE, ROUGHEST_BACKWARD = 20, 0.1
@@ -83,6 +84,14 @@ def bind(frames: Frames, preset: Preset, grid: FlowGrid) -> LevelTerm:
     return preset.data.on(frames, grid, preset.oversampling if plane else VOLUME_OVERSAMPLING)
 
 
+def _still_to_go(lengths: list[Tensor]) -> Tensor | float:
+    """What later steps would add up to, as a share of the last, if they shrink as it did."""
+    if len(lengths) < 2:
+        return 1
+    before, last = lengths[-2:]
+    return torch.where(2 * last < before, last / (before - last), 1).clamp_min(LEAST_TO_GO)
+
+
 def solve(
     frames: Frames,
     preset: Preset,
@@ -103,6 +112,7 @@ def _descend(
     frames: Frames, preset: Preset, grid: FlowGrid, flow: Tensor, report: Report
 ) -> Optimum:
     term, steps = bind(frames, preset, grid), count(1)
+    lengths: list[Tensor] = []
 
     def after_step() -> None:
         report(1 - (1 - SHARE_OF_WORK / 2) * PROGRESS_DECAY ** next(steps))
@@ -119,10 +129,13 @@ def _descend(
 
         def length(step: Tensor) -> Tensor:
             """A guess may go on drifting for long, so only the measured flow has to settle."""
-            whole = grid.mean_length(step)
-            if not (last_fit and preset.exact_models) or (whole < tolerance).all():
+            lengths.append(whole := grid.mean_length(step))
+            if not (last_fit and preset.exact_models):
                 return whole
-            return whole.minimum(grid.mean_length(step, measured()))
+            share = 1 if is_small(grid.size) else _still_to_go(lengths)
+            if (share * whole < tolerance).all():
+                return share * whole
+            return share * whole.minimum(grid.mean_length(step, measured()))
 
         fewer = None if last_fit else preset.fitting_iterations
         solution, last = gauss_newton(

@@ -17,7 +17,7 @@ from .locking import LEAST_BIAS, peak_locking
 from .solver import Optimum
 from .spread import local_spread
 
-DRAWS = 24  # for a volume, which has no closed form; with the blur below, they are good to about a tenth
+DRAWS = 24  # for a volume; with the blur below, they are good to about a tenth
 BLUR = 2.5  # pixels; it averages the variance over more modes, and blurs its map
 LEAST_KEPT = 0.25  # of a pixel's own variance, so that the blur does not hide a peak
 # The iterations and the tolerance of each draw's solve. A tighter one changes little, unless the
