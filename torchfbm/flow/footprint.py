@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import torch
 
 from ..core.memory import NotEnoughMemory, free_memory
+from ..terms.frames import MOST_STORED
 
 # Bytes a pixel at the peak, on large grey frames on a CPU. They are typical and not the most, since
 # a frame that would have fitted should not be refused.
-RATES = {"fast": 70, "accurate": 100, "best": 400}
-VOLUME_RATES = {"fast": 200, "accurate": 400, "best": 400}
-CHANNEL, UNCERTAINTY, SAMPLE = 50, 20, 16  # more for each further channel, for `std`, and a draw
+RATES = {"fast": 80, "accurate": 100, "best": 400}
+VOLUME_RATES = {"fast": 100, "accurate": 150, "best": 150}
+CHANNEL, UNCERTAINTY, SAMPLE = 70, 30, 16  # more for each further channel, for `std`, and a draw
 UNCHECKED = 1 << 26  # bytes; asking the system would cost more than such a need is likely to
 
 
@@ -21,7 +22,9 @@ def footprint(
     """In bytes, for frames of `shape`: `ndim` spatial axes, after a batch's and the channels'."""
     batch, channels = (*shape[:-ndim], 1, 1)[:2]
     rate = (RATES if ndim == 2 else VOLUME_RATES)[preset] + CHANNEL * (channels - 1)
-    return batch * math.prod(shape[-ndim:]) * (rate + UNCERTAINTY * uncertainty + SAMPLE * samples)
+    rate += UNCERTAINTY * uncertainty + SAMPLE * samples
+    need = batch * math.prod(shape[-ndim:]) * rate
+    return need + min(need * 3 // 4, MOST_STORED)  # for the oversampled frames, while they are kept
 
 
 def _gigabytes(nbytes: float) -> str:
