@@ -67,8 +67,8 @@ def estimate(
         volume: whether the frames are volumes, with (D, H, W) in place of (H, W).
         initial: a flow to start from, such as the previous pair's.
         max_steps: the most Gauss-Newton steps to take at full resolution.
-        generator: the source of randomness for `uncertainty` and `samples`. Without one they
-            are the same on every call.
+        generator: the source of randomness for `samples`, and for a volume's `uncertainty`.
+            Without one they are the same on every call.
         progress: called with the rough share of the work that is done.
     """
     if not isinstance(samples, int) or samples < 0:

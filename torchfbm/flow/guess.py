@@ -19,15 +19,12 @@ def guess_blanks(flow: Tensor, measured: Tensor, blank: Tensor, periodic: bool) 
         return flow
     known = measured.to(flow.dtype)
     share = block_mean(known, BLOCK)
-    means, rim = (
-        block_mean(flow * known, BLOCK) / share.clamp_min(BLOCK**-4),
-        share * dilate(share < 1, 1),
-    )
-    nearest = fill_gaps(means, rim)
+    means = block_mean(flow * known, BLOCK) / share.clamp_min(BLOCK**-4)
+    nearest = fill_gaps(means, share * dilate(share < 1, 1))
     far = (1 - local_mean(share, None, WINDOW / BLOCK, periodic) / NEAR).clamp(0, 1)
     low = means.where(share > 0, torch.inf).amin(axes, keepdim=True)
     high = means.where(share > 0, -torch.inf).amax(axes, keepdim=True)
     guess, far = (enlarge(field, BLOCK, size_of(flow)) for field in (nearest, far))
     guess = guess.sub_(flow).mul_(far).add_(flow).clamp_min_(low).clamp_max_(high)
-    # A product stands in for `where`, which is many times slower.
+    # A product stands in for `where`, which is many times slower. With nothing measured it is 0.
     return flow.lerp(guess.nan_to_num_(0, 0, 0), known.copy_(blank).mul_(low[:, :1].isfinite()))

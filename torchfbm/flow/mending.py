@@ -1,5 +1,6 @@
 """A search that finds where another one has gone wrong, and mends it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -86,17 +87,16 @@ def _grow(
     replaced = dilate(moved, MARGIN) & (~verdict.trusted | (distance > 0)) | islands
     correction = enlarge(fill_gaps(grown, matched), PITCH, level.cover) - found.flow
     correction *= enlarge(replaced.to(flow.dtype), PITCH, level.cover)
-    correction = resample_locally(
-        fade_out(correction, level.cells.shape), level.cells, level.grid.torus
-    )
-    return flow + correction, moved
+    correction = fade_out(correction, level.cells.shape)
+    return flow + resample_locally(correction, level.cells, level.grid.torus), moved
 
 
 @dataclass(frozen=True)
 class Mending:
     """`search`, then growth into the regions that do not match. Volumes get `search` alone.
 
-    With `still`, the still layer is removed wherever the frames then match far better.
+    With `still`, the still layer is removed wherever the frames then match far better. A change to no
+    more than the `tolerated` share is left for the solver to blend in.
     """
 
     search: CoarseToFine
@@ -130,7 +130,7 @@ class Mending:
             return without_still(found, levels[1]) if self.still else found
 
         still, found = found.still, on_all_levels(found)
-        for done, following in enumerate((*FURTHER, None)):
+        for done, following in enumerate((*FURTHER, math.inf)):
             flow, changed = _grow(levels, flow, found, change, wanted, seeded=not done)
             if changed.any():
                 found = on_all_levels(survey(levels[0], flow))
@@ -144,10 +144,8 @@ class Mending:
             if (large := _exceeds(changed, max(LARGE, tolerated))).any():
                 blended = self.search.descend(frames.coarse(SPACING), flow, STEPS)[0]
                 flow = torch.where(large, blended, flow)
-            if (
-                following is None
-                or not (wanted := _exceeds(changed, max(following, tolerated))).any()
-            ):
+            wanted = _exceeds(changed, max(following, tolerated))
+            if not wanted.any():
                 break
             found = on_all_levels(survey(levels[0], flow))
         return start._replace(flow=flow, frames=frames)

@@ -28,12 +28,12 @@ class Preset:
     max_steps: int = 15
     iterations: int = 8  # of conjugate gradients, in each step
     fitting_iterations: int | None = None  # the same in a step after which the prior changes again
-    tolerance: float = 0.08  # a step this small, relative to the expected error, ends the solve
+    tolerance: float = 0.08  # the solve ends this near its optimum, against the expected error
     exact_models: bool = True  # False once a callable takes part, whose curvature is only probed
 
 
 # The borders settle last, and the larger a frame is, the less of it they are. So above each of
-# these numbers of pixels the accurate solve ends sooner, for up to 2% more error. Thin layers are
+# these numbers of pixels the accurate solve ends sooner, for 1 or 2% more error. Thin layers are
 # less of a large frame too, so its cells may come closer to the cutoff.
 SOONER: dict[int, dict[str, Any]] = {
     600**2: {

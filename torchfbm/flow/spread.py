@@ -39,26 +39,22 @@ class _Bands(NamedTuple):
 
 @cached
 def _bands(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Bands:
-    k2, depth = squared_wavenumber(torus, dtype, device), min(torus.shape).bit_length() - 2
-    levels = [slice(FINEST_BANDS)]
-    levels += [
-        slice(n, n + BANDS) for n in range(FINEST_BANDS, FINEST_BANDS + BANDS * depth, BANDS)
+    k2, shape = squared_wavenumber(torus, dtype, device), torus.shape
+    count = FINEST_BANDS + BANDS * (min(shape).bit_length() - 2)
+    levels = [
+        slice(FINEST_BANDS),
+        *(slice(n, n + BANDS) for n in range(FINEST_BANDS, count, BANDS)),
     ]
     octaves = -(k2 * (max(torus.spacing) / WINDOW) ** 2).log2() / 2
-    index = (FINEST_BANDS + BANDS * octaves).clamp(0, levels[-1].stop - 1).long().flatten()
-    weights = mode_count(torus.shape, dtype, device) * below_nyquist(
-        torus.shape, torus.shape, dtype, device
-    )
-    counts = index.bincount(weights.flatten(), levels[-1].stop).to(dtype)
-    return _Bands(index, weights, counts, levels)
+    band = (FINEST_BANDS + BANDS * octaves).clamp(0, count - 1).long().flatten()
+    weights = mode_count(shape, dtype, device) * below_nyquist(shape, shape, dtype, device)
+    return _Bands(band, weights, band.bincount(weights.flatten(), count).to(dtype), levels)
 
 
 def _band_means(symbol: Tensor, bands: _Bands) -> Tensor:
     """(..., bands, 1, 1)."""
-    values = (symbol * bands.weights).flatten(-2)
-    sums = values.new_zeros(*values.shape[:-1], len(bands.counts)).index_add_(
-        -1, bands.band, values
-    )
+    sums = symbol.new_zeros(*symbol.shape[:-2], len(bands.counts))
+    sums.index_add_(-1, bands.band, (symbol * bands.weights).flatten(-2))
     return (sums / bands.counts.clamp_min(1))[..., None, None]
 
 
@@ -99,7 +95,7 @@ def _pyramid(model: Quadratic, depth: int) -> list[Tensor]:
     curvature = torch.cat([first[:, :1], second[:, 1:], first[:, 1:]], 1) / model.mean_curvature
     curvature[:, :2] += 1
     levels = [binomial_blur(curvature, True)]
-    # That of scattered points is spread over the cells with some negative weights.
+    # Scattered points are spread over the cells with some negative weights, which must not show.
     xx, yy, xy = levels[0].split(1, 1)
     most = (xx.clamp_min_(0) * yy.clamp_min_(0)).sqrt()
     xy.clamp_min_(-most).clamp_max_(most)
@@ -115,10 +111,8 @@ def local_spread(model: Quadratic, wiener: OctaveFilter) -> Tensor:
     `wiener` is the Wiener filter of the prior R, for that mean.
     """
     bands = _bands(wiener.torus, model.point.dtype, model.point.device)
-    even, shares = (
-        _band_means(wiener.symbol, bands),
-        [_band_means(o.squared, bands) for o in wiener.bank],
-    )
+    even = _band_means(wiener.symbol, bands)
+    shares = [_band_means(octave.squared, bands) for octave in wiener.bank]
     weights = bands.counts[:, None, None] / math.prod(wiener.torus.shape)
     total = None
     pyramid = _pyramid(model, len(bands.levels))

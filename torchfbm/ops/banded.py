@@ -39,14 +39,13 @@ def taps_of(
 ) -> Tensor:
     """The taps that best fit an even `symbol`, with a row of `offsets` for each phase.
 
-    An error counts 1 + `leak` times as much where the symbol is 0 as where it is 1.
-    Each row then gets the least change that gives it the first four moments of a kernel of this
-    `variance`, so that smooth fields have no ripple.
+    An error counts 1 + `leak` times as much where the symbol is 0 as where it is 1. Each row then
+    gets the least change that gives it the first four moments of a kernel of this `variance`, so
+    that smooth fields have no ripple.
     """
     factor = len(offsets)
-    k = torch.linspace(0, factor * math.pi, factor * MODES, dtype=offsets.dtype, device=CPU)[
-        :, None
-    ]
+    k = torch.linspace(0, factor * math.pi, factor * MODES, dtype=offsets.dtype, device=CPU)
+    k = k[:, None]
     weight, waves = 1 / (1 + leak * symbol(k)), torch.cos(k * offsets.flatten()) / factor
     taps = (torch.linalg.pinv(waves * weight, 1e-9) @ (symbol(k) * weight)).view_as(offsets)
     powers = torch.stack([offsets**n for n in range(4)], 1)

@@ -1,4 +1,4 @@
-"""The end of a run: its files are brought up to date, and summed into the statistics."""
+"""The end of a run: its older files are brought up to date, and summed into the statistics."""
 
 import warnings
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The mean flow and the Reynolds stresses, summed from the result files one at a time."""
+"""The mean flow and the Reynolds stresses, summed one result at a time."""
 
 import json
 from pathlib import Path
