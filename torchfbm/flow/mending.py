@@ -95,8 +95,8 @@ def _grow(
 class Mending:
     """`search`, then growth into the regions that do not match. Volumes get `search` alone.
 
-    With `still`, the still layer is removed wherever the frames then match far better. A change to no
-    more than the `tolerated` share is left for the solver to blend in.
+    With `still`, the still layer is removed wherever the frames then match far better. A change
+    to no more than the `tolerated` share is left for the solver to blend in.
     """
 
     search: CoarseToFine
