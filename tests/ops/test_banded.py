@@ -93,3 +93,10 @@ def test_gradients_pass_through_the_blocks(every_way):
     coarse, fine = Torus((12, 16), (6, 8)), Torus.of((12, 16))
     field = randn(1, 2, 6, 8).requires_grad_()
     assert torch.autograd.gradcheck(lambda x: resample_locally(x, coarse, fine, (11, 13)), field)
+
+
+@pytest.mark.parametrize(("batch", "device"), [(0, "cpu"), (1, "meta")])
+def test_large_fields_with_no_values_keep_their_shape(batch, device):
+    field = torch.zeros(batch, 1, 256, 256, device=device)
+    assert gaussian_blur(field, 2.0).shape == field.shape
+    assert enlarge(field, 2, (512, 511)).shape == (batch, 1, 512, 511)

@@ -29,7 +29,7 @@ def as_common_float(*tensors: Tensor) -> list[Tensor]:
     return [x.to(dtype) for x in tensors]
 
 
-def _autocasts(device: str) -> bool:
+def autocasts(device: str) -> bool:
     return device != "meta" and torch.is_autocast_enabled(device)
 
 
@@ -45,7 +45,7 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
                 if argument.dtype not in FULL:
                     break
         else:
-            if device is None or not _autocasts(device):
+            if device is None or not autocasts(device):
                 return function(*args, **kwargs)
         wide: Any = [widen(a) if isinstance(a, Tensor) else a for a in args]
         named: Any = {k: widen(a) if isinstance(a, Tensor) else a for k, a in kwargs.items()}
@@ -65,7 +65,7 @@ def keeps_type(method: Callable[P, Tensor]) -> Callable[P, Tensor]:
     def wrapper(*args: Any, **kwargs: Any) -> Tensor:
         result = method(*args, **kwargs)
         first = args[1] if len(args) > 1 else kwargs[name]
-        if first.dtype != torch.bfloat16 or _autocasts(first.device.type):
+        if first.dtype != torch.bfloat16 or autocasts(first.device.type):
             return result
         return result.bfloat16()
 

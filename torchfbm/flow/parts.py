@@ -1,6 +1,5 @@
 """From the caller's `data`, `prior` and parameters to the parts that the solver runs with."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -93,7 +92,7 @@ def assemble(
             "would replace; drop one of the two"
         )
     if isinstance(data, DataTerm | None) and isinstance(prior, Prior | None):
-        preset = sized(preset, math.prod(like.shape[2:]))
+        preset = sized(preset, tuple(like.shape[2:]))
     preset = _with_prior(preset, prior, parameters)
     if isinstance(data, DataTerm):
         preset = replace(preset, data=data)

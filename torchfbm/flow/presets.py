@@ -1,13 +1,15 @@
 """How much work the solver does, and with which parts unless it is given others."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..core.shapes import Size
 from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
 from ..terms.base import DataTerm
 from ..terms.frame_difference import FrameDifference
-from ..terms.frames import SMALL
+from ..terms.frames import SMALL, is_small
 from ..terms.spots.term import RigidSpots
 from .mending import Mending
 from .search import CoarseToFine, Search
@@ -43,7 +45,7 @@ SOONER: dict[int, dict[str, Any]] = {
         "tolerance": 0.22,
         "headroom": 2.5,
     },
-    SMALL: {"fitting_iterations": 5, "tolerance": 0.17},
+    SMALL: {"fitting_iterations": 4, "iterations": 12, "tolerance": 0.15},
 }
 
 PRESETS = {
@@ -55,6 +57,7 @@ PRESETS = {
                 finest_match=8,
                 steps=1,
                 iterations=4,
+                relaxed=False,
                 smooth=0.2,
                 prior=CoarseToFine.lone_prior,
             ),
@@ -75,11 +78,12 @@ PRESETS = {
 POOLING = ("accurate", "fast")  # those whose pairs can be solved together
 
 
-def sized(preset: Preset, pixels: int) -> Preset:
-    """`preset` for frames of this many pixels. Only the accurate and the best depend on them."""
-    if not any(preset is PRESETS[name] for name in ("accurate", "best")):
+def sized(preset: Preset, size: Size) -> Preset:
+    """`preset` for frames of this size. Only the accurate and the best depend on it."""
+    if is_small(size) or not any(preset is PRESETS[name] for name in ("accurate", "best")):
         return preset
-    quicker = replace(preset, **next((row for least, row in SOONER.items() if pixels > least), {}))
+    row = next(row for least, row in SOONER.items() if math.prod(size) > least)
+    quicker = replace(preset, **row)
     return quicker if preset is PRESETS["accurate"] else with_headroom(quicker)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..core.shapes import Size, sample_mean
+from ..core.shapes import Size, corner, sample_mean, squared_length
 from ..ops.flow_grid import FlowGrid
 from ..ops.resample import resample, resample_locally
 from ..ops.warp import inside, positions
@@ -22,7 +22,7 @@ from .matching import WINDOW, match_blocks
 
 FINE_SPACING = 8  # pixels; levels up to here may be as small as any frame
 LONE_STEPS = 3  # on the coarse level of frames so small that they have only one
-SETTLED = 0.1  # cells; after a shorter mean step, the next level does the rest
+SETTLED = 0.15  # cells; after a step whose longest parts are shorter, the next level does the rest
 DEEP = 512  # pixels a side; from here on, even a quick search has a pyramid deep enough
 LEAST_OVERLAP = 0.5  # of the frame; a search that keeps less within it has run away
 SHARE_OF_WORK = 0.4  # about what the search takes of a solve, for progress reports
@@ -48,6 +48,11 @@ class Search(Protocol):
         """`initial` is the caller's guess, on the frames' pixels."""
 
 
+def _longest(step: Tensor, grid: FlowGrid) -> Tensor:
+    """A power mean of its lengths, which a small region such as a body's rim can decide."""
+    return sample_mean(squared_length(step[corner(grid.cover)], 1) ** 3) ** (1 / 6)
+
+
 @dataclass(frozen=True, kw_only=True)
 class CoarseToFine:
     """Block matching down a pyramid, then a few Gauss-Newton steps on each of its levels."""
@@ -56,6 +61,7 @@ class CoarseToFine:
     finest_match: int = 2  # the smallest cells, in pixels, that blocks are matched on
     steps: int = 2  # at most, on each level but the last, whose one step leads on to the solver's
     iterations: int = 5  # of conjugate gradients, in each step
+    relaxed: bool = True  # whether steps are lengthened; a lone one that overshoots can be lost
     smooth: float = 0.0  # a DEEP frame skips the last level if its cutoff is no higher than this
     data: FrameDifference = FrameDifference(photometric=False, whiten=False)
     prior: Prior = FractionalBrownian(varying=False)
@@ -85,9 +91,9 @@ class CoarseToFine:
         for left in reversed(range(steps)):
             model, spectrum, _, resolvent = fit_prior(term, prior, flow)
             change = gauss_newton_step(model, resolvent, self.iterations).value - flow
-            length = level.grid.mean_length(change)
-            flow = torch.addcmul(flow, change, model.relaxation(length) * moving)
-            if left and not (moving := (length >= settled) & moving).any():
+            relaxation = model.relaxation(level.grid.mean_length(change)) if self.relaxed else 1
+            flow = flow + change * (relaxation * moving)
+            if left and not (moving := (_longest(change, level.grid) >= settled) & moving).any():
                 break
         return flow, spectrum.cutoff
 

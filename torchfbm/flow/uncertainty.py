@@ -64,7 +64,7 @@ def _drawn_variance(optimum: Optimum, generator: torch.Generator) -> Tensor:
 
 
 def _closed_variance(optimum: Optimum) -> Tensor:
-    """The variance of `deviations`, without drawing any."""
+    """Nearly the variance of `deviations`, without drawing any."""
     grid, prior, shift = optimum.grid, optimum.prior, optimum.model.mean_curvature
     spread = local_spread(optimum.model, prior.wiener_filter(shift, grid.torus))
     variance = grid.blend_to_pixels(

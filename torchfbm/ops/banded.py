@@ -53,11 +53,17 @@ def taps_of(
     return taps + (torch.linalg.pinv(powers) @ lack)[..., 0]
 
 
+class _Block(NamedTuple):
+    """From `step` cells and a margin of the kernel's reach, to those cells at the other size."""
+
+    matrix: Tensor
+    step: int
+
+
 @cached
 def _block(
     kernel: Kernel, factor: int, down: bool, dtype: torch.dtype, device: torch.device
-) -> Tensor:
-    """From a block's cells and a margin of the kernel's reach, to its cells at the other size."""
+) -> _Block:
     reach = kernel.reach
     phases = (torch.arange(factor, dtype=torch.float64, device=CPU)[:, None] + 0.5) / factor - 0.5
     taps = kernel.taps(torch.arange(-reach, reach + 1, device=CPU) - phases, *kernel.options)
@@ -67,7 +73,8 @@ def _block(
         matrix[cell, :, cell : cell + 2 * reach + 1] = taps.flip(1) / factor if down else taps
     matrix = matrix.transpose(1, 2).flatten(1) if down else matrix.flatten(0, 1)
     # Products of tiny entries would turn subnormal, which is slow.
-    return torch.where(matrix.abs() > 1e-16, matrix, 0).to(device, dtype)
+    matrix = torch.where(matrix.abs() > 1e-16, matrix, 0).to(device, dtype)
+    return _Block(matrix, cells * factor if down else cells)
 
 
 @cached
@@ -108,19 +115,20 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _by_blocks(
-    x: Tensor, axis: int, block: Tensor, step: int, start: int, count: int, border: Border
+    x: Tensor, axis: int, block: _Block, start: int, count: int, border: Border
 ) -> Tensor:
-    (outputs, window), before, after = block.shape, x.shape[:axis], x.shape[axis:][1:]
+    matrix, step = block
+    (outputs, window), before, after = matrix.shape, x.shape[:axis], x.shape[axis:][1:]
     first, blocks = start - (window - step) // 2, -(-count // outputs)
     if axis == -1:
         line = section(x, -1, first, first + (blocks - 1) * step + window, border)
         windows = line.unfold(-1, window, step).reshape(-1, window)
-        return _product(windows, block.T).view(*before, -1)[..., :count]
+        return _product(windows, matrix.T).view(*before, -1)[..., :count]
     # With a block to spare after each field, all windows lie at even steps and need no copy.
     across = math.prod(after)
     lines = section(x, axis, first, first + (blocks + 1) * step, border).reshape(-1, across)
     windows = lines.unfold(0, window, step).mT
-    flat = _product(block.expand(len(windows), -1, -1), windows)
+    flat = _product(matrix.expand(len(windows), -1, -1), windows)
     strides = (blocks + 1) * outputs * across, across, 1
     return flat.as_strided((math.prod(before), count, across), strides).view(*before, count, *after)
 
@@ -138,9 +146,8 @@ def _whole(
     device: torch.device,
 ) -> Tensor:
     block = _block(kernel, factor, down, torch.float64, CPU)
-    step = len(block) * factor if down else len(block) // factor
     identity = torch.eye(n, dtype=torch.float64, device=CPU)[None, None]
-    matrix = _by_blocks(identity, -2, block, step, start, count, border)[0, 0]
+    matrix = _by_blocks(identity, -2, block, start, count, border)[0, 0]
     return matrix.contiguous().to(device, dtype)
 
 
@@ -162,8 +169,7 @@ def filter_along(
     if min(n, count) <= SHORT and max(n, count) <= 4 * SHORT and products_are_exact():
         return multiply_along(_whole(kernel, factor, down, n, start, count, border, *like), x, axis)
     block = _block(kernel, factor, down, *like)
-    step = len(block) * factor if down else len(block) // factor
-    return _by_blocks(x, axis, block, step, start, count, border)
+    return _by_blocks(x, axis, block, start, count, border)
 
 
 def filter_up(

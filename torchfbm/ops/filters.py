@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.cache import cached
-from ..core.precision import LOG_NEGLIGIBLE, full_precision
+from ..core.precision import LOG_NEGLIGIBLE, autocasts, full_precision
 from ..core.shapes import Size, axes_of, corner, size_of
 from ..core.tracing import is_traced
 from .banded import Border, Kernel, filter_up
@@ -38,7 +38,12 @@ def _tent(offsets: Tensor) -> Tensor:
 
 def _is_banded(field: Tensor, pixels: int) -> bool:
     """Whether `filter_along` is the quicker way to a result of this size. Graphs keep torch's."""
-    return not is_traced() and pixels > BANDED and not torch.is_autocast_enabled(field.device.type)
+    return (
+        not is_traced()
+        and pixels > BANDED
+        and field.numel() > 0
+        and not autocasts(field.device.type)
+    )
 
 
 def enlarge(field: Tensor, factor: int, size: Size) -> Tensor:

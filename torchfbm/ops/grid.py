@@ -10,7 +10,7 @@ from ..core.shapes import Size, fast_length, size_of
 
 # The flow has to wrap round in the gap between a frame's far and near borders, where no data hold
 # it. A wider gap costs time, and a narrower one ties the two borders together.
-GAP = 64  # pixels, in 2D; half the side of a small frame, and up to twice this on a large one
+GAP = 64  # pixels at least, in 2D; half the side of a small frame, and twice this on a large one
 VOLUME_GAP = 0.25  # of each side, in 3D, where padding costs more
 
 

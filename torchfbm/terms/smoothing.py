@@ -16,7 +16,7 @@ ALIASED = 2.7  # radians per pixel; from here on, a small particle shows more al
 STEEPNESS = 8  # of the cut there, as a power of k; a steeper one rings
 # The square form, for cells of 1 and of 2 pixels. The first cut is lower than the round one, since
 # its corners pass more. The second lies near those cells' Nyquist wavenumber.
-CUTS = {1: 2.52, 2: 1.7}  # radians per pixel
+CUTS = {1: 2.49, 2: 1.6}  # radians per pixel
 REACH = {1: 6, 2: 8}  # pixels to either side; fewer taps draw flows to whole pixels
 LEAK = 15  # the weight of what the taps pass beyond the cut, which does the same
 
