@@ -10,11 +10,25 @@ import pytest
 import torch
 
 from tests.recordings import pairs, sequence
-from torchfbm import estimate
+from torchfbm import estimate, estimate_ensemble, estimate_sequence
 from torchfbm.core import memory
 from torchfbm.flow import footprint
+from torchfbm.sequence.view import View
 
 CPU = torch.device("cpu")
+
+
+@pytest.fixture
+def leave(monkeypatch):
+    """Leaves so many bytes free, with those of the cache."""
+    monkeypatch.setattr(footprint, "UNCHECKED", 0)
+
+    def set_free(nbytes):
+        monkeypatch.setattr(
+            footprint, "free_memory", lambda _: nbytes - footprint.cache_info().nbytes
+        )
+
+    return set_free
 
 
 @pytest.mark.parametrize(
@@ -24,12 +38,15 @@ def test_a_huge_frame_is_refused_before_it_is_copied(frame):
     message = r"\(1000000, 1000000\) need about [\d,]+ GB of memory, but [\d.,]+ GB is free"
     with pytest.raises(MemoryError, match=message):
         estimate(frame, frame)
+    with pytest.raises(MemoryError, match=message):
+        estimate_sequence([frame] * 3)
+    with pytest.raises(MemoryError, match=message):
+        estimate_ensemble([frame] * 2, [frame] * 2)
 
 
-def test_all_that_is_asked_for_counts(monkeypatch, pair):
-    monkeypatch.setattr(footprint, "UNCHECKED", 0)
+def test_all_that_is_asked_for_counts(leave, pair):
     one = footprint.footprint((96, 112), 2, "accurate")
-    monkeypatch.setattr(footprint, "free_memory", lambda device: one)
+    leave(one)
     assert estimate(*pair[:2]).converged
     for shape, options in [
         ((2, 1), {}),
@@ -42,14 +59,34 @@ def test_all_that_is_asked_for_counts(monkeypatch, pair):
             estimate(*(frame.expand(*shape, -1, -1) for frame in pair[:2]), **options)
 
 
-def test_a_recording_is_refused_before_its_folder_is_made(tmp_path, monkeypatch, capsys):
+def test_a_recording_is_refused_before_its_folder_is_made(leave, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(footprint, "UNCHECKED", 0)
-    monkeypatch.setattr(footprint, "free_memory", lambda device: 1000)
+    leave(1000)
     pairs([1, 2])
     assert sequence() == 2
     assert "GB of memory" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_a_run_is_checked_once_and_only_if_it_has_pairs_to_solve(leave, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pairs([1, 2, 3])
+    leave(1e9)
+    solve = View.solve
+    monkeypatch.setattr(View, "solve", lambda *a, **k: leave(0) or solve(*a, **k))
+    assert sequence() == 0
+    assert sequence("--pixel-size 2") == 0
+    assert sequence("--overwrite") == 2
+    (tmp_path / "out/r1.nc").unlink()  # so the refusal has lost nothing
+    assert sequence() == 2
+
+
+def test_the_commands_say_in_one_line_that_memory_ran_out(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    pairs([1])
+    monkeypatch.setattr(View, "solve", lambda *a, **k: torch.empty(1 << 58))
+    assert sequence() == 2
+    assert "error: the memory ran out" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

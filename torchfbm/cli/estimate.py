@@ -10,6 +10,7 @@ import torch
 from tqdm import tqdm
 
 from ..core.devices import choose_device, device_of
+from ..flow.footprint import check_memory
 from ..io import FileError, FlowField, write_field
 from ..io.catalogue import choose_series, open_files
 from ..io.field import FLAGS
@@ -52,6 +53,7 @@ def _frames(args: Namespace, options: Options) -> list[Frame]:
 
 
 def _with_solver(view: View, images: np.ndarray, regions: Regions, device: torch.device) -> Any:
+    check_memory(view.need(), view.shape, device)
     with tqdm(total=1.0, delay=2, leave=False, bar_format="{l_bar}{bar}| {elapsed}") as bar:
 
         def progress(done: float) -> None:

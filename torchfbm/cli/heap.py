@@ -18,6 +18,7 @@ from ..core.precision import CPU
 BLOCK = 16 << 20  # bytes; the reserve is claimed in pieces small enough to come from the heap
 RECYCLED_BYTES = 100  # a pixel; more would raise the peak
 LEAST_RESERVE = 200 << 20  # a smaller solve has few temporaries too large for the heap
+MOST_RESERVE = 4 << 30  # the gaps between blocks add a sixth to the peak, which then counts more
 
 
 @functools.cache
@@ -42,7 +43,7 @@ def recycling(pixels: int) -> Iterator[None]:
     """
     nbytes, libc = RECYCLED_BYTES * pixels, _glibc()
     # Under a limit on addresses, the reserve would count against the solve that it is for.
-    if libc is None or not LEAST_RESERVE <= nbytes < free_memory(CPU) / 3:
+    if libc is None or not LEAST_RESERVE <= nbytes < min(MOST_RESERVE, free_memory(CPU) / 3):
         yield
         return
     *room, top = sorted(libc.malloc(BLOCK) or 0 for _ in range(nbytes // BLOCK))

@@ -1,6 +1,7 @@
 """The entry point. Commands load only when they run, so that --help is instant."""
 
 import io
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -39,6 +40,14 @@ def main(argv: Sequence[str] | None = None) -> int:
                 return command.run(args)
     except (ValueError, OSError) as error:
         say(f"error: {error}")
+        return 2
+    except (MemoryError, RuntimeError) as error:
+        # Torch has no error of its own for a CPU's memory.
+        if isinstance(error, RuntimeError) and not re.search(
+            "(allocate|out of) memory", str(error)
+        ):
+            raise
+        say("error: the memory ran out; solve a smaller region (--roi), or ask for less at once")
         return 2
     except KeyboardInterrupt:
         say("interrupted")

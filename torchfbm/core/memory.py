@@ -49,7 +49,7 @@ def _left_of_addresses() -> float:
 
 
 def free_memory(device: torch.device) -> float:
-    """In bytes, with swap space. It is infinite on a device that does not tell."""
+    """In bytes; infinite on a device that does not tell. The machine's swap space counts."""
     if device.type == "cuda":
         idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + idle

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.defaults import marks_omitted
+from .footprint import SAMPLE, UNCERTAINTY
 from .inputs import starting_flow
 from .parts import AnyPrior, Data, settle_reference
 from .readout import Extras, as_estimate, read_out, warn_of
@@ -87,8 +88,7 @@ def estimate(
         reference=settle_reference(reference, data),
         periodic=periodic,
         max_steps=max_steps,
-        uncertainty=uncertainty,
-        samples=samples,
+        more=UNCERTAINTY * bool(uncertainty) + SAMPLE * samples,
         hurst=hurst,
         weight=weight,
         divergent_share=divergent_share,

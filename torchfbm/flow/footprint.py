@@ -1,30 +1,43 @@
 """The memory that a solve takes, known before it starts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 import torch
 
+from ..core.cache import cache_info
 from ..core.memory import NotEnoughMemory, free_memory
+from ..core.precision import CPU
 from ..terms.frames import MOST_STORED
 
 # Bytes a pixel at the peak, on large grey frames on a CPU. They are typical and not the most, since
 # a frame that would have fitted should not be refused.
 RATES = {"fast": 80, "accurate": 100, "best": 400}
 VOLUME_RATES = {"fast": 100, "accurate": 150, "best": 150}
-CHANNEL, UNCERTAINTY, SAMPLE = 70, 30, 16  # more for each further channel, for `std`, and a draw
-UNCHECKED = 1 << 26  # bytes; asking the system would cost more than such a need is likely to
+CHANNEL, UNCERTAINTY, SAMPLE = 40, 30, 16  # more for each further channel, for `std`, and a draw
+HELD, POOLED = 50, 80  # more for each further pair in a sequence's window, and for an ensemble
+UNCHECKED = 1 << 26  # bytes; a smaller need is not worth asking the system about
+
+_CHECKED = ContextVar("checked", default=False)
 
 
-def footprint(
-    shape: Sequence[int], ndim: int, preset: str, uncertainty: bool = False, samples: int = 0
-) -> int:
-    """In bytes, for frames of `shape`: `ndim` spatial axes, after a batch's and the channels'."""
+def footprint(shape: Sequence[int], ndim: int, preset: str, more: int = 0) -> int:
+    """In bytes, for frames of `shape`: `ndim` spatial axes, after a batch's and the channels'.
+
+    `more` are the bytes a pixel of what else is asked for.
+    """
     batch, channels = (*shape[:-ndim], 1, 1)[:2]
-    rate = (RATES if ndim == 2 else VOLUME_RATES)[preset] + CHANNEL * (channels - 1)
-    rate += UNCERTAINTY * uncertainty + SAMPLE * samples
-    need = batch * math.prod(shape[-ndim:]) * rate
-    return need + min(need * 3 // 4, MOST_STORED)  # for the oversampled frames, while they are kept
+    pixels = batch * math.prod(shape[-ndim:])
+    need = pixels * ((RATES if ndim == 2 else VOLUME_RATES)[preset] + CHANNEL * (channels - 1))
+    # The oversampled frames come on top, for as long as they are stored.
+    return need + min(need * 3 // 4, MOST_STORED) + pixels * more
+
+
+def device_of(frames: Any) -> torch.device:
+    return frames.device if isinstance(frames, torch.Tensor) else CPU
 
 
 def _gigabytes(nbytes: float) -> str:
@@ -32,9 +45,22 @@ def _gigabytes(nbytes: float) -> str:
 
 
 def check_memory(need: int, shape: Sequence[int], device: torch.device) -> None:
-    if need > UNCHECKED and need > (free := free_memory(device)):
+    if need <= UNCHECKED or _CHECKED.get():
+        return
+    free = free_memory(device) + cache_info().nbytes  # the constants are part of the need
+    if need > free:
         raise NotEnoughMemory(
-            f"frames of shape {tuple(shape)} need about {_gigabytes(need)} GB of memory, but "
-            f"{_gigabytes(free)} GB is free on {device}; solve a smaller region or fewer pairs at "
-            "a time, or use the fast preset"
+            f"with these settings, frames of shape {tuple(shape)} need about {_gigabytes(need)} GB "
+            f"of memory, but {_gigabytes(free)} GB is free on {device}; solve a smaller region "
+            "(--roi), or ask for less at once"
         )
+
+
+@contextmanager
+def already_checked() -> Iterator[None]:
+    """For the pairs of a run, which was checked as a whole: what it holds is no longer free."""
+    token = _CHECKED.set(True)
+    try:
+        yield
+    finally:
+        _CHECKED.reset(token)

@@ -11,6 +11,7 @@ from ..core.arrays import as_tensor
 from ..core.checks import check_choice, check_finite
 from ..ops.warp import REFERENCES
 from ..terms.frames import MIN_SIZE
+from .footprint import already_checked, check_memory, device_of, footprint
 from .presets import POOLING, with_headroom
 from .task import Task
 
@@ -28,7 +29,8 @@ class Setup:
         check_choice(self.reference, REFERENCES, "reference")
 
     def task(self, frame0: Any, frame1: Any, mask: Any, walls: Any) -> Task:
-        task = Task.of(frame0, frame1, mask=mask, walls=walls, **asdict(self))
+        with already_checked():
+            task = Task.of(frame0, frame1, mask=mask, walls=walls, **asdict(self))
         return replace(task, parts=with_headroom(task.parts))
 
 
@@ -50,8 +52,9 @@ class Stack:
             )
         if not len(images):
             raise ValueError(f"{name} holds no frames")
-        first = as_tensor(images[0], f"{name}[0]")
-        self.size, self.device = _plane(first.shape), first.device
+        first = images[0]
+        first = first if hasattr(first, "shape") else as_tensor(first, f"{name}[0]")
+        self.size, self.device = _plane(first.shape), device_of(first)
         if len(self.size) != 2 or min(self.size) < MIN_SIZE:
             raise ValueError(
                 f"{name} must have shape (N, H, W): grey frames of at least {MIN_SIZE} pixels a "
@@ -117,12 +120,21 @@ class _Masks:
 class Pairs:
     """Each frame of `firsts`, with the one `lag` places on in `seconds`.
 
-    A pair leaves out what the mask or the walls of either of its frames do.
+    A pair leaves out what the mask or the walls of either of its frames do. `more` are the bytes
+    a pixel that must be free beside one pair's.
     """
 
     def __init__(
-        self, firsts: Stack, seconds: Stack, lag: int, setup: Setup, mask: Any, walls: Any
+        self,
+        firsts: Stack,
+        seconds: Stack,
+        lag: int,
+        setup: Setup,
+        mask: Any,
+        walls: Any,
+        more: int,
     ) -> None:
+        check_memory(footprint(firsts.size, 2, setup.preset, more), firsts.size, firsts.device)
         self.firsts, self.seconds, self.lag, self.setup = firsts, seconds, lag, setup
         self.count = len(firsts) - lag
         self.mask = _Masks(mask, "mask", firsts, self.count)

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from ..core.arrays import as_tensor
 from ..core.checks import check_choice
-from ..core.precision import CPU
 from ..ops.domain import one_flag
-from ..terms.frames import MIN_SIZE, Frames
+from ..terms.frames import Frames
 from ..terms.no_slip import NoSlip
-from .footprint import check_memory, footprint
+from .footprint import check_memory, device_of, footprint
 from .inputs import check_frames, fill_masked, fluid_pixels, solid_pixels, usable_pixels
 from .parts import AnyPrior, Data, assemble
 from .presets import PRESETS, Preset
@@ -66,21 +65,19 @@ class Task:
         reference: str = "midpoint",
         periodic: bool = False,
         max_steps: int | None = None,
-        uncertainty: bool = False,
-        samples: int = 0,
+        more: int = 0,
         **parameters: Any,
     ) -> Self:
         """From the arguments of `estimate`. `parameters` are the prior's.
 
-        `uncertainty` and `samples` count towards the memory that must be free.
+        `more` are the bytes a pixel that must be free beside the solve's own.
         """
         check_choice(preset, PRESETS, "preset")
         if max_steps is not None and max_steps < 1:
             raise ValueError(f"max_steps must be at least 1, got {max_steps}")
         given = tuple(getattr(frame0, "shape", ()))
-        if ndim <= len(given) <= ndim + 2 and min(given[-ndim:]) >= MIN_SIZE:  # before any copy
-            device = frame0.device if isinstance(frame0, Tensor) else CPU
-            check_memory(footprint(given, ndim, preset, uncertainty, samples), given, device)
+        if ndim <= len(given) <= ndim + 2:  # before any copy is made
+            check_memory(footprint(given, ndim, preset, more), given, device_of(frame0))
         frame0, frame1 = as_tensor(frame0, "frame0"), as_tensor(frame1, "frame1")
         check_frames(frame0, frame1, ndim, finite=False)
         single = frame0.ndim == ndim

@@ -112,8 +112,20 @@ def derivatives(flow: np.ndarray, step: float = 1) -> dict[str, np.ndarray]:
     """The vorticity and divergence of a flow with y down: NaN on and beside a NaN."""
     if min(flow.shape[1:]) < 2:
         return dict.fromkeys(("vorticity", "divergence"), np.full(flow.shape[1:], np.nan))
-    (uy, ux), (vy, vx) = (np.gradient(component, step) for component in flow)
-    return {"vorticity": vx - uy + 0 * flow[0], "divergence": ux + vy + 0 * flow[0]}
+    u, v = flow
+
+    def slope(component: np.ndarray, axis: int) -> np.ndarray:
+        return np.gradient(component, step, axis=axis)
+
+    return {
+        "vorticity": slope(v, 1) - slope(u, 0) + 0 * u,
+        "divergence": slope(u, 1) + slope(v, 0) + 0 * u,
+    }
+
+
+def scaled(values: np.ndarray, factors: Any) -> np.ndarray:
+    """Their product as float32, without a whole array of double precision in between."""
+    return np.multiply(values, factors, out=np.empty(values.shape, np.float32), dtype=np.float64)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -198,9 +210,11 @@ class FlowField:
         units, masked = self.calibration, self.masked
         hidden = masked if guesses else ~self.known
         flow = np.where(hidden, np.float32("nan"), self.flow)
-        (u, v), factors, per_time = flow * units.factors, derived_factors(units), f"1/{units.time}"
+        factors, per_time = derived_factors(units), f"1/{units.time}"
         derived = {**derivatives(flow, self.grid.step), **self.statistics}
-        derived |= {name: derived[name] * factors[name] for name in factors if name in derived}
+        for name in factors.keys() & derived.keys():
+            derived[name] = scaled(derived[name], factors[name])
+        u, v = scaled(flow, units.factors)
         turn = "clockwise" if units.y_axis == "down" else "anticlockwise"
         physical = {
             "u": (u, units.speed, "velocity along x, to the right"),
@@ -233,7 +247,9 @@ class FlowField:
         }
         if self.walls is not None:
             flags["walls"] = (self.walls, "1 on solid bodies at rest")
-        found = {name: (a.astype(np.float32), *words) for name, (a, *words) in physical.items()}
+        found = {
+            name: (np.asarray(a, np.float32), *words) for name, (a, *words) in physical.items()
+        }
         found |= {name: (a.astype(np.int8), "1", text) for name, (a, text) in flags.items()}
         if "count" in derived:
             count = derived["count"].astype(np.int32)

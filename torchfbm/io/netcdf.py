@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .attributes import describe
-from .field import FlowField, Variables
+from .field import FlowField, Variables, scaled
 from .files import PathLike, check_size, whole_file
 
 QUANTUM = 2.0**-10  # pixels, or per frame for the vorticity; at most half of it is lost
@@ -44,7 +44,7 @@ def _rounded(name: str, values: np.ndarray, field: FlowField) -> np.ndarray:
 def as_stored(field: FlowField) -> FlowField:
     """The field with its flow as a file would give it back."""
     factors = field.calibration.factors
-    velocity = np.where(field.masked, np.nan, field.flow * factors).astype(np.float32)
+    velocity = scaled(np.where(field.masked, np.float32("nan"), field.flow), factors)
     rounded = np.stack([_rounded(*each, field) for each in zip("uv", velocity, strict=True)])
     return replace(field, flow=(rounded / factors).astype(np.float32))
 

@@ -18,6 +18,7 @@ from ..io import FileError
 from .run import Run, Written
 
 LANES = 2  # more would each take a solve's memory, for little gain
+SPARE = 2  # times their typical need, which must be free for the lanes
 LEAST_PIXELS = 500_000  # on smaller frames the lanes would mostly wait for Python's lock
 
 
@@ -34,7 +35,7 @@ class LaneRun(Run):
             device.type == "cpu"
             and torch.get_num_threads() >= LANES
             and math.prod(self.view.shape) >= LEAST_PIXELS
-            and free_memory(device) > (LANES + 1) * self.options.processes * self.view.need
+            and free_memory(device) > SPARE * LANES * self.options.processes * self.view.need()
         )
 
     def _start(

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..flow.footprint import check_memory
-from ..flow.series.sliding import FEWEST_FRAMES
+from ..flow.footprint import POOLED, check_memory
+from ..flow.series.sliding import FEWEST_FRAMES, window_bytes
 from ..io import FileError
 from ..io.catalogue import ALL, some
 from ..io.field import VOID
@@ -200,6 +200,13 @@ def _list_pairs(recording: Recording, folder: RunFolder, options: Options) -> No
     folder.save()
 
 
+def check_room(view: View, count: int, options: Options, device: torch.device) -> None:
+    """Refuse a run of `count` pairs whose solves cannot fit in the free memory."""
+    more = window_bytes(count) if options.time_resolved else POOLED * options.ensemble
+    sharing = options.processes if device.type == "cpu" else 1
+    check_memory(sharing * view.need(more), view.shape, device)
+
+
 def plan_run(recording: Recording, path: Path, options: Options, device: torch.device) -> Run:
     pairs, view = recording.timeline.pairs, recording.view
     if options.background:
@@ -211,7 +218,8 @@ def plan_run(recording: Recording, path: Path, options: Options, device: torch.d
     names = [pair.name for pair in pairs]
     if unknown := sorted({*options.drop, *options.keep}.difference(names)):
         raise ValueError(f"{unknown[0]}: no pair has this name; they are {some(names)}")
-    check_memory(view.need, view.shape, device)
+    if options.overwrite or not (path / MANIFEST).exists():  # an older run may have nothing left
+        check_room(view, len(pairs), options, device)
     settings = _settings(recording, options)
     folder = _claim(recording, path, options, settings)
     _list_pairs(recording, folder, options)

@@ -21,7 +21,7 @@ from .finishing import finish, finish_ensemble
 from .folder import Entry
 from .jobs import Memory, Plan, run_jobs
 from .options import Options
-from .planning import plan_run
+from .planning import check_room, plan_run
 from .recording import Recording, open_recording
 from .run import Run
 
@@ -73,6 +73,8 @@ def execute(
         problems.extend(recording.timeline.problems)
         runs.append(run := plan_run(recording, output, options, device))
         jobs, count = run.jobs(), len(run.pairs)
+        if jobs:
+            check_room(run.view, count, options, device)
         if done := count - sum(map(len, jobs)):
             tell(f"resuming: {done} are done already")
         bar = tqdm(total=count * run.passes, initial=done, unit="pair", disable=not jobs)

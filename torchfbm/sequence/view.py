@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..flow.estimate import estimate
-from ..flow.footprint import footprint
+from ..flow.footprint import UNCERTAINTY, already_checked, footprint
 from ..flow.inputs import check_frames
 from ..flow.readout import quietly
 from ..flow.result import FlowEstimate
@@ -138,10 +138,10 @@ class View:
     def shape(self) -> tuple[int, ...]:
         return tuple(side.stop - side.start for side in self.window)
 
-    @property
-    def need(self) -> int:
-        """The memory of one solve, in bytes."""
-        return footprint(self.shape, 2, self.estimation["preset"], self.estimation["uncertainty"])
+    def need(self, more: int = 0) -> int:
+        """The bytes of one solve, and `more` for each pixel."""
+        more += UNCERTAINTY * bool(self.estimation["uncertainty"])
+        return footprint(self.shape, 2, self.estimation["preset"], more)
 
     @property
     def grid(self) -> Grid:
@@ -184,9 +184,9 @@ class View:
     def solve(
         self, images: np.ndarray, regions: Regions, device: torch.device, **changes: Any
     ) -> FlowEstimate:
-        """Its `notes` are not raised as warnings."""
+        """Its `notes` are not raised as warnings, and the caller has checked the memory."""
         options = {**regions._asdict(), **self.estimation, **changes}
-        with quietly():
+        with quietly(), already_checked():
             result = estimate(*on_device(images, device), **options)
         kept = regions.mask
         if kept is not None and (self.masks or self.regions.mask is not None):

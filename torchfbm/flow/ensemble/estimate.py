@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...terms.summed import Sums, add
+from ..footprint import POOLED
 from ..readout import warn_of
 from ..result import FlowEstimate
 from ..stacks import Pairs, Setup, Stack
@@ -39,7 +40,8 @@ def estimate_ensemble(
     shape0, shape1 = ((len(stack), *stack.size) for stack in (firsts, seconds))
     if shape0 != shape1:
         raise ValueError(f"frames0 and frames1 must have the same shape, got {shape0} and {shape1}")
-    pairs, report = Pairs(firsts, seconds, 0, setup, mask, walls), progress or (lambda done: None)
+    pairs = Pairs(firsts, seconds, 0, setup, mask, walls, POOLED)
+    report = progress or (lambda done: None)
     solver, done = passes(pairs.count, setup, uncertainty), 0
     summand = next(solver)
     while True:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..readout import warn_of
 from ..result import FlowEstimate
 from ..stacks import Pairs, Setup, Stack
-from .sliding import FEWEST_FRAMES, Sliding, Step, blocks
+from .sliding import FEWEST_FRAMES, Sliding, Step, blocks, window_bytes
 
 
 def _intervals(times: Any, count: int) -> list[float]:
@@ -68,7 +68,8 @@ def estimate_sequence(
             f"a sequence needs at least {FEWEST_FRAMES} frames, got {len(stack)}; "
             "use estimate for one pair"
         )
-    pairs, intervals = Pairs(stack, stack, 1, setup, mask, walls), _intervals(times, len(stack))
+    pairs = Pairs(stack, stack, 1, setup, mask, walls, window_bytes(len(stack) - 1))
+    intervals = _intervals(times, len(stack))
     count, report = pairs.count, progress or (lambda done: None)
     sliding = Sliding(lambda k: Step(pairs.task(k), intervals[k]), count, uncertainty, acceleration)
     whole: dict[str, Any] = {}

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ...terms.frames import Frames
+from ..footprint import HELD
 from ..readout import Extras, as_estimate, read_out
 from ..result import FlowEstimate
 from ..solver import Optimum
@@ -41,6 +42,11 @@ def blocks(count: int) -> list[range]:
 
 def _window(block: range, count: int) -> range:
     return range(max(block.start - MARGIN, 0), min(block.stop + MARGIN, count))
+
+
+def window_bytes(count: int) -> int:
+    """What the window over `count` pairs holds for each pixel, beside the solve of one."""
+    return HELD * (min(count, BLOCK + 2 * MARGIN) - 1)
 
 
 def _alone(task: Task) -> Optimum:
