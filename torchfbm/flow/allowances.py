@@ -71,7 +71,7 @@ def hidden_detail(optimum: Optimum, flow: Tensor) -> Tensor:
 def between_spots(
     optimum: Optimum, variance: Tensor, flow: Tensor, measured: Tensor, accounts: list[Account]
 ) -> Tensor:
-    """The same for rigid spots, which have no size and do not lock, given the posterior `variance`."""
+    """The same for rigid spots, which have no size and do not lock, given their `variance`."""
     first, periodic = slopes(flow), optimum.grid.periodic
     slope, bend = (_power(d, periodic) for d in (first, torch.cat([*map(slopes, first)])))
     spotted = measured * torch.stack([account.weight for account in accounts])[:, None]

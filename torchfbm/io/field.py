@@ -247,8 +247,8 @@ class FlowField:
         }
         if self.walls is not None:
             flags["walls"] = (self.walls, "1 on solid bodies at rest")
-        found = {
-            name: (np.asarray(a, np.float32), *words) for name, (a, *words) in physical.items()
+        found: Variables = {
+            n: (np.asarray(a, np.float32), u, t) for n, (a, u, t) in physical.items()
         }
         found |= {name: (a.astype(np.int8), "1", text) for name, (a, text) in flags.items()}
         if "count" in derived:
