@@ -66,25 +66,27 @@ def ffpiv_on(pair: Pair) -> Iterator[Callable[[], None]]:
 
 
 def beside_peers(pairs: Frames) -> Iterator[Row]:
-    """OpenPIV makes three passes, down to windows of 32 px, and ffpiv makes one."""
+    """OpenPIV makes three passes, down to windows of 32 px."""
     for name, pair in pairs.items():
-        with ffpiv_on(pair) as ffpiv:
-            contenders: dict[str, Callable[[], object]] = {
-                "accurate": partial(accuracy.ours, *pair),
-                "DIS": partial(opencv_dis, *pair),
-                "fast": partial(accuracy.ours, *pair, preset="fast"),
-                "ffpiv": ffpiv,
-                "OpenPIV": partial(openpiv_vectors, *pair, (64, 32, 32), (32, 16, 16)),
-            }
-            times = take_turns(contenders, _rounds(pair[0]))
-        for ours, peer in (
-            ("accurate", "DIS"),
-            ("accurate", "OpenPIV"),
-            ("fast", "DIS"),
-            ("fast", "ffpiv"),
-        ):
+        contenders: dict[str, Callable[[], object]] = {
+            "accurate": partial(accuracy.ours, *pair),
+            "DIS": partial(opencv_dis, *pair),
+            "fast": partial(accuracy.ours, *pair, preset="fast"),
+            "OpenPIV": partial(openpiv_vectors, *pair, (64, 32, 32), (32, 16, 16)),
+        }
+        times = take_turns(contenders, _rounds(pair[0]))
+        for ours, peer in (("accurate", "DIS"), ("accurate", "OpenPIV"), ("fast", "DIS")):
             target = TARGETS.get((ours, name, peer))
             yield ratio_row(f"{name}: {ours} / {peer}", times[ours], times[peer], target)
+
+
+def beside_ffpiv(pairs: Frames) -> Iterator[Row]:
+    """Each turn has three calls, since ffpiv's first after a pause can take twice as long."""
+    for name, pair in pairs.items():
+        with ffpiv_on(pair) as ffpiv:
+            ours = partial(accuracy.ours, *pair, preset="fast")
+            target = TARGETS.get(("fast", name, "ffpiv"))
+            yield compare(f"{name}: fast / ffpiv", ours, ffpiv, target, 3, 3)
 
 
 def error_bars(pairs: Frames) -> Iterator[Row]:

@@ -189,6 +189,7 @@ def plot(table: dict[str, list[float]], path: Path) -> None:
 def main() -> None:
     parts: dict[str, Callable[[], Iterator[Row]]] = {
         "peers": lambda: lab_speed.beside_peers(frames),
+        "ffpiv": lambda: lab_speed.beside_ffpiv(some),
         "error-bars": lambda: lab_speed.error_bars(some),
         "ffts": lambda: lab_speed.beside_its_ffts(some),
         "recording": lambda: lab_speed.recording(some.get("jet") or some["1024²"]),
