@@ -82,3 +82,18 @@ def test_the_short_filters_agree_with_the_spectral_ones(monkeypatch, spacing, pe
     short = aligned()
     monkeypatch.setattr(module, "SMALL", 10**6)
     assert 0 < relative(short, aligned()) < 0.03
+
+
+@pytest.mark.parametrize("small", [0, 10**6])
+@pytest.mark.parametrize("with_background", [False, True])
+def test_gradients_reach_frames_that_were_searched_without(monkeypatch, small, with_background):
+    monkeypatch.setattr(module, "SMALL", small)
+    images, flow = randn(2, 1, 20, 24).requires_grad_(), randn(1, 2, 20, 24, seed=1)
+
+    def moved(images):
+        frames = Frames(*images.split(1), reference="midpoint", periodic=True)
+        with torch.no_grad():
+            frames.coarse(4)
+        return Level(frames, 1, frames.grid(1), 2, with_background).align(flow).frame1
+
+    assert torch.autograd.gradcheck(moved, images, fast_mode=True, atol=1e-3)

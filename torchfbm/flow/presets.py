@@ -9,7 +9,7 @@ from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
 from ..terms.base import DataTerm
 from ..terms.frame_difference import FrameDifference
-from ..terms.frames import SMALL, is_small
+from ..terms.frames import is_small
 from ..terms.spots.term import RigidSpots
 from .mending import Mending
 from .search import CoarseToFine, Search
@@ -45,7 +45,7 @@ SOONER: dict[int, dict[str, Any]] = {
         "tolerance": 0.22,
         "headroom": 2.5,
     },
-    SMALL: {"fitting_iterations": 4, "iterations": 12, "tolerance": 0.15},
+    0: {"fitting_iterations": 4, "iterations": 12, "tolerance": 0.15},  # unless it `is_small`
 }
 
 PRESETS = {

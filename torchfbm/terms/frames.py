@@ -109,11 +109,12 @@ class Frames:
         size = self.size if self.periodic else tuple(n + -n % spacing for n in self.size)
         return FineImages(layers, KERNELS[spacing], oversampling // spacing, size, self.periodic)
 
-    def _modes(self, with_background: bool) -> tuple[Tensor, Torus]:
+    def _modes(self, spacing: int, with_background: bool) -> tuple[Tensor, Torus]:
         """Both frames' spectrum and its cells: the pixels if small, and else those of 2 pixels."""
         cells = self.pixels if is_small(self.size) else self.grid(2).torus
-        if with_background:
-            return to_fourier(fade_out(self.detail + self.background, cells.shape)), cells
+        if spacing == 1:  # this one may join a graph, which the search's own spectrum has left
+            frames = self.detail + self.background if with_background else self.detail
+            return to_fourier(fade_out(frames, cells.shape)), cells
         if self._spectrum is None and is_small(self.size):
             self._spectrum = to_fourier(fade_out(self.detail, cells.shape))
         if self._spectrum is None:
@@ -126,7 +127,7 @@ class Frames:
 
     def spectral_images(self, spacing: int, oversampling: int, with_background: bool) -> Tensor:
         """The same through the spectrum: for small frames, and for wider cells."""
-        (spectrum, source), cells = self._modes(with_background), self.grid(spacing).torus
+        (spectrum, source), cells = self._modes(spacing, with_background), self.grid(spacing).torus
         if spacing > 1:
             spectrum = restrict(spectrum, source, cells)
         k2 = squared_wavenumber(cells, self.detail.dtype, self.detail.device)
