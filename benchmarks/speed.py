@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from matplotlib.ticker import LogLocator
 from torch import Tensor
 
 from torchfbm import estimate, nn
@@ -181,6 +182,9 @@ def plot(table: dict[str, list[float]], path: Path) -> None:
         axes.plot(seconds, error, "C3o" if name.startswith("torchfbm") else "ks")
         axes.annotate(name, (seconds, error), (0, 7), textcoords="offset points", ha="center")
     axes.set(xscale="log", xlabel="seconds a pair", ylabel="end-point error (px), geometric mean")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
     axes.margins(0.2)
     axes.set_ylim(bottom=0)
     save(figure, path)
