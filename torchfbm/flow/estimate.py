@@ -46,7 +46,7 @@ def estimate(
         frame0, frame1: tensors or arrays, (H, W), (B, H, W) or (B, C, H, W), of any real type
             and intensity scale, at least 16 pixels a side.
         preset: "accurate", "fast", or "best", which goes on to model particles as rigid spots, and
-            takes about ten times as long.
+            takes 10 to 20 times as long.
         data: a part from `torchfbm.terms`, or any differentiable `data(frame0, frame1, flow)` that
             returns a mean over pixels, such as `nn.DFDLoss()`. A callable gets the frames with
             their own grey levels, as float32 (B, C, H, W), and `mask=` if there is one.
