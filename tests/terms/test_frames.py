@@ -35,7 +35,7 @@ def test_the_oversampled_warp_is_the_spline_warp(size, reference, before):
     )
     aligned = Level(frames, 1, frames.grid(1), 3).align(flow)
     for moved, image, share in zip(aligned, images, (-before, 1 - before), strict=False):
-        assert relative(moved, warp(image[None], share * flow, periodic=True)) < 0.015
+        assert relative(moved, warp(image[None], share * flow, periodic=True)) < 0.01
 
 
 def test_with_no_mask_a_pixel_is_as_valid_as_under_a_mask_of_ones():
