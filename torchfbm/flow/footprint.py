@@ -1,14 +1,13 @@
 """The memory that a solve takes, known before it starts."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
 from ..core.cache import cache_info
+from ..core.flags import Flag
 from ..core.memory import NotEnoughMemory, free_memory
 from ..core.precision import CPU
 from ..terms.frames import MOST_STORED
@@ -21,7 +20,8 @@ CHANNEL, UNCERTAINTY, SAMPLE = 40, 30, 16  # more for each further channel, for 
 HELD, POOLED = 50, 80  # more for each further pair in a sequence's window, and for an ensemble
 UNCHECKED = 1 << 26  # bytes; a smaller need is not worth asking the system about
 
-_CHECKED = ContextVar("checked", default=False)
+# For the pairs of a run, which was checked as a whole: what it holds is no longer free.
+already_checked = Flag("already_checked")
 
 
 def footprint(shape: Sequence[int], ndim: int, preset: str, more: int = 0) -> int:
@@ -45,7 +45,7 @@ def _gigabytes(nbytes: float) -> str:
 
 
 def check_memory(need: int, shape: Sequence[int], device: torch.device) -> None:
-    if need <= UNCHECKED or _CHECKED.get():
+    if need <= UNCHECKED or already_checked:
         return
     free = free_memory(device) + cache_info().nbytes  # the constants are part of the need
     if need > free:
@@ -54,13 +54,3 @@ def check_memory(need: int, shape: Sequence[int], device: torch.device) -> None:
             f"of memory, but {_gigabytes(free)} GB is free on {device}; solve a smaller region "
             "(--roi), or ask for less at once"
         )
-
-
-@contextmanager
-def already_checked() -> Iterator[None]:
-    """For the pairs of a run, which was checked as a whole: what it holds is no longer free."""
-    token = _CHECKED.set(True)
-    try:
-        yield
-    finally:
-        _CHECKED.reset(token)

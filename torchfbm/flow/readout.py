@@ -1,15 +1,13 @@
 """From the solver's optimum to what the caller gets."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.checks import check_finite
+from ..core.flags import Flag
 from ..terms.particles import within
 from .fitting import observe
 from .guess import guess_blanks
@@ -21,7 +19,7 @@ from .solver import Optimum
 from .task import Task
 from .uncertainty import deviations, standard_deviation
 
-_QUIET = ContextVar("quiet", default=False)
+quietly = Flag("quietly")  # no notes are raised; a filter of warnings would hold for all threads
 
 
 class Extras(NamedTuple):
@@ -116,18 +114,8 @@ def as_estimate(fields: dict[str, Any], single: bool) -> FlowEstimate:
     return FlowEstimate(**found)
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    """No notes are raised in this thread. A filter of warnings would hold for all threads."""
-    token = _QUIET.set(True)
-    try:
-        yield
-    finally:
-        _QUIET.reset(token)
-
-
 def warn_of(result: FlowEstimate, stacklevel: int) -> FlowEstimate:
     """Raise its notes as warnings. `stacklevel` is as the caller would give it."""
-    for note in () if _QUIET.get() else result.notes:
+    for note in () if quietly else result.notes:
         warnings.warn(note, FlowWarning, stacklevel=stacklevel + 1)
     return result
