@@ -1,4 +1,7 @@
-"""What release 0.1.0 (07b7784) offered still exists, and what it stored opens and resumes."""
+"""What each release offered still exists, and what it stored opens and resumes.
+
+Formats, units and networks' values are pinned exactly. A solve may change, if it gets no worse.
+"""
 
 import json
 import os
@@ -11,6 +14,7 @@ import numpy as np
 import pytest
 import torch
 import xarray
+from scipy.ndimage import map_coordinates
 
 from tests.released import write
 from torchfbm.cli.main import main as command
@@ -19,23 +23,44 @@ from torchfbm.lightning.benchmark import main as benchmark
 from torchfbm.lightning.train import main as train
 from torchfbm.models import load_network
 
-STORED = Path(__file__).parent / "07b7784"
-RELEASED = json.loads((STORED / "interface.json").read_text())
-NUMBERS = dict(np.load(STORED / "numbers.npz"))
-SAME = {"atol": 2e-3, "rtol": 0}  # px; what a solve in float32 moves by between machines
+HERE = Path(__file__).parent
+RELEASES = ("07b7784", "0ab1771")
+INTERFACES = {name: json.loads((HERE / name / "interface.json").read_text()) for name in RELEASES}
+# All releases drew their frames from the same seeds, and the second stored the true flows.
+TRUTH = [np.load(HERE / "0ab1771/numbers.npz")[f"truth/{index}"] for index in range(4)]
+ROUND_OFF = {"atol": 2e-3, "rtol": 0}  # px; what a network in float32 moves by between machines
+each_release = pytest.mark.parametrize("release", RELEASES)
 
 
 @pytest.fixture(scope="module")
 def current():
-    return write.interface()
+    return write.interface(internal=True)
 
 
-@pytest.fixture
-def stored(tmp_path, monkeypatch):
-    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+@pytest.fixture(params=RELEASES)
+def stored(request, tmp_path, monkeypatch):
+    """The numbers that a release recorded. Its files are in the working folder."""
+    shutil.copytree(HERE / request.param, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["train.py"])
     monkeypatch.setattr(os, "environ", os.environ.copy())  # Lightning leaves its seed there
+    return dict(np.load("numbers.npz"))
+
+
+def assert_no_worse(new, old, truth):
+    """On the pixels that the release measured. A flow of another unit or sign is far worse."""
+    new_error, old_error = (np.linalg.norm(flow - truth, axis=-3) for flow in (new, old))
+    known = np.isfinite(old_error)
+    assert new_error[known].mean() <= 1.03 * old_error[known].mean()
+
+
+def in_first_frame(flow):
+    """A flow at the midpoint, with each vector moved to the start of its path."""
+    moved = flow
+    for _ in range(8):
+        places = np.indices(flow.shape[1:]) + moved[::-1] / 2
+        moved = np.stack([map_coordinates(part, places, mode="nearest") for part in flow])
+    return moved
 
 
 def assert_accepts_the_same_calls(old, new):
@@ -45,9 +70,11 @@ def assert_accepts_the_same_calls(old, new):
     assert [entry for entry in set(new) - set(old) if entry.endswith(" required")] == []
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_names_keep_their_arguments_and_defaults(current, name):
-    old, new = RELEASED["names"][name], current["names"][name]
+@pytest.mark.parametrize(
+    ("release", "name"), [(r, name) for r in RELEASES for name in INTERFACES[r]["names"]]
+)
+def test_names_keep_their_arguments_and_defaults(current, release, name):
+    old, new = INTERFACES[release]["names"][name], current["names"][name]
     assert_accepts_the_same_calls(old.get("parameters", []), new.get("parameters", []))
     assert old.get("module") == new.get("module")  # a user's pickles name it
     for member, parameters in old.get("members", {}).items():
@@ -55,9 +82,9 @@ def test_names_keep_their_arguments_and_defaults(current, name):
         assert_accepts_the_same_calls(parameters or [], new["members"][member] or [])
 
 
-def test_the_pins_cover_the_released_reference():
-    tables = (STORED / "reference.md").read_text("utf-8").split("## `torchfbm`")[1]
-    pinned = set(re.findall(r"\w+", json.dumps(RELEASED["names"])))
+def test_the_pins_cover_the_first_reference():
+    tables = (HERE / "07b7784/reference.md").read_text("utf-8").split("## `torchfbm`")[1]
+    pinned = set(re.findall(r"\w+", json.dumps(INTERFACES["07b7784"]["names"])))
     cells = [row.split("|")[1] for row in tables.splitlines() if row.startswith("| `")]
     named = {word for cell in cells for word in re.findall(r"\w+", cell)}
     named |= set(re.findall(r"`\.(\w+)`", tables))
@@ -65,9 +92,16 @@ def test_the_pins_cover_the_released_reference():
     assert named <= pinned
 
 
+def test_the_pins_cover_the_second_reference():
+    listed = re.findall(r"^   ([\w.]+)$", (HERE / "0ab1771/reference.md").read_text("utf-8"), re.M)
+    assert len(listed) > 90
+    assert {f"torchfbm.{name}" for name in listed} <= set(INTERFACES["0ab1771"]["names"])
+
+
+@each_release
 @pytest.mark.parametrize("part", ["flags", "keys"])
-def test_commands_keep_their_flags_and_configs_their_keys(current, part):
-    for name, options in RELEASED[part].items():
+def test_commands_keep_their_flags_and_configs_their_keys(current, release, part):
+    for name, options in INTERFACES[release][part].items():
         assert set(options) <= set(current[part][name]), name
 
 
@@ -75,7 +109,7 @@ def test_commands_keep_their_flags_and_configs_their_keys(current, part):
 def test_result_files_open_whole(stored, kind):
     field = read_field(f"result.{kind}")
     for name in ("flow",) if kind == "flo" else ("flow", "std", "measured"):
-        np.testing.assert_array_equal(getattr(field, name), NUMBERS[f"{kind}/{name}"])
+        np.testing.assert_array_equal(getattr(field, name), stored[f"{kind}/{name}"])
     assert field.masked[:2].all()
     if kind != "flo":
         assert field.calibration == Calibration(
@@ -86,21 +120,16 @@ def test_result_files_open_whole(stored, kind):
 
 
 def test_text_is_written_as_it_was(stored):
-    write_field(
-        "new.txt", FlowField(flow=NUMBERS["flo/flow"], calibration=Calibration(y_axis="up"))
-    )
+    write_field("new.txt", FlowField(flow=stored["flo/flow"], calibration=Calibration(y_axis="up")))
     assert Path("new.txt").read_text() == Path("result.txt").read_text()
 
 
-def test_a_config_gives_the_same_result(stored):
+def test_a_config_gives_no_worse_a_result(stored):
     words = "estimate frames/0_a.png frames/0_b.png --config estimate.yaml -o new.nc"
     assert command(words.split()) == 0
     new, old = read_field("new.nc"), read_field("result.nc")
-    # The solve ends once the measured pixels have settled, so those beside the mask may differ.
-    np.testing.assert_allclose(new.flow, old.flow, atol=0.02, rtol=0)
-    assert np.nanmean(np.abs(new.flow - old.flow)) < SAME["atol"]
-    # The release's error bars were too narrow, so they may grow, and no more than that.
-    assert 1 <= np.nanmedian(new.std / old.std) < 1.5
+    assert_no_worse(new.flow, old.flow, in_first_frame(TRUTH[0]))
+    assert 0.5 < np.nanmedian(new.std / old.std) < 2  # in the same unit
     assert new.calibration == old.calibration
     assert old.settings.items() <= new.settings.items()
 
@@ -110,10 +139,10 @@ def test_a_half_finished_recording_resumes(stored):
     assert len(kept) == 5  # three results, the background and the prior
     assert command(f"{write.SEQUENCE} run".split()) == 0
     assert all(path.read_bytes() == content for path, content in kept.items())
-    for name in ("3", "statistics"):
-        np.testing.assert_allclose(
-            read_field(f"run/{name}.nc").flow, NUMBERS[f"run/{name}"], **SAME
-        )
+    flows = [read_field(f"run/{index}.nc").flow for index in range(4)]
+    assert_no_worse(flows[3], stored["run/3"], TRUTH[3])
+    mean = read_field("run/statistics.nc").flow
+    np.testing.assert_allclose(mean, np.mean(flows, 0), atol=1e-5)
     assert xarray.load_dataset("run/statistics.nc")["count"].max() == 4
 
 
@@ -121,7 +150,7 @@ def test_a_half_finished_experiment_resumes(stored, capsys):
     assert benchmark(f"{write.LINEAR} experiment".split()) == 0
     assert capsys.readouterr().out.count("done in") == 4
     table = np.loadtxt("experiment/results.csv", delimiter=",", skiprows=1, usecols=(2, 3, 4))
-    np.testing.assert_allclose(table, NUMBERS["experiment"], atol=1e-6)
+    np.testing.assert_allclose(table, stored["experiment"], atol=1e-6)
 
 
 def predict(path):
@@ -129,17 +158,26 @@ def predict(path):
         return load_network(path)(*write.read_pair()).numpy()
 
 
+def assert_predicts(name, flow, released):
+    """The hybrid network holds the solver, so its flow may get better."""
+    if name == "hybrid":
+        assert_no_worse(flow, released, TRUTH[0])
+    else:
+        np.testing.assert_allclose(flow, released, **ROUND_OFF)
+
+
 @pytest.mark.parametrize("name", write.NETWORKS)
 def test_a_checkpoint_predicts_what_it_did(stored, name):
-    np.testing.assert_allclose(predict(f"{name}.ckpt"), NUMBERS[f"{name}/3"], **SAME)
+    weights = torch.load(f"{name}.ckpt", weights_only=True)["state_dict"]
+    for key, value in load_network(f"{name}.ckpt").state_dict().items():
+        assert torch.equal(value, weights[key])
+    assert_predicts(name, predict(f"{name}.ckpt"), stored[f"{name}/3"])
 
 
-# In the release itself, a last-bit change of the hybrid's weights moves its flow by up to 0.018 px
-# three steps later.
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("name", "limit"), [("compact", SAME["atol"]), ("hybrid", 0.03)])
-def test_a_checkpoint_resumes(stored, name, limit):
+@pytest.mark.parametrize("name", write.NETWORKS)
+def test_a_checkpoint_resumes(stored, name):
     assert train(["fit", "--config", f"{name}.yaml", "--ckpt_path", f"{name}.ckpt"]) == 0
     flow = predict(f"{name}-step=6.ckpt")
-    np.testing.assert_allclose(flow, NUMBERS[f"{name}/6"], atol=limit, rtol=0)
-    assert np.abs(flow - NUMBERS[f"{name}/3"]).max() > 2 * SAME["atol"]
+    assert_predicts(name, flow, stored[f"{name}/6"])
+    assert np.abs(flow - predict(f"{name}.ckpt")).max() > 2 * ROUND_OFF["atol"]

@@ -1,4 +1,4 @@
-"""Record what a release offers and stores: python write.py FOLDER, with that release installed.
+"""Record what a release offers and stores: python -m tests.released.write FOLDER.
 
 The folders beside this file came from it, as it was at their release, and are never written again.
 """
@@ -19,11 +19,12 @@ import torch
 from PIL import Image
 
 import torchfbm
+from docs._site.public import PACKAGES, public_members
+from tests.released.write_objects import write_objects
 from torchfbm.cli.main import main as command
 from torchfbm.cli.parser import _parsers
 
-PACKAGES = "nn analysis analysis.metrics data io models lightning inverse solvers"
-EXPERIMENTS = "paper restoration linear elliptic directionality volume"
+EXPERIMENTS = "paper restoration linear elliptic directionality volume channel"
 SEQUENCE = "sequence frames --config sequence.yaml -o"
 LINEAR = "--config linear.yaml --out"
 CONFIGS = {
@@ -65,7 +66,7 @@ def parameters(function):
     ]
 
 
-def describe(value):
+def describe(value, internal):
     if inspect.ismodule(value) or (inspect.isclass(value) and issubclass(value, Exception)):
         return {}
     entry = {"parameters": parameters(value)}
@@ -73,19 +74,23 @@ def describe(value):
         entry["module"] = value.__module__
         ours = [kind for kind in value.__mro__ if kind.__module__.startswith("torchfbm")]
         names = sorted({name for kind in ours for name in vars(kind) if not name.startswith("_")})
-        members = {name: getattr(value, name) for name in names}
+        members = {n: getattr(value, n) for n in (names if internal else public_members(value))}
         entry["members"] = {
             n: parameters(m) if inspect.isfunction(m) else None for n, m in members.items()
         }
     return entry
 
 
-def interface():
-    """The public names, each command's flags and each experiment's keys."""
+def interface(internal=False):
+    """The public names, each command's flags and each experiment's keys.
+
+    With `internal`, classes list the members that the reference does not show too.
+    """
     names = {}
-    for package in ("torchfbm", *(f"torchfbm.{name}" for name in PACKAGES.split())):
+    for package in ("torchfbm", *(f"torchfbm.{name}" for name in PACKAGES)):
         module = import_module(package)
-        names |= {f"{package}.{name}": describe(getattr(module, name)) for name in module.__all__}
+        for name in module.__all__:
+            names[f"{package}.{name}"] = describe(getattr(module, name), internal)
     flags = {
         name: [flag for action in parser._actions for flag in action.option_strings]
         for name, parser in _parsers()[1].items()
@@ -97,12 +102,13 @@ def interface():
     return {"names": names, "flags": flags, "keys": keys}
 
 
-def write_inputs():
+def write_inputs(numbers):
     Path("frames").mkdir()
     for index in range(4):
         generator = torch.Generator().manual_seed(index)
         flow = torchfbm.data.turbulent_flow((24, 32), 2, peak=1, inner=20, generator=generator)
         pair = torchfbm.data.particle_pair(flow + 0.5, density=0.12, generator=generator)
+        numbers[f"truth/{index}"] = pair.flow[0].numpy()
         for side, frame in zip("ab", pair, strict=False):
             Image.fromarray((frame[0, 0] * 255).byte().numpy()).save(f"frames/{index}_{side}.png")
     Image.fromarray(np.uint8(255 * (np.arange(24 * 32).reshape(24, 32) >= 64))).save("mask.png")
@@ -175,8 +181,7 @@ def main(folder):
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         numbers = {}
-        write_inputs()
-        for write in (write_results, write_runs, write_checkpoints):
+        for write in (write_inputs, write_results, write_runs, write_checkpoints, write_objects):
             write(numbers)
         np.savez_compressed("numbers.npz", **numbers)
         parts = (
@@ -186,6 +191,7 @@ def main(folder):
             for title, part in interface().items()
         )
         Path("interface.json").write_text("{" + ",\n".join(parts) + "}\n")
+        shutil.copy(Path(__file__).parents[2] / "docs/reference.md", ".")
         shutil.copytree(scratch, folder)
 
 

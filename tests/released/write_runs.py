@@ -1,4 +1,4 @@
-"""Finished runs in the other formats: python write_runs.py FOLDER, with a release installed.
+"""Finished runs in the other formats: python -m tests.released.write_runs FOLDER.
 
 The frames move 2 px to the right, and are black from column 30 on. f2 repeats f1 in `repeat`, and
 f3 is missing in `gap`.
@@ -6,7 +6,9 @@ f3 is missing in `gap`.
 
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import av
 import numpy as np
@@ -35,10 +37,16 @@ OTHERS = {
     "turned": "turned.mp4",
     "channels": "stack.tif",
 }
+# Runs that 0ab1771 was the first to offer.
+POOLED = {
+    "series": "plain --time-resolved --acceleration --uncertainty",
+    "ensemble": "plain --ensemble",
+    "particles": "plain --preset best --particles",
+}
 
 
 def words(name):
-    return f"sequence {(RUNS | OTHERS)[name]} --pairing consecutive -o {name}".split()
+    return f"sequence {(RUNS | OTHERS | POOLED)[name]} --pairing consecutive -o {name}".split()
 
 
 def write_others(scene):
@@ -56,6 +64,13 @@ def write_others(scene):
         container.mux(stream.encode())
 
 
+def write_unfinished_ensemble():
+    """One that is stopped after its first Gauss-Newton pass, whose sums it has stored."""
+    stop = patch("torchfbm.flow.ensemble.passes.Summed", side_effect=KeyboardInterrupt)
+    with stop, suppress(KeyboardInterrupt):
+        command([*words("ensemble")[:-1], "unfinished"])
+
+
 def main(folder):
     folder.mkdir()
     os.chdir(folder)
@@ -67,8 +82,9 @@ def main(folder):
             frame = (scene.clamp(0, 1) * 255).byte().numpy()[:, 10 - shift :][:, :48]
             Image.fromarray(frame * (np.arange(48) < 30)).save(f"{name}/f{number}.png")
     write_others(scene.clamp(0, 1).numpy())
-    for name in RUNS | OTHERS:
+    for name in RUNS | OTHERS | POOLED:
         assert command(words(name)) == 0
+    write_unfinished_ensemble()
 
 
 if __name__ == "__main__":

@@ -1,0 +1,13 @@
+mask: mask.png
+preset: accurate
+reference: first
+hurst: 1.5
+weight: 8
+divergent_share: 0.1
+max_steps: 9
+uncertainty: true
+pixel-size: 2e-2
+length_unit: mm
+dt: 0.5
+time_unit: ms
+y_axis: up

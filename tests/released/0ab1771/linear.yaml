@@ -1,0 +1,2 @@
+experiment: linear
+size: 8
