@@ -24,7 +24,7 @@ from torchfbm.data import Movie, turbulent_flow, turbulent_movie
 from torchfbm.experiments.base import markdown
 from torchfbm.experiments.dataset import peers
 from torchfbm.io import read_flo, read_image
-from torchfbm.ops.warp import warp
+from torchfbm.ops.interpolation.warp import warp
 
 from . import motions
 from .timing import median_seconds

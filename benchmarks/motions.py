@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfbm.core.shapes import Size
 from torchfbm.data import Movie, particle_pair
 from torchfbm.data.movies import CELL, film, period_of, turbulent_fluid
-from torchfbm.ops.spline import sample
+from torchfbm.ops.interpolation.spline import sample
 
 Velocity = Callable[[float, Tensor], Tensor]  # at a time, and at points (1, 2, ·, ·)
 

@@ -16,13 +16,13 @@ from torch import Tensor
 
 from torchfbm.experiments.base import markdown
 from torchfbm.experiments.paper import Paper
-from torchfbm.ops.connection import separable_power
-from torchfbm.ops.fourier import filter_field, from_fourier, power, to_fourier
-from torchfbm.ops.grid import Torus
-from torchfbm.ops.spline import sample_spline, spline_coefficients
-from torchfbm.ops.warp import positions
-from torchfbm.ops.wavelets import orthogonal_filters, wavelet_matrix
-from torchfbm.ops.wavenumbers import squared_wavenumber, wavevector
+from torchfbm.ops.grids.torus import Torus
+from torchfbm.ops.interpolation.spline import sample_spline, spline_coefficients
+from torchfbm.ops.interpolation.warp import positions
+from torchfbm.ops.spectral.fourier import filter_field, from_fourier, power, to_fourier
+from torchfbm.ops.spectral.wavenumbers import squared_wavenumber, wavevector
+from torchfbm.ops.wavelets.connection import separable_power
+from torchfbm.ops.wavelets.transform import orthogonal_filters, wavelet_matrix
 
 from .timing import take_turns
 

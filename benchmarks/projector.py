@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfbm import nn
 from torchfbm.experiments.base import markdown
-from torchfbm.ops.derivatives import DERIVATIVES
+from torchfbm.ops.grids.derivatives import DERIVATIVES
 
 RADII = (8, 12, 16, 32)  # cells
 

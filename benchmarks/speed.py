@@ -16,7 +16,7 @@ from torch import Tensor
 from torchfbm import estimate, nn
 from torchfbm.data import particle_pair, turbulent_flow
 from torchfbm.experiments.base import markdown, timed
-from torchfbm.ops.filter_banks import load_pytorch_wavelets
+from torchfbm.ops.wavelets.filter_banks import load_pytorch_wavelets
 from torchfbm.plot.canvas import panels, save
 from torchfbm.solvers import lbfgs
 

@@ -1,7 +1,7 @@
 import numpy as np
 import torch
 
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.ops.grids.torus import pixel_grid
 
 
 def seeded(seed=0):

@@ -13,6 +13,7 @@ LAYERS = [
     "core",
     "ops",
     "solvers",
+    "images",
     "terms priors",
     "analysis io",
     "data",

@@ -7,7 +7,7 @@ from tests.helpers import randn, seeded, uniform
 from torchfbm import analysis, nn, sample_fbm
 from torchfbm.analysis import metrics
 from torchfbm.analysis.errors import fit_line
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.ops.grids.torus import pixel_grid
 
 
 def test_errors_in_closed_form():

@@ -9,7 +9,7 @@ from torchfbm.analysis import is_unidirectional
 from torchfbm.analysis.directionality import expected_shortfall
 from torchfbm.data import particle_pair, texture
 from torchfbm.experiments.directionality import KINDS, Directionality
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.ops.grids.torus import pixel_grid
 
 X, Y = pixel_grid((64, 96), torch.float64, "cpu")
 

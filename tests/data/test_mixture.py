@@ -8,7 +8,7 @@ from torchfbm import estimate
 from torchfbm.analysis import divergence, vorticity
 from torchfbm.data import SyntheticPairs, mixture, motions, random_pair
 from torchfbm.data.navier_stokes import NavierStokes
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.ops.grids.torus import pixel_grid
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
 

@@ -7,8 +7,8 @@ from tests.helpers import relative, seeded
 from torchfbm.data import turbulent_movie
 from torchfbm.data.movies import film, turbulent_fluid
 from torchfbm.data.navier_stokes import NavierStokes
-from torchfbm.ops.grid import pixel_grid
-from torchfbm.ops.warp import warp
+from torchfbm.ops.grids.torus import pixel_grid
+from torchfbm.ops.interpolation.warp import warp
 
 K = 2 * math.pi / 32
 

@@ -8,9 +8,9 @@ from benchmarks.motions import many_pairs, prescribed
 from tests.helpers import randn, relative, seeded
 from torchfbm import FlowWarning, estimate, estimate_ensemble
 from torchfbm.data import texture, turbulent_flow
-from torchfbm.flow.locking import without_locking
+from torchfbm.flow.uncertainty.locking import without_locking
+from torchfbm.images.frames import Frames
 from torchfbm.terms.frame_difference import FrameDifference
-from torchfbm.terms.frames import Frames
 from torchfbm.terms.summed import Summed, add, to_sums
 
 SIZE = (96, 128)

@@ -7,7 +7,7 @@ import torch
 from tests.helpers import error, seeded, uniform
 from torchfbm import FlowWarning, estimate, nn, sample_fbm
 from torchfbm.data import particle_pair, scalar_pair, texture, turbulent_flow
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.ops.grids.torus import pixel_grid
 
 pytestmark = pytest.mark.filterwarnings("error::torchfbm.FlowWarning")
 each_preset = pytest.mark.parametrize("preset", ["accurate", "fast"])

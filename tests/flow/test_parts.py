@@ -11,10 +11,10 @@ import torch
 from tests.helpers import error, lbfgs_minimum, randn, seeded, uniform
 from torchfbm import FlowWarning, estimate, nn, priors, sample_fbm, terms
 from torchfbm.data import particle_pair, texture, turbulent_flow
-from torchfbm.flow.search import BetterStart, Start
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.flow.search.pyramid import BetterStart, Start
+from torchfbm.images.frames import Frames
+from torchfbm.ops.grids.torus import pixel_grid
 from torchfbm.terms.autograd import AutogradData
-from torchfbm.terms.frames import Frames
 
 DFD, FBM = nn.DFDLoss(reference="midpoint"), nn.FBMPrior(1.0)
 

@@ -4,8 +4,8 @@ import torch
 from tests.helpers import error, randn, seeded, uniform
 from torchfbm import FlowWarning, estimate
 from torchfbm.data import particle_pair, turbulent_flow
-from torchfbm.ops.filters import binomial_blur, dilate, fill_gaps
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.ops.grids.torus import pixel_grid
+from torchfbm.ops.spectral.filters import binomial_blur, dilate, fill_gaps
 
 SIZE = (128, 192)
 

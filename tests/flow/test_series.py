@@ -13,7 +13,7 @@ from torchfbm.data import turbulent_movie
 from torchfbm.flow.series import sliding
 from torchfbm.flow.series.acceleration import material_acceleration
 from torchfbm.io import read_flo
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.ops.grids.torus import pixel_grid
 
 SIZE = (128, 128)
 

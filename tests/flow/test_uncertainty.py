@@ -7,15 +7,15 @@ from torchfbm.analysis import sae
 from torchfbm.data import particle_pair, scene, turbulent_flow
 from torchfbm.data.scenes import SCENES
 from torchfbm.experiments.paper import Paper
-from torchfbm.flow.locking import peak_locking
+from torchfbm.flow.pair import solve
 from torchfbm.flow.parts import assemble
 from torchfbm.flow.presets import PRESETS
-from torchfbm.flow.solver import solve
-from torchfbm.flow.spread import local_spread
-from torchfbm.flow.uncertainty import _closed_variance, _drawn_variance, deviations
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.flow.uncertainty.closed_form import local_spread
+from torchfbm.flow.uncertainty.locking import peak_locking
+from torchfbm.flow.uncertainty.posterior import _closed_variance, _drawn_variance, deviations
+from torchfbm.images.frames import Frames
+from torchfbm.ops.grids.torus import pixel_grid
 from torchfbm.priors.varying import VaryingFBM
-from torchfbm.terms.frames import Frames
 
 
 @pytest.mark.parametrize("noise", [0, 0.08])

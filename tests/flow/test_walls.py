@@ -5,9 +5,9 @@ from scipy.ndimage import distance_transform_edt
 from tests.helpers import randn, seeded
 from torchfbm import estimate, nn
 from torchfbm.data import particle_pair, scene
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.images.frames import Frames
+from torchfbm.ops.grids.torus import pixel_grid
 from torchfbm.terms import FrameDifference
-from torchfbm.terms.frames import Frames
 from torchfbm.terms.no_slip import STRENGTH, NoSlip
 
 pytestmark = pytest.mark.filterwarnings("error::torchfbm.FlowWarning")

@@ -7,7 +7,7 @@ from tests.helpers import randn, relative
 from torchfbm import nn
 from torchfbm.experiments.elliptic import SOLVER, ground_truth
 from torchfbm.inverse import EllipticSolver, estimate_permeability, observe
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.ops.grids.torus import pixel_grid
 from torchfbm.solvers import fista
 
 

@@ -5,8 +5,8 @@ import torch
 
 from tests.helpers import randn, relative, seeded
 from torchfbm import nn, restore, sample_fbm, sample_scalar_fbm
-from torchfbm.ops.filters import gaussian_blur
-from torchfbm.ops.fourier import isotropic_filter
+from torchfbm.ops.spectral.filters import gaussian_blur
+from torchfbm.ops.spectral.fourier import isotropic_filter
 
 
 def scalar(size, hurst):

@@ -9,7 +9,7 @@ from torchfbm.io import FileError
 from torchfbm.lightning.muon import Muon
 from torchfbm.models import LearnedPrior, PriorTraining, load_prior
 from torchfbm.models.evidence import VIEWS, gather, in_view
-from torchfbm.ops.flow_grid import FlowGrid
+from torchfbm.ops.grids.flow_grid import FlowGrid
 from torchfbm.priors import FractionalBrownian
 from torchfbm.priors.steered import Steered
 from torchfbm.priors.whittle_flow import FlowSpectrum

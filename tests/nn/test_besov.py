@@ -9,8 +9,8 @@ import torch
 from tests.helpers import error, randn, seeded
 from torchfbm import nn
 from torchfbm.data import texture
-from torchfbm.ops.mallat import inverse_mallat_transform, mallat_transform
-from torchfbm.ops.wavelets import orthogonal_filters
+from torchfbm.ops.wavelets.mallat import inverse_mallat_transform, mallat_transform
+from torchfbm.ops.wavelets.transform import orthogonal_filters
 from torchfbm.solvers import fista
 
 pytestmark = pytest.mark.filterwarnings("ignore:Level value")

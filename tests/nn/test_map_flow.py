@@ -8,7 +8,7 @@ from tests.helpers import error, randn, seeded
 from torchfbm import estimate, nn, priors, sample_fbm, terms
 from torchfbm.data import particle_pair, scalar_pair, texture, turbulent_flow
 from torchfbm.nn.map_flow import LAYER_PRESETS
-from torchfbm.ops.filters import gaussian_blur
+from torchfbm.ops.spectral.filters import gaussian_blur
 
 SIZE = (48, 56)
 

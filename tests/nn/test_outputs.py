@@ -11,7 +11,7 @@ from tests.helpers import randn
 from torchfbm import nn
 from torchfbm.models import load_network
 from torchfbm.nn.outputs import at_size, final_flow
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.ops.grids.torus import pixel_grid
 
 FLOW, OTHER = randn(1, 2, 16, 16).float(), randn(1, 2, 16, 16, seed=1).float()
 COARSE, WEIGHTS = FLOW[..., :8, :8], OTHER[:, :1]

@@ -5,7 +5,7 @@ import torch
 
 from tests.helpers import randn, relative, seeded, uniform
 from torchfbm import nn, sample_fbm
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.ops.grids.torus import pixel_grid
 
 
 def draw(size, hurst, batch=1):

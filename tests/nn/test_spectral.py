@@ -7,8 +7,8 @@ import torch
 
 from tests.helpers import randn, relative, seeded
 from torchfbm import nn, sample_fbm
-from torchfbm.ops.cosine import dct, idct
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.ops.grids.torus import pixel_grid
+from torchfbm.ops.spectral.cosine import dct, idct
 
 SIZES = [(8, 12), (9, 7), (6, 5), (4, 6, 5)]
 

@@ -3,8 +3,8 @@ import torch
 
 from tests.helpers import divergence_free_part, error, randn, relative, seeded
 from torchfbm import nn, sample_fbm
-from torchfbm.ops.filters import gaussian_blur
-from torchfbm.ops.grid import pixel_grid
+from torchfbm.ops.grids.torus import pixel_grid
+from torchfbm.ops.spectral.filters import gaussian_blur
 from torchfbm.solvers import lbfgs
 
 

@@ -6,7 +6,7 @@ import torch
 from tests.helpers import divergence_free_part, error, randn, relative, seeded
 from torchfbm import data, io, nn, sample_fbm
 from torchfbm.analysis import vorticity
-from torchfbm.ops.fourier import gradient
+from torchfbm.ops.spectral.fourier import gradient
 
 pytestmark = pytest.mark.filterwarnings("ignore:Level value")
 

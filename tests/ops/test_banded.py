@@ -10,17 +10,18 @@ from scipy import ndimage
 
 from tests.helpers import randn, relative
 from torchfbm.core.shapes import corner
-from torchfbm.ops import banded, filters
-from torchfbm.ops.banded import Kernel, filter_along
-from torchfbm.ops.filters import enlarge, gaussian_blur
-from torchfbm.ops.grid import Torus, pixel_grid
-from torchfbm.ops.resample import resample, resample_locally
+from torchfbm.ops.grids.torus import Torus, pixel_grid
+from torchfbm.ops.interpolation import banded
+from torchfbm.ops.interpolation.banded import Kernel, filter_along
+from torchfbm.ops.interpolation.resample import resample, resample_locally
+from torchfbm.ops.spectral import filters
+from torchfbm.ops.spectral.filters import enlarge, gaussian_blur
 
 
 @pytest.fixture(params=["blocks", "one matrix", "no products"])
 def every_way(request, monkeypatch):
     monkeypatch.setattr(filters, "BANDED", 0)
-    monkeypatch.setattr("torchfbm.ops.resample.FEW_CELLS", 0)
+    monkeypatch.setattr("torchfbm.ops.interpolation.resample.FEW_CELLS", 0)
     monkeypatch.setattr(banded, "SHORT", 1000 if request.param == "one matrix" else 0)
     monkeypatch.setattr(banded, "products_are_exact", lambda: request.param != "no products")
 

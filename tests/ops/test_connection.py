@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
 
-from torchfbm.ops.connection import connection_coefficients, periodic_coefficients, regularity
-from torchfbm.ops.wavelets import orthogonal_filters
+from torchfbm.ops.wavelets.connection import (
+    connection_coefficients,
+    periodic_coefficients,
+    regularity,
+)
+from torchfbm.ops.wavelets.transform import orthogonal_filters
 
 COIF5 = orthogonal_filters("coif5")
 

@@ -9,16 +9,16 @@ from tests.helpers import divergence_free_part, randn, relative
 from torchfbm import nn
 from torchfbm.core import dense
 from torchfbm.core.shapes import corner
-from torchfbm.ops import cosine
-from torchfbm.ops.borders import fade_out
-from torchfbm.ops.filters import gaussian_blur
-from torchfbm.ops.grid import Torus
-from torchfbm.ops.helmholtz import helmholtz_filter
-from torchfbm.ops.periodogram import raw_power
-from torchfbm.ops.resample import derivative, pool, resample
-from torchfbm.ops.spline import spline_coefficients
+from torchfbm.images.scene_gradient import SceneModes, scene_gradient
+from torchfbm.ops.grids.borders import fade_out
+from torchfbm.ops.grids.torus import Torus
+from torchfbm.ops.interpolation.resample import derivative, pool, resample
+from torchfbm.ops.interpolation.spline import spline_coefficients
+from torchfbm.ops.spectral import cosine
+from torchfbm.ops.spectral.filters import gaussian_blur
+from torchfbm.ops.spectral.helmholtz import helmholtz_filter
+from torchfbm.ops.spectral.periodogram import raw_power
 from torchfbm.priors.whittle_flow import _ring_power, _rings
-from torchfbm.terms.scene_gradient import SceneModes, scene_gradient
 
 
 def waves(torus, cycles=(1, 3, -2), derivative=None):

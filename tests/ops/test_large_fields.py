@@ -8,12 +8,12 @@ from scipy import fft
 from tests.helpers import error, randn
 from torchfbm import estimate
 from torchfbm.core import strips
-from torchfbm.ops import oversampled
-from torchfbm.ops.cosine import dct
-from torchfbm.ops.fourier import from_fourier
-from torchfbm.ops.grid import Torus
-from torchfbm.ops.resample import resample
-from torchfbm.terms import frames
+from torchfbm.images import frames
+from torchfbm.ops.grids.torus import Torus
+from torchfbm.ops.interpolation import oversampled
+from torchfbm.ops.interpolation.resample import resample
+from torchfbm.ops.spectral.cosine import dct
+from torchfbm.ops.spectral.fourier import from_fourier
 
 
 def force_strips(monkeypatch):

@@ -3,8 +3,8 @@ import torch
 from scipy.ndimage import map_coordinates
 
 from tests.helpers import randn, seeded
-from torchfbm.ops.grid import Torus, pixel_grid
-from torchfbm.ops.points import Points, whiten_spread
+from torchfbm.ops.grids.torus import Torus, pixel_grid
+from torchfbm.ops.interpolation.points import Points, whiten_spread
 
 TORUS = Torus((40, 60), (20, 24))
 

@@ -5,7 +5,7 @@ import torch
 
 from tests.helpers import randn, seeded
 from torchfbm.data.sheet import draw_spots
-from torchfbm.ops.spots import Shape, Windows
+from torchfbm.images.spots import Shape, Windows
 
 SIZE, COUNT, SIDE = (20, 26), 30, 12
 SHAPE = Shape(aperture=0.7, aspect=0.1)

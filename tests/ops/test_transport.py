@@ -5,8 +5,8 @@ import torch
 
 from tests.helpers import randn, relative, seeded, uniform
 from torchfbm.data.movies import CELL, turbulent_fluid
-from torchfbm.ops.grid import Torus, pixel_grid
-from torchfbm.ops.transport import AlongPaths, from_middle, induced, links, sources
+from torchfbm.ops.grids.torus import Torus, pixel_grid
+from torchfbm.ops.interpolation.transport import AlongPaths, from_middle, induced, links, sources
 
 TORUS = Torus((48, 64), (24, 32))
 

@@ -9,8 +9,8 @@ from scipy.stats import norm
 
 from tests.helpers import randn, seeded
 from torchfbm import nn, sample_fbm
-from torchfbm.ops.flow_grid import FlowGrid
-from torchfbm.ops.periodogram import windowed_periodogram
+from torchfbm.ops.grids.flow_grid import FlowGrid
+from torchfbm.ops.spectral.periodogram import windowed_periodogram
 from torchfbm.priors import FractionalBrownian
 from torchfbm.priors.autograd import AutogradPrior
 from torchfbm.priors.whittle import fit_spectrum, negative_log_likelihood, profile_deviance

@@ -6,11 +6,11 @@ import torch
 from tests.helpers import error, randn, seeded
 from torchfbm import estimate, nn
 from torchfbm.data import scene
-from torchfbm.ops.flow_grid import FlowGrid
-from torchfbm.ops.fourier import from_fourier, to_fourier
-from torchfbm.ops.grid import Torus
-from torchfbm.ops.octaves import EDGES, below, octaves
-from torchfbm.ops.wavenumbers import below_nyquist, squared_wavenumber
+from torchfbm.ops.grids.flow_grid import FlowGrid
+from torchfbm.ops.grids.torus import Torus
+from torchfbm.ops.spectral.fourier import from_fourier, to_fourier
+from torchfbm.ops.spectral.octaves import EDGES, below, octaves
+from torchfbm.ops.spectral.wavenumbers import below_nyquist, squared_wavenumber
 from torchfbm.priors import FractionalBrownian
 from torchfbm.priors.local_fit import LocalSpectrum
 from torchfbm.priors.varying import VaryingFBM

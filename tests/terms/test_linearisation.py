@@ -8,15 +8,15 @@ import torch
 from tests.helpers import randn, relative, seeded, uniform
 from torchfbm import nn
 from torchfbm.data import texture
-from torchfbm.ops.filters import gaussian_blur
-from torchfbm.ops.fourier import filter_field, isotropic_filter, to_fourier
-from torchfbm.ops.grid import Torus
-from torchfbm.ops.wavenumbers import squared_wavenumber
+from torchfbm.images.frames import Frames
+from torchfbm.images.scene_gradient import SceneModes, scene_gradient
+from torchfbm.images.smoothing import round_symbol
+from torchfbm.ops.grids.torus import Torus
+from torchfbm.ops.spectral.filters import gaussian_blur
+from torchfbm.ops.spectral.fourier import filter_field, isotropic_filter, to_fourier
+from torchfbm.ops.spectral.wavenumbers import squared_wavenumber
 from torchfbm.terms import FrameDifference
 from torchfbm.terms.autograd import RIDGE, AutogradData
-from torchfbm.terms.frames import Frames
-from torchfbm.terms.scene_gradient import SceneModes, scene_gradient
-from torchfbm.terms.smoothing import round_symbol
 
 SIZE, SHIFT = (48, 64), (1.3, -0.6)
 

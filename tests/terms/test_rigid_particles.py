@@ -4,8 +4,8 @@ import torch
 from tests.helpers import error, randn, relative, seeded
 from torchfbm import estimate, terms
 from torchfbm.data import particle_pair, turbulent_flow
-from torchfbm.ops.grid import pixel_grid
-from torchfbm.ops.warp import Aligned
+from torchfbm.ops.grids.torus import pixel_grid
+from torchfbm.ops.interpolation.warp import Aligned
 from torchfbm.terms.rigid_particles import remove_strain, strain_response
 
 SIGMA = 3.0

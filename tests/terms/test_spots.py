@@ -8,10 +8,10 @@ import torch
 from benchmarks.strewn import strew
 from tests.helpers import randn, relative, seeded, uniform
 from torchfbm.data import scalar_pair, turbulent_flow
+from torchfbm.flow.pair import solve
 from torchfbm.flow.presets import PRESETS
 from torchfbm.flow.refinement import refine
-from torchfbm.flow.solver import solve
-from torchfbm.terms.frames import Frames
+from torchfbm.images.frames import Frames
 from torchfbm.terms.spots.detection import merge_spots
 from torchfbm.terms.spots.exposure import expose, spot_width
 from torchfbm.terms.spots.fit import SpotFit

@@ -12,11 +12,16 @@ from torch import Tensor
 from ..core.arrays import as_tensor
 from ..core.checks import check_finite
 from ..core.shapes import sample_mean, size_of
-from ..ops.borders import taper
-from ..ops.domain import Borders, Periodic, Spacing, as_domain, domain_of
-from ..ops.fourier import riesz_transform, squared_magnitude, to_fourier
-from ..ops.intensity import unit_range
-from ..ops.wavenumbers import below_nyquist, mode_count, squared_wavenumber, unit_wavevector
+from ..images.contrast import unit_range
+from ..ops.grids.borders import taper
+from ..ops.grids.domain import Borders, Periodic, Spacing, as_domain, domain_of
+from ..ops.spectral.fourier import riesz_transform, squared_magnitude, to_fourier
+from ..ops.spectral.wavenumbers import (
+    below_nyquist,
+    mode_count,
+    squared_wavenumber,
+    unit_wavevector,
+)
 
 HANN_CORRELATION = 35 / 18  # how many neighbouring modes a Hann window ties together, per axis
 

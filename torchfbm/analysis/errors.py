@@ -14,8 +14,8 @@ from ..core.checks import as_pixel_weights, check_flow, check_same_shape
 from ..core.precision import as_common_float, as_double, widen
 from ..core.shapes import size_of
 from ..core.tracing import possibly
-from ..ops.domain import Periodic, Spacing
-from ..ops.filters import fill_gaps
+from ..ops.grids.domain import Periodic, Spacing
+from ..ops.spectral.filters import fill_gaps
 from .statistics import radial_spectrum
 
 SAE_FROM = 10  # cycles across the frame

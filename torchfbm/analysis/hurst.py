@@ -8,8 +8,8 @@ from torch import Tensor
 from ..core.checks import check_field, check_finite, check_flow
 from ..core.defaults import Omitted, marks_omitted
 from ..core.precision import as_double
-from ..ops.domain import Domain, Periodic, Spacing, domain_of
-from ..ops.periodogram import Periodogram, differenced_periodogram
+from ..ops.grids.domain import Domain, Periodic, Spacing, domain_of
+from ..ops.spectral.periodogram import Periodogram, differenced_periodogram
 from ..priors.power_law import Scales, check_scales, difference_order, within
 from ..priors.whittle import fit_spectrum
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from ..ops.domain import Periodic, Spacing
+from ..ops.grids.domain import Periodic, Spacing
 from . import errors
 
 __all__ = ["MBAE", "RMSE", "SAE", "EndPointError"]

@@ -13,11 +13,11 @@ from torch import Tensor
 from ..core.checks import check_choice, check_field, check_flow
 from ..core.precision import full_precision, widen
 from ..core.shapes import axes_of, size_of
-from ..ops import derivatives
-from ..ops.borders import taper
-from ..ops.domain import Boundary, Domain, Periodic, Spacing, domain_of
-from ..ops.fourier import power, squared_magnitude, to_fourier
-from ..ops.wavenumbers import mode_count, squared_wavenumber
+from ..ops.grids import derivatives
+from ..ops.grids.borders import taper
+from ..ops.grids.domain import Boundary, Domain, Periodic, Spacing, domain_of
+from ..ops.spectral.fourier import power, squared_magnitude, to_fourier
+from ..ops.spectral.wavenumbers import mode_count, squared_wavenumber
 
 SLACK = 1e-6  # of a cell: a length this near a whole number of cells counts as that
 

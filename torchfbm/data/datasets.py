@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, get_worker_info
 
 from ..core.checks import check_choice
+from ..images.contrast import cap_intensity, unit_range
 from ..io.catalogue import some
 from ..io.decoders import FRAME_SUFFIXES
 from ..io.files import MAX_MEGAPIXELS, FileError, PathLike
@@ -23,7 +24,6 @@ from ..io.listing import list_files, visible_folders
 from ..io.pairing import PAIRINGS, folder_pairs
 from ..io.regions import painted
 from ..io.timeline import FramePair
-from ..ops.intensity import cap_intensity, unit_range
 from .mixture import Mixture
 
 Sample = dict[str, Any]

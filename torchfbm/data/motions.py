@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..core.precision import CPU
 from ..core.shapes import Size
-from ..ops.fourier import isotropic_filter
-from ..ops.grid import pixel_grid
-from ..ops.spline import sample_spline, spline_coefficients
+from ..ops.grids.torus import pixel_grid
+from ..ops.interpolation.spline import sample_spline, spline_coefficients
+from ..ops.spectral.fourier import isotropic_filter
 from ..priors.sampling import white_noise
 from .navier_stokes import NavierStokes
 from .scenes import SCENES, SMALLEST, Canvas

@@ -12,10 +12,10 @@ from torch import Tensor
 from ..core.checks import check_choice, check_positive
 from ..core.precision import CPU
 from ..core.shapes import Size, corner, fast_length
-from ..ops.filters import gaussian
-from ..ops.fourier import isotropic_filter, power
-from ..ops.grid import extent, pixel_grid
-from ..ops.spline import sample, sample_spline, spline_coefficients
+from ..ops.grids.torus import extent, pixel_grid
+from ..ops.interpolation.spline import sample, sample_spline, spline_coefficients
+from ..ops.spectral.filters import gaussian
+from ..ops.spectral.fourier import isotropic_filter, power
 from ..priors.sampling import white_noise
 from .navier_stokes import NavierStokes
 from .sheet import SIZE_SPREAD, draw_spots

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..core.shapes import size_of
-from ..ops.fourier import from_fourier, power, to_fourier
-from ..ops.grid import Torus
-from ..ops.spline import sample_spline, spline_coefficients
-from ..ops.wavenumbers import below_nyquist, squared_wavenumber, wavevector
+from ..ops.grids.torus import Torus
+from ..ops.interpolation.spline import sample_spline, spline_coefficients
+from ..ops.spectral.fourier import from_fourier, power, to_fourier
+from ..ops.spectral.wavenumbers import below_nyquist, squared_wavenumber, wavevector
 
 COURANT = 0.8  # cells that the fastest fluid may cross in one step; Runge-Kutta holds up to 1.3
 

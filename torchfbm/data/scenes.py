@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..core.checks import check_choice
 from ..core.shapes import Size
-from ..ops.grid import pixel_grid
+from ..ops.grids.torus import pixel_grid
 from .sheet import LightSheet, draw_spots
 from .synthetic import texture, uniform
 

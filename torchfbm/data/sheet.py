@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..core.shapes import Size, size_of
-from ..ops.grid import extent
-from ..ops.spline import sample_linear
+from ..ops.grids.torus import extent
+from ..ops.interpolation.spline import sample_linear
 
 DEPTH = 1.5  # in half-widths of the sheet; particles further from its middle are too dim to see
 SIZE_SPREAD = 0.2  # the standard deviation of the log of the particles' diameters

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..core.checks import check_flow
 from ..core.shapes import Size, corner, fast_length, size_of
-from ..ops.filters import gaussian
-from ..ops.fourier import isotropic_filter, power
-from ..ops.grid import extent, pixel_grid, vector_grid
-from ..ops.spline import sample_linear, sample_spline, spline_coefficients
-from ..ops.warp import share_before
+from ..ops.grids.torus import extent, pixel_grid, vector_grid
+from ..ops.interpolation.spline import sample_linear, sample_spline, spline_coefficients
+from ..ops.interpolation.warp import share_before
+from ..ops.spectral.filters import gaussian
+from ..ops.spectral.fourier import isotropic_filter, power
 from ..priors.sampling import draw_device, sample_fbm, white_noise
 
 

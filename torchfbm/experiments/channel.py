@@ -14,8 +14,8 @@ from ..analysis import divergence, rmse
 from ..core.checks import check_choice, check_positive
 from ..data.channel import channel_flows, channel_spacing
 from ..nn.heads import LerayHead
-from ..ops.borders import surround
-from ..ops.domain import domain_of
+from ..ops.grids.borders import surround
+from ..ops.grids.domain import domain_of
 from ..plot.canvas import panels, save, show, symmetric_limit
 from .base import Experiment, Result, Results, markdown, write_tables
 

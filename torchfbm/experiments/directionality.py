@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..analysis.directionality import expected_shortfall, is_unidirectional, unidirectionality
 from ..core.precision import CPU
-from ..ops.grid import Torus, vector_grid
-from ..ops.wavenumbers import axis_wavenumbers
+from ..ops.grids.torus import Torus, vector_grid
+from ..ops.spectral.wavenumbers import axis_wavenumbers
 from ..plot.canvas import panels, save
 from .base import Experiment, Result, Results, markdown, write_tables
 

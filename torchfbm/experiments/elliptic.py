@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .. import nn
 from ..inverse import EllipticSolver, estimate_permeability, observe
-from ..ops.grid import pixel_grid
-from ..ops.wavelets import check_dyadic
+from ..ops.grids.torus import pixel_grid
+from ..ops.wavelets.transform import check_dyadic
 from ..plot.canvas import panels, save
 from .base import Experiment, Result, Results, markdown, timed, write_tables
 

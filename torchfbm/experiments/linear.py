@@ -10,7 +10,7 @@ from .. import nn
 from ..core.checks import check_positive
 from ..core.precision import has_double
 from ..inverse import linear_estimate
-from ..ops.wavelets import check_dyadic
+from ..ops.wavelets.transform import check_dyadic
 from ..plot.canvas import panels, save, show, symmetric_limit
 from .base import Experiment, Result, Results, write_tables
 

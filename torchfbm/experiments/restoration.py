@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..analysis import radial_spectrum
 from ..inverse.restoration import restore
-from ..ops.fourier import isotropic_filter
+from ..ops.spectral.fourier import isotropic_filter
 from ..plot.canvas import panels, save, show
 from ..priors.sampling import sample_scalar_fbm
 from .base import Experiment, Result, Results, bracket_minimum, need_scikit_image, write_tables

@@ -10,7 +10,7 @@ from ..core.cache import cache_info
 from ..core.flags import Flag
 from ..core.memory import NotEnoughMemory, free_memory
 from ..core.precision import CPU
-from ..terms.frames import MOST_STORED
+from ..images.frames import MOST_STORED
 
 # Bytes a pixel at the peak, on large grey frames on a CPU. They are typical and not the most, since
 # a frame that would have fitted should not be refused.

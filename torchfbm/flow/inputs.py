@@ -11,7 +11,7 @@ from ..core.checks import (
     check_finite,
     check_same_shape,
 )
-from ..terms.frames import MIN_SIZE
+from ..images.frames import MIN_SIZE
 
 
 def check_frames(frame0: Tensor, frame1: Tensor, ndim: int, finite: bool = True) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..core.callables import name_of
 from ..core.checks import check_choice
 from ..core.defaults import Omitted
-from ..ops.warp import REFERENCES
+from ..ops.interpolation.warp import REFERENCES
 from ..priors.autograd import AutogradPrior
 from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
@@ -17,7 +17,7 @@ from ..terms.autograd import AutogradData
 from ..terms.base import DataTerm
 from ..terms.spots.term import RigidSpots
 from .presets import Preset, sized
-from .search import BetterStart
+from .search.pyramid import BetterStart
 
 Data = DataTerm | Callable[..., Tensor] | None
 AnyPrior = Prior | Callable[[Tensor], Tensor] | None

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..core.shapes import Size
+from ..images.frames import is_small
 from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
 from ..terms.base import DataTerm
 from ..terms.frame_difference import FrameDifference
-from ..terms.frames import is_small
 from ..terms.spots.term import RigidSpots
-from .mending import Mending
-from .search import CoarseToFine, Search
+from .search.pyramid import CoarseToFine, Search
+from .search.validation import Mending
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,16 +8,16 @@ from torch import Tensor
 
 from ..core.checks import check_finite
 from ..core.flags import Flag
+from ..images.agreement import measured_pixels
 from ..terms.particles import within
 from .fitting import observe
-from .guess import guess_blanks
-from .locking import without_locking
-from .measured import measured_pixels
-from .quality import assess, describe, directional_fields
+from .pair import Optimum
+from .quality.blanks import guess_blanks
+from .quality.notes import assess, describe, directional_fields
 from .result import FlowEstimate, FlowWarning
-from .solver import Optimum
 from .task import Task
-from .uncertainty import deviations, standard_deviation
+from .uncertainty.locking import without_locking
+from .uncertainty.posterior import deviations, standard_deviation
 
 quietly = Flag("quietly")  # no notes are raised; a filter of warnings would hold for all threads
 

@@ -6,9 +6,9 @@ from ..solvers.cg import Operator
 from ..solvers.gauss_newton import Problem, gauss_newton
 from ..terms.base import Solved
 from .fitting import fit_prior
+from .pair import Optimum
 from .presets import Preset
-from .search import Report
-from .solver import Optimum
+from .search.pyramid import Report
 
 # Of conjugate gradients, before and after the prior's fit. Scattered points load the cells
 # unevenly, and so take more than a frame does.

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..core.arrays import as_tensor
 from ..core.checks import check_choice, check_finite
-from ..ops.warp import REFERENCES
-from ..terms.frames import MIN_SIZE
+from ..images.frames import MIN_SIZE
+from ..ops.interpolation.warp import REFERENCES
 from .footprint import already_checked, check_memory, device_of, footprint
 from .presets import POOLING, with_headroom
 from .task import Task

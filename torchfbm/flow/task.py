@@ -10,16 +10,16 @@ from torch import Tensor
 
 from ..core.arrays import as_tensor
 from ..core.checks import check_choice
-from ..ops.domain import one_flag
-from ..terms.frames import Frames
+from ..images.frames import Frames
+from ..ops.grids.domain import one_flag
 from ..terms.no_slip import NoSlip
 from .footprint import check_memory, device_of, footprint
 from .inputs import check_frames, fill_masked, fluid_pixels, solid_pixels, usable_pixels
+from .pair import Optimum, solve
 from .parts import AnyPrior, Data, assemble
 from .presets import PRESETS, Preset
 from .refinement import refine
-from .search import Report
-from .solver import Optimum, solve
+from .search.pyramid import Report
 
 
 @contextmanager

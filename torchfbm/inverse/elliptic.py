@@ -8,8 +8,8 @@ from torch import Tensor
 from ..core.checks import check_choice, check_field, check_finite
 from ..core.precision import as_double, keeps_type, widen
 from ..nn.base import Layer
-from ..ops.grid import extent
-from ..ops.spline import sample_linear
+from ..ops.grids.torus import extent
+from ..ops.interpolation.spline import sample_linear
 from ..solvers.sparse import sparse_solve
 
 # Each edge's axis and index. x runs along the columns and y along the rows, both from 0 to 1.

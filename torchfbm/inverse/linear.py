@@ -10,9 +10,9 @@ from ..core.precision import as_double
 from ..core.shapes import axes_of, size_of
 from ..nn.potentials import RieszBesselPrior
 from ..nn.wavelets import WaveletTransform
-from ..ops.domain import one_flag
-from ..ops.fourier import filter_field, squared_magnitude, to_fourier
-from ..ops.wavelets import check_dyadic, scale_index
+from ..ops.grids.domain import one_flag
+from ..ops.spectral.fourier import filter_field, squared_magnitude, to_fourier
+from ..ops.wavelets.transform import check_dyadic, scale_index
 from ..solvers.cg import Operator
 from ..solvers.solution import Solution
 from .gaps import fill_gaps, known_pixels

@@ -15,17 +15,17 @@ from ..core.autograd import with_autograd
 from ..core.checks import check_finite, check_flow, check_hurst, check_positive
 from ..core.precision import as_double
 from ..core.shapes import Size, axes_of, corner, size_of
-from ..ops.borders import pad_to
-from ..ops.domain import one_flag
-from ..ops.filters import gaussian
-from ..ops.fourier import filter_field, mode_wavenumbers
-from ..ops.grid import Torus
-from ..ops.periodogram import windowed_periodogram
-from ..ops.wavenumbers import squared_wavenumber
+from ..images.frames import MIN_SIZE
+from ..ops.grids.borders import pad_to
+from ..ops.grids.domain import one_flag
+from ..ops.grids.torus import Torus
+from ..ops.spectral.filters import gaussian
+from ..ops.spectral.fourier import filter_field, mode_wavenumbers
+from ..ops.spectral.periodogram import windowed_periodogram
+from ..ops.spectral.wavenumbers import squared_wavenumber
 from ..priors.fbm import FractionalBrownian
 from ..priors.whittle import Spectrum, fit_spectrum
 from ..solvers.cg import Operator
-from ..terms.frames import MIN_SIZE
 from .gaps import fill_gaps, known_pixels
 
 IMPUTATIONS = 25

@@ -14,11 +14,11 @@ from ..flow.inputs import check_frames
 from ..nn.dfd import DFDLoss
 from ..nn.wavelet_prior import WaveletFBMPrior
 from ..nn.wavelets import DivergenceFreeWaveletSynthesis, FractionalWaveletSynthesis
-from ..ops.filters import gaussian_blur
-from ..ops.fourier import gradient, power
-from ..ops.grid import Torus
-from ..ops.wavelets import check_dyadic, orthogonal_filters, scale_index, symbol_diagonal
-from ..ops.wavenumbers import squared_wavenumber, wavevector
+from ..ops.grids.torus import Torus
+from ..ops.spectral.filters import gaussian_blur
+from ..ops.spectral.fourier import gradient, power
+from ..ops.spectral.wavenumbers import squared_wavenumber, wavevector
+from ..ops.wavelets.transform import check_dyadic, orthogonal_filters, scale_index, symbol_diagonal
 from ..solvers import lbfgs_by_scales
 from ..solvers.solution import Solution
 

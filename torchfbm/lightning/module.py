@@ -24,7 +24,7 @@ from ..models.weights_file import fit_weights
 from ..nn.dfd import DFDLoss
 from ..nn.outputs import as_flows, at_size, final_flow
 from ..nn.unsupervised import UnsupervisedFlowLoss, sequence_weights
-from ..ops.warp import share_before
+from ..ops.interpolation.warp import share_before
 from .muon import Muon
 
 OPTIMISERS: dict[str, Any] = {"adam": torch.optim.Adam, "muon": Muon}

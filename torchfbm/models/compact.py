@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from ..core.precision import widen
 from ..core.shapes import size_of
-from ..ops.borders import pad_to, shifted, surround
-from ..ops.filters import block_sum, enlarge, gaussian_blur
-from ..ops.intensity import standardise
-from ..ops.warp import inside, positions, share_before, warp
+from ..images.contrast import standardise
+from ..ops.grids.borders import pad_to, shifted, surround
+from ..ops.interpolation.warp import inside, positions, share_before, warp
+from ..ops.spectral.filters import block_sum, enlarge, gaussian_blur
 from ..terms.rigid_particles import WIDEST, remove_strain
 
 

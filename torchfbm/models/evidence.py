@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from ..core.shapes import corner, sample_mean
-from ..ops.flow_grid import FlowGrid
-from ..ops.resample import derivative
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.interpolation.resample import derivative
 from ..priors.base import Prior
 from ..priors.whittle_flow import TOP_WAVENUMBER, FlowSpectrum
 from ..solvers.gauss_newton import gauss_newton_step

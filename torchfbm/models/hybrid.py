@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from ..core.precision import widen
+from ..images.contrast import normalise_contrast
 from ..nn.map_flow import MAPFlow
-from ..ops.intensity import normalise_contrast
 from .compact import convolutions, run
 
 

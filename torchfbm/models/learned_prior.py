@@ -5,10 +5,10 @@ from functools import reduce
 import torch
 from torch import Tensor, nn
 
-from ..ops.borders import fade_out
-from ..ops.flow_grid import FlowGrid
-from ..ops.grid import Torus
-from ..ops.helmholtz import leray_project
+from ..ops.grids.borders import fade_out
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.grids.torus import Torus
+from ..ops.spectral.helmholtz import leray_project
 from ..priors.base import Gain, Prior
 from ..priors.fbm import FractionalBrownian
 from ..priors.steered import Steered

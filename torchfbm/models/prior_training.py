@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..core.shapes import corner
 from ..nn.map_flow import MAPFlow
-from ..ops.flow_grid import FlowGrid
+from ..ops.grids.flow_grid import FlowGrid
 from ..priors.whittle_flow import FlowSpectrum
 from .evidence import VIEWS, Evidence, in_view
 from .learned_prior import WIDTHS, LearnedPrior

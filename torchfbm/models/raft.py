@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from ..core.checks import check_choice
 from ..core.precision import widen
 from ..core.shapes import corner, size_of
+from ..images.contrast import standardise
 from ..io.files import FileError, naming
-from ..ops.borders import pad_to
-from ..ops.intensity import standardise
+from ..ops.grids.borders import pad_to
 from .weights_file import fit_weights, read_weights
 
 SMALLEST = 128  # what RAFT's correlation pyramid needs

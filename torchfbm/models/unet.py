@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..core.shapes import corner, size_of
-from ..ops.borders import pad_to
+from ..ops.grids.borders import pad_to
 
 GATE = 2.0  # the largest factor of a block's product; without a limit, training diverges
 OUTPUT_GAIN = 0.3  # so that the last layer's first steps do not overshoot

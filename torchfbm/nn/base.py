@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from ..core.checks import check_choice
-from ..ops.domain import Domain, Periodic, Spacing, domain_of, read_periodic, read_spacing
+from ..ops.grids.domain import Domain, Periodic, Spacing, domain_of, read_periodic, read_spacing
 
 
 class Layer(nn.Module):

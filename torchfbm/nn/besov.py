@@ -9,9 +9,9 @@ from torch import Tensor
 from ..core.checks import check_field, check_positive, check_real
 from ..core.precision import keeps_type, widen
 from ..core.shapes import Size, size_of
-from ..ops.borders import pad_to
-from ..ops.mallat import band_sides, inverse_mallat_transform, mallat_transform
-from ..ops.wavelets import orthogonal_filters
+from ..ops.grids.borders import pad_to
+from ..ops.wavelets.mallat import band_sides, inverse_mallat_transform, mallat_transform
+from ..ops.wavelets.transform import orthogonal_filters
 from ..priors.sampling import Device, white_noise
 from .base import Loss
 

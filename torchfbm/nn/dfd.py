@@ -11,8 +11,8 @@ from ..core.checks import (
     check_same_shape,
 )
 from ..core.precision import keeps_type
-from ..ops.domain import Periodic
-from ..ops.warp import share_before, warp
+from ..ops.grids.domain import Periodic
+from ..ops.interpolation.warp import share_before, warp
 from ..terms.dfd import hide_gaps, squared_difference
 from .base import Layer, Loss
 

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from ..core.checks import check_flow
 from ..core.precision import keeps_type, widen
 from ..core.shapes import axes_of, corner, size_of
-from ..ops.curl import dyadic_potential
-from ..ops.domain import Boundary, Periodic, Spacing, domain_of, read_periodic
-from ..ops.wavelets import scale_index
+from ..ops.grids.domain import Boundary, Periodic, Spacing, domain_of, read_periodic
+from ..ops.wavelets.curl import dyadic_potential
+from ..ops.wavelets.transform import scale_index
 from .outputs import EVERY, Key, map_flows
 from .spectral import LerayProjector
 from .wavelets import DivergenceFreeWaveletSynthesis

@@ -13,13 +13,13 @@ from ..core.defaults import Omitted, marks_omitted
 from ..core.precision import full_precision, keeps_type
 from ..core.shapes import sample_mean
 from ..flow.inputs import check_frames, fill_masked
+from ..flow.pair import differentiable_flow, solve
 from ..flow.parts import AnyPrior, Data, assemble, check_parts, settle_reference, with_one_prior
 from ..flow.presets import PRESETS
-from ..flow.solver import differentiable_flow, solve
-from ..ops.domain import Periodic, one_flag
+from ..images.frames import Frames
+from ..ops.grids.domain import Periodic, one_flag
 from ..priors.fbm import FractionalBrownian
 from ..terms.base import DataTerm
-from ..terms.frames import Frames
 from .base import Layer
 
 Value = float | Tensor | None

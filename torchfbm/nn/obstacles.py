@@ -15,11 +15,11 @@ from ..core.checks import as_pixel_weights
 from ..core.precision import full_precision
 from ..core.shapes import sample_mean
 from ..core.tracing import possibly
-from ..ops.borders import shifted, surround
-from ..ops.derivatives import seal_flow
-from ..ops.domain import Domain
-from ..ops.filters import fill_gaps
-from ..ops.helmholtz import leray_project
+from ..ops.grids.borders import shifted, surround
+from ..ops.grids.derivatives import seal_flow
+from ..ops.grids.domain import Domain
+from ..ops.spectral.filters import fill_gaps
+from ..ops.spectral.helmholtz import leray_project
 from ..solvers.cg import dot
 from ..solvers.conjugate_residual import conjugate_residual
 

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ..core.checks import check_flow
 from ..core.shapes import Size, size_of
-from ..ops.domain import Borders
-from ..ops.grid import pixel_grid
-from ..ops.spline import sample
+from ..ops.grids.domain import Borders
+from ..ops.grids.torus import pixel_grid
+from ..ops.interpolation.spline import sample
 
 Key = int | str | Sequence[int | str] | None
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..core.checks import check_field, check_positive, check_real
 from ..core.precision import keeps_type, widen
-from ..ops.domain import Periodic, Spacing
-from ..ops.fourier import bessel_potential, fractional_laplacian
+from ..ops.grids.domain import Periodic, Spacing
+from ..ops.spectral.fourier import bessel_potential, fractional_laplacian
 from ..priors.sampling import Device, white_noise
 from .base import Layer, Loss
 

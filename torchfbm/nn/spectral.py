@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..core.checks import check_choice, check_field, check_flow, check_real
 from ..core.precision import keeps_type
-from ..ops.derivatives import DERIVATIVES
-from ..ops.domain import Boundary, Periodic, Spacing, domain_of, read_boundary
-from ..ops.fourier import fractional_laplacian, riesz_transform
-from ..ops.helmholtz import leray_project
+from ..ops.grids.derivatives import DERIVATIVES
+from ..ops.grids.domain import Boundary, Periodic, Spacing, domain_of, read_boundary
+from ..ops.spectral.fourier import fractional_laplacian, riesz_transform
+from ..ops.spectral.helmholtz import leray_project
 from .base import Layer
 from .obstacles import project_round
 

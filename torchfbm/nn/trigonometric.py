@@ -10,8 +10,8 @@ from ..core.checks import check_field, check_positive, check_real
 from ..core.fft import guards_fft
 from ..core.precision import full_precision, keeps_type, widen
 from ..core.shapes import Size, corner, size_of
-from ..ops.borders import pad_to
-from ..ops.grid import vector_grid
+from ..ops.grids.borders import pad_to
+from ..ops.grids.torus import vector_grid
 from ..priors.sampling import Device, white_noise
 from .base import Loss
 

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from ..core.checks import check_field, check_same_shape
 from ..core.shapes import size_of
-from ..ops.domain import Periodic
-from ..ops.filters import gaussian_blur
-from ..ops.intensity import standardise
+from ..images.contrast import standardise
+from ..ops.grids.domain import Periodic
+from ..ops.spectral.filters import gaussian_blur
 from ..terms.dfd import hide_gaps
 from .base import Layer
 from .dfd import DFDLoss

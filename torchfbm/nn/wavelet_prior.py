@@ -10,10 +10,10 @@ from ..core.checks import check_choice, check_field, check_hurst
 from ..core.precision import full_precision, keeps_type, widen
 from ..core.shapes import size_of
 from ..core.tracing import is_traced
-from ..ops.connection import check_regular, separable_power
-from ..ops.domain import Spacing, domain_of, read_spacing
-from ..ops.fourier import fractional_laplacian
-from ..ops.wavelets import check_dyadic, orthogonal_filters, wavelet_transform
+from ..ops.grids.domain import Spacing, domain_of, read_spacing
+from ..ops.spectral.fourier import fractional_laplacian
+from ..ops.wavelets.connection import check_regular, separable_power
+from ..ops.wavelets.transform import check_dyadic, orthogonal_filters, wavelet_transform
 from .base import Loss
 
 

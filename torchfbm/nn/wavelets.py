@@ -10,10 +10,11 @@ from ..core.cache import cached
 from ..core.checks import check_field, check_flow, check_hurst
 from ..core.precision import CPU, keeps_type, widen
 from ..core.shapes import Size, axes_of, corner, size_of
-from ..ops.curl import curl, dyadic_potential, inverse_curl
-from ..ops.domain import Domain, Spacing, domain_of, read_spacing
-from ..ops.helmholtz import leray_project
-from ..ops.wavelets import (
+from ..ops.grids.domain import Domain, Spacing, domain_of, read_spacing
+from ..ops.spectral.helmholtz import leray_project
+from ..ops.spectral.wavenumbers import squared_wavenumber
+from ..ops.wavelets.curl import curl, dyadic_potential, inverse_curl
+from ..ops.wavelets.transform import (
     Filters,
     check_dyadic,
     dyadic_above,
@@ -21,7 +22,6 @@ from ..ops.wavelets import (
     symbol_diagonal,
     wavelet_transform,
 )
-from ..ops.wavenumbers import squared_wavenumber
 from ..priors.sampling import Device, as_size, colour
 from .base import Layer
 

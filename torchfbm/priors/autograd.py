@@ -16,9 +16,9 @@ from torch import Tensor
 from ..core.callables import Differentiable, make_positive
 from ..core.checks import check_positive
 from ..core.shapes import combine
-from ..ops.flow_grid import FlowGrid
-from ..ops.grid import Torus
-from ..ops.resample import pool
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.grids.torus import Torus
+from ..ops.interpolation.resample import pool
 from ..solvers.cg import Operator
 from ..solvers.gauss_newton import StepRule
 from ..solvers.quadratic import Quadratic

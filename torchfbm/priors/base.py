@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops.flow_grid import FlowGrid
-from ..ops.grid import Torus
-from ..ops.octave_filter import OctaveFilter, to_parts
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.grids.torus import Torus
+from ..ops.spectral.octave_filter import OctaveFilter, to_parts
 from ..solvers.cg import Operator
 from ..solvers.gauss_newton import StepRule
 from ..solvers.quadratic import Quadratic

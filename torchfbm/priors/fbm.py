@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_hurst, check_positive, check_share, per_sample
-from ..ops.flow_grid import FlowGrid
+from ..ops.grids.flow_grid import FlowGrid
 from ..solvers.cg import Operator
 from ..solvers.quadratic import Quadratic
 from .base import Prior

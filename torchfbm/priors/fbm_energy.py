@@ -12,12 +12,12 @@ from ..core.checks import MAX_HURST, per_sample
 from ..core.precision import full_precision
 from ..core.shapes import Size, size_of
 from ..core.tracing import possibly
-from ..ops.cosine import idct
-from ..ops.domain import Borders, Domain, as_domain
-from ..ops.fourier import filter_field
-from ..ops.helmholtz import leray_project
-from ..ops.periodogram import difference_modes, modes_of, raw_power
-from ..ops.wavenumbers import mode_count
+from ..ops.grids.domain import Borders, Domain, as_domain
+from ..ops.spectral.cosine import idct
+from ..ops.spectral.fourier import filter_field
+from ..ops.spectral.helmholtz import leray_project
+from ..ops.spectral.periodogram import difference_modes, modes_of, raw_power
+from ..ops.spectral.wavenumbers import mode_count
 from .power_law import Scales, difference_order, log_precision, within
 
 

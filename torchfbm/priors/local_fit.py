@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ..core.precision import LOG_NEGLIGIBLE
 from ..core.shapes import corner, sample_mean, squared_length
-from ..ops.filters import gaussian
-from ..ops.flow_grid import FlowGrid
-from ..ops.fourier import from_fourier, to_fourier
-from ..ops.octave_filter import to_parts
-from ..ops.octaves import octaves
-from ..ops.wavenumbers import mode_count, squared_wavenumber
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.spectral.filters import gaussian
+from ..ops.spectral.fourier import from_fourier, to_fourier
+from ..ops.spectral.octave_filter import to_parts
+from ..ops.spectral.octaves import octaves
+from ..ops.spectral.wavenumbers import mode_count, squared_wavenumber
 from ..solvers.quadratic import Quadratic
 from .whittle_flow import FlowSpectrum
 

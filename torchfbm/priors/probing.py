@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..core.shapes import size_of
-from ..ops.borders import taper
-from ..ops.fourier import gradient
-from ..ops.grid import pixel_grid
+from ..ops.grids.borders import taper
+from ..ops.grids.torus import pixel_grid
+from ..ops.spectral.fourier import gradient
 from ..solvers.cg import Operator, dot
 from .stationary import LOG_EXTREME, StationaryPrior
 

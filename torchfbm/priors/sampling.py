@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..core.checks import check_hurst, per_sample
 from ..core.shapes import Size, corner
-from ..ops.domain import Domain, Periodic, Spacing, domain_of
-from ..ops.fourier import fractional_laplacian
-from ..ops.helmholtz import leray_project
+from ..ops.grids.domain import Domain, Periodic, Spacing, domain_of
+from ..ops.spectral.fourier import fractional_laplacian
+from ..ops.spectral.helmholtz import leray_project
 
 Device = torch.device | str | None
 

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_share
-from ..ops.flow_grid import FlowGrid
-from ..ops.grid import Torus
-from ..ops.helmholtz import helmholtz_filter
-from ..ops.wavenumbers import below_nyquist, squared_wavenumber
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.grids.torus import Torus
+from ..ops.spectral.helmholtz import helmholtz_filter
+from ..ops.spectral.wavenumbers import below_nyquist, squared_wavenumber
 from ..solvers.cg import Operator
 from ..solvers.damping import Damping
 from ..solvers.gauss_newton import StepRule, uniform_step

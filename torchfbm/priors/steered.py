@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ..ops.flow_grid import FlowGrid
-from ..ops.grid import Torus
-from ..ops.octave_filter import OctaveFilter
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.grids.torus import Torus
+from ..ops.spectral.octave_filter import OctaveFilter
 from ..solvers.cg import Operator
 from ..solvers.gauss_newton import Problem, Step, StepRule
 from ..solvers.quadratic import Quadratic

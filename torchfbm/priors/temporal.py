@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.precision import CPU
-from ..ops.flow_grid import FlowGrid
+from ..ops.grids.flow_grid import FlowGrid
 from ..solvers.quadratic import Quadratic
 from .base import Prior
 from .whittle_flow import BAND, FlowSpectrum, fit_flow_spectrum

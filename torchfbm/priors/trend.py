@@ -12,8 +12,8 @@ from torch import Tensor
 from ..core.cache import cached
 from ..core.shapes import Size
 from ..core.strips import is_large
-from ..ops.flow_grid import FlowGrid
-from ..ops.grid import Torus, broadcast
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.grids.torus import Torus, broadcast
 from ..solvers.cg import Operator
 
 RIDGE = 3e-3  # the little precision that the trends keep, for frames with no texture

@@ -14,11 +14,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..ops.flow_grid import FlowGrid
-from ..ops.grid import Torus
-from ..ops.octave_filter import OctaveFilter
-from ..ops.octaves import EDGES, below, octaves
-from ..ops.wavenumbers import squared_wavenumber
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.grids.torus import Torus
+from ..ops.spectral.octave_filter import OctaveFilter
+from ..ops.spectral.octaves import EDGES, below, octaves
+from ..ops.spectral.wavenumbers import squared_wavenumber
 from ..solvers.cg import Operator
 from ..solvers.damping import Damping
 from ..solvers.gauss_newton import StepRule, uniform_step

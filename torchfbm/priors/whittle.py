@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..core.autograd import with_autograd
 from ..core.checks import MAX_HURST
-from ..ops.periodogram import Periodogram
+from ..ops.spectral.periodogram import Periodogram
 from .power_law import log_precision
 
 QUIETEST = 1e-3  # the least noise, relative to the signal at |k| = 1, that gaps can be filled at

@@ -17,12 +17,12 @@ from ..core.cache import cached
 from ..core.checks import MAX_HURST
 from ..core.precision import LOG_NEGLIGIBLE
 from ..core.shapes import Size, axes_of
-from ..ops.borders import taper
-from ..ops.flow_grid import FlowGrid
-from ..ops.fourier import squared_magnitude
-from ..ops.grid import Torus
-from ..ops.resample import derivative
-from ..ops.wavenumbers import below_nyquist, mode_count, squared_wavenumber
+from ..ops.grids.borders import taper
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.grids.torus import Torus
+from ..ops.interpolation.resample import derivative
+from ..ops.spectral.fourier import squared_magnitude
+from ..ops.spectral.wavenumbers import below_nyquist, mode_count, squared_wavenumber
 from ..solvers.quadratic import Quadratic
 from .power_law import log_precision
 from .whittle import profile_deviance

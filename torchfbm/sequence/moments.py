@@ -11,7 +11,7 @@ from ..io import FlowField
 from ..io.attributes import derivatives_of_mean
 from ..io.field import derivatives
 from ..io.files import naming
-from ..ops.filters import dilate
+from ..ops.spectral.filters import dilate
 
 OLD_SUMS = ".sums-*.npz"  # the running sums of a folder of format 1
 # The still edge of a blank region bends the flow beside it, which its derivatives show most. Those

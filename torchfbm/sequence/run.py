@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..flow.quality import FALLBACK
+from ..flow.quality.notes import FALLBACK
 from ..flow.result import FlowEstimate, FlowWarning
 from ..io import FileError, FlowField, write_field
 from ..io.netcdf import as_stored

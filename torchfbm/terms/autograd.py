@@ -12,12 +12,12 @@ from torch import Tensor
 from ..core.autograd import ordinary
 from ..core.callables import Differentiable, diagonal_of, make_positive, name_of, takes_keyword
 from ..core.shapes import sample_mean
-from ..ops.flow_grid import FlowGrid
-from ..ops.resample import pool
+from ..images.frames import Frames, Level
+from ..images.scene_gradient import SceneModes, scene_gradient
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.interpolation.resample import pool
 from ..solvers.cg import Operator
 from .base import LEAST_RESPONSE, DataModel, DataTerm, LevelTerm, pointwise_excess
-from .frames import Frames, Level
-from .scene_gradient import SceneModes, scene_gradient
 
 RIDGE = 0.05  # of a pixel's own curvature, added along the edges, where a frame difference has none
 LEAST_LEVELS = 256  # of grey, that must be left once the frames are in the solver's type

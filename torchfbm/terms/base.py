@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..core.shapes import combine
-from ..ops.flow_grid import FlowGrid
-from ..ops.grid import Torus
+from ..images.frames import Frames, Level
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.grids.torus import Torus
 from ..solvers.cg import Operator
 from ..solvers.quadratic import Quadratic
-from .frames import Frames, Level
 from .particles import Account
 
 LEAST_RESPONSE = 0.3  # of the model's curvature; outliers can take the true one below zero

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..core.checks import as_pixel_weights
 from ..core.precision import as_common_float, full_precision, widen
-from ..ops.domain import Borders
-from ..ops.spline import sample
-from ..ops.warp import inside, positions, share_before
+from ..ops.grids.domain import Borders
+from ..ops.interpolation.spline import sample
+from ..ops.interpolation.warp import inside, positions, share_before
 from .rigid_particles import WIDEST, remove_strain
 
 

@@ -13,14 +13,14 @@ from torch import Tensor
 from ..core.checks import check_choice
 from ..core.shapes import channel_mean, sample_mean
 from ..core.tracing import overwrite
-from ..ops.filters import local_mean
-from ..ops.flow_grid import FlowGrid
-from ..ops.intensity import BACKGROUND_WIDTH
-from ..ops.resample import pool, resample_locally
+from ..images.contrast import BACKGROUND_WIDTH
+from ..images.frames import Frames, Level, is_small
+from ..images.scene_gradient import TINY, SceneModes, scene_gradient
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.interpolation.resample import pool, resample_locally
+from ..ops.spectral.filters import local_mean
 from .base import LEAST_RESPONSE, DataModel, DataTerm, LevelTerm, pointwise_excess
-from .frames import Frames, Level, is_small
 from .rigid_particles import remove_strain
-from .scene_gradient import TINY, SceneModes, scene_gradient
 
 # The most that steps are lengthened by. Fine scales, which the prior rules, overshoot by as much.
 RELAXATION = 1.25

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ..core.shapes import axes_of
-from ..ops.flow_grid import FlowGrid
-from ..ops.points import Points
+from ..images.frames import Frames
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.interpolation.points import Points
 from .base import DataModel, DataTerm, LevelTerm, Solved
-from .frames import Frames
 from .particles import Account
 
 # One pixel of surface counts as much as this many pixels of typical texture. More would pin the

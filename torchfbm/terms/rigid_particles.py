@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..core.shapes import axes_of, sample_mean
 from ..core.strips import by_rows
-from ..ops.borders import shifted, surround
-from ..ops.domain import Borders
+from ..ops.grids.borders import shifted, surround
+from ..ops.grids.domain import Borders
 
 RIDGE = 1e-6  # holds the fitted multiple at zero for a flow with next to no strain
 # Pixels². The largest multiple that a network may claim: that of spots about 8 px wide. With no

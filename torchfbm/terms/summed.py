@@ -9,16 +9,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..ops.flow_grid import FlowGrid
-from ..ops.fourier import squared_magnitude
-from ..ops.grid import Torus
-from ..ops.helmholtz import helmholtz_filter
-from ..ops.octave_filter import to_parts
-from ..ops.octaves import EDGES, below, octaves
-from ..ops.wavenumbers import squared_wavenumber
+from ..images.frames import Frames, Level
+from ..ops.grids.flow_grid import FlowGrid
+from ..ops.grids.torus import Torus
+from ..ops.spectral.fourier import squared_magnitude
+from ..ops.spectral.helmholtz import helmholtz_filter
+from ..ops.spectral.octave_filter import to_parts
+from ..ops.spectral.octaves import EDGES, below, octaves
+from ..ops.spectral.wavenumbers import squared_wavenumber
 from ..solvers.cg import Operator, dot
 from .base import DataModel, DataTerm, LevelTerm, pointwise_excess, probe_axes
-from .frames import Frames, Level
 
 FEWEST_HALVED = 4  # pairs; the halves of fewer differ too much in their texture to show the noise
 COPIES = 1e-3  # halves whose gradients differ by a smaller share hold the same pairs

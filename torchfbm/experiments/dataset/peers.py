@@ -14,8 +14,8 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import map_coordinates
 from torch import Tensor
 
-from ...ops.intensity import cap_intensity, unit_range
-from ...ops.warp import share_before
+from ...images.contrast import cap_intensity, unit_range
+from ...ops.interpolation.warp import share_before
 
 Array = np.ndarray
 

@@ -8,9 +8,9 @@ import math
 from torch import Tensor
 
 from ...core.shapes import sample_mean
-from ...ops.filters import enlarge, gaussian_blur
-from ...ops.flow_grid import FlowGrid
-from ...terms.presence import BLOCK
+from ...images.presence import BLOCK
+from ...ops.grids.flow_grid import FlowGrid
+from ...ops.spectral.filters import enlarge, gaussian_blur
 
 WINDOW = 3.0  # pixels; the Gaussian that a correlation is taken over, and so the finest fault seen
 GRAIN = 8.0  # pixels of a frame's noise that count as one independent value

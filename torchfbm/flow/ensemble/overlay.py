@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ...core.shapes import sample_mean
-from ...ops.filters import binomial_blur, local_mean
-from ...ops.intensity import BACKGROUND_WIDTH, standardise, unit_range
+from ...images.contrast import BACKGROUND_WIDTH, standardise, unit_range
+from ...ops.spectral.filters import binomial_blur, local_mean
 from ...terms.summed import Sums
 from ..task import Task
 

@@ -10,16 +10,16 @@ from functools import partial
 from torch import Tensor
 
 from ...core.shapes import corner
-from ...ops.flow_grid import FlowGrid
+from ...images.presence import band_powers, presence
+from ...ops.grids.flow_grid import FlowGrid
 from ...solvers.gauss_newton import gauss_newton_step
 from ...terms.no_slip import NoSlip
-from ...terms.presence import band_powers, presence
 from ...terms.summed import Summed, Sums, to_sums
 from ..fitting import fit_prior
+from ..pair import NEGLIGIBLE, Optimum, Pooled, bind
 from ..presets import PRESETS
 from ..readout import Extras, as_estimate, read_out
 from ..result import FlowEstimate
-from ..solver import NEGLIGIBLE, Optimum, Pooled, bind
 from ..stacks import Setup
 from ..task import Task, solving
 from .agreement import verdicts

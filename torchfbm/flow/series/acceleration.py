@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...ops.transport import links, look_up
-from ...ops.warp import inside, positions
+from ...ops.interpolation.transport import links, look_up
+from ...ops.interpolation.warp import inside, positions
 
 DOUBTFUL = 1e-3  # the weight of a side that was not measured, which counts only if neither was
 

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ...core.shapes import corner
 from ...core.strips import STRIP_BYTES
-from ...ops.borders import pad_to
-from ...ops.filters import binomial_blur
-from ...ops.transport import AlongPaths, Transport, from_middle, induced, sources
+from ...ops.grids.borders import pad_to
+from ...ops.interpolation.transport import AlongPaths, Transport, from_middle, induced, sources
+from ...ops.spectral.filters import binomial_blur
 from ...priors.temporal import mix, principal_modes
 from .ties import Window, eddies
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ...ops.flow_grid import FlowGrid
+from ...images.frames import Frames
+from ...ops.grids.flow_grid import FlowGrid
 from ...terms.base import DataModel, LevelTerm
-from ...terms.frames import Frames
+from ..pair import bind
 from ..presets import Preset
-from ..solver import bind
 
 
 @dataclass

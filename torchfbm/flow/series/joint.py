@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...core.shapes import Size, corner
-from ...ops.flow_grid import FlowGrid
+from ...ops.grids.flow_grid import FlowGrid
 from ...priors.base import Prior
 from ...priors.temporal import Mode, fit_mode, mix
 from ...priors.whittle_flow import FlowSpectrum
@@ -19,8 +19,8 @@ from ...solvers.gauss_newton import gauss_newton_step
 from ...solvers.quadratic import Quadratic
 from ...terms.base import probe_axes
 from ..fitting import fit_prior
+from ..pair import Optimum, Pooled
 from ..presets import Preset
-from ..solver import Optimum, Pooled
 from .basis import Basis
 from .deferred import Deferred
 from .ties import Window

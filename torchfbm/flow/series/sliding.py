@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ...terms.frames import Frames
+from ...images.frames import Frames
 from ..footprint import HELD
+from ..pair import Optimum
 from ..readout import Extras, as_estimate, read_out
 from ..result import FlowEstimate
-from ..solver import Optimum
 from ..task import Task, solving
 from .acceleration import material_acceleration
 from .deferred import Deferred

@@ -9,15 +9,15 @@ from torch import Tensor
 
 from ...core.precision import LOG_NEGLIGIBLE
 from ...core.shapes import corner, sample_mean, squared_length
-from ...ops.borders import pad_to, taper
-from ...ops.flow_grid import FlowGrid
-from ...ops.fourier import from_fourier, to_fourier
-from ...ops.resample import resample
-from ...ops.transport import Link, links, look_up, sources
-from ...ops.wavenumbers import squared_wavenumber
+from ...images.agreement import measured_cells
+from ...ops.grids.borders import pad_to, taper
+from ...ops.grids.flow_grid import FlowGrid
+from ...ops.interpolation.resample import resample
+from ...ops.interpolation.transport import Link, links, look_up, sources
+from ...ops.spectral.fourier import from_fourier, to_fourier
+from ...ops.spectral.wavenumbers import squared_wavenumber
 from ...priors.whittle_flow import WINDOW_EDGE, FlowSpectrum
-from ..measured import measured_cells
-from ..solver import Optimum
+from ..pair import Optimum
 
 BAND = 0.5  # of the cutoff: neighbours are compared on the finest eddies that each sees clearly
 FEWEST_WAVES = 2.5  # of a band across the frame; longer ones are too few to compare

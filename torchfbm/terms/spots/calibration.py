@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...ops.spots import Shape
+from ...images.spots import Shape
 from ...solvers.blocks import inverse
 from .equations import Equations
 from .population import DX, DY, FLUX, LOG_WIDTH, MOTION, NARROWEST, Population, clamp

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...ops.borders import shifted, surround
-from ...ops.grid import pixel_grid
+from ...ops.grids.borders import shifted, surround
+from ...ops.grids.torus import pixel_grid
 from .exposure import Exposure
 from .population import CHANGE, FLUX, LOG_WIDTH, MOTION, NUMBERS, PLACE, X, Y
 

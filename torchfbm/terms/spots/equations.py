@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...ops.spots import Windows
+from ...images.spots import Windows
 from ...solvers.blocks import diagonal, inverse, plus_diagonal, sweep, times
 from ...solvers.cg import conjugate_gradient
 from .population import DX, FLUX, MOTION, NUMBERS, PLACE, X, Y

@@ -8,10 +8,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.shapes import Size
-from ...ops.filters import binomial_blur, enlarge, gaussian_blur, local_mean
-from ...ops.intensity import BACKGROUND_WIDTH, cap_intensity, unit_range
-from ...ops.spline import sample
-from ..frames import Frames
+from ...images.contrast import BACKGROUND_WIDTH, cap_intensity, unit_range
+from ...images.frames import Frames
+from ...ops.interpolation.spline import sample
+from ...ops.spectral.filters import binomial_blur, enlarge, gaussian_blur, local_mean
 
 FEWEST_SATURATED = 4  # pixels at a frame's top grey level, from which that level is a ceiling
 LEVELS = 32  # bins of grey, in whose brighter half a ceiling is looked for

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ...ops.filters import gaussian_blur
-from ...ops.flow_grid import FlowGrid
-from ...ops.points import Points
-from ...ops.spots import Windows
+from ...images.spots import Windows
+from ...ops.grids.flow_grid import FlowGrid
+from ...ops.interpolation.points import Points
+from ...ops.spectral.filters import gaussian_blur
 from .calibration import calibrate
 from .detection import find_spots, merge_spots
 from .equations import CLIPPED, Drawn, Equations, Measurement

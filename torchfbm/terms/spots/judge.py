@@ -8,8 +8,8 @@ first, since the frame difference does not heed the finest detail, where its int
 import torch
 from torch import Tensor
 
-from ...ops.filters import binomial_blur
-from ...ops.grid import pixel_grid
+from ...ops.grids.torus import pixel_grid
+from ...ops.spectral.filters import binomial_blur
 from .equations import Drawn
 from .exposure import Exposure
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ...core.shapes import sample_mean
-from ...ops.borders import pad_to
-from ...ops.grid import Torus
-from ...ops.points import whiten_spread
-from ...ops.resample import pool
+from ...images.frames import Level
+from ...ops.grids.borders import pad_to
+from ...ops.grids.torus import Torus
+from ...ops.interpolation.points import whiten_spread
+from ...ops.interpolation.resample import pool
 from ...solvers.blocks import cholesky_2x2, times
 from ..base import DataModel, LevelTerm, Root, Solved, pointwise_root
-from ..frames import Level
 from ..particles import Account
 from .fit import TAPS
 from .pair import SpottedPair

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from ...ops.flow_grid import FlowGrid
-from ...ops.spline import sample_linear
-from ..frames import Frames
+from ...images.frames import Frames
+from ...ops.grids.flow_grid import FlowGrid
+from ...ops.interpolation.spline import sample_linear
 from ..particles import Account
 from .exposure import channels_agree, expose, spot_width
 from .fit import SpotFit

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...ops.spots import Shape
+from ...images.spots import Shape
 
 NUMBERS = 8
 X, Y, LOG_WIDTH, SWELL, FLUX, CHANGE, DX, DY = range(NUMBERS)

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ...ops.flow_grid import FlowGrid
+from ...images.frames import Frames
+from ...ops.grids.flow_grid import FlowGrid
 from ..base import DataModel, DataTerm, LevelTerm, Solved
 from ..frame_difference import FrameDifference
-from ..frames import Frames
 from ..particles import Account
 from .mixture import mixture
 from .pair import SpottedPair

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...ops.points import Points
+from ...ops.interpolation.points import Points
 from ...solvers.blocks import diagonal, inverse, plus_diagonal, times
 from .equations import Measurement
 

@@ -1,0 +1,1 @@
+"""What was not measured, and what the user is told about it."""

@@ -1,0 +1,117 @@
+"""What to tell the user about a flow: what was not measured, and what is in doubt."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...analysis.directionality import sliding_window, whole_field
+from ...analysis.statistics import vorticity
+from ...core.shapes import sample_mean, squared_length
+from ...ops.spectral.filters import gaussian_blur
+from ...terms.particles import Account
+from ..pair import Optimum
+
+TEXTURE_WINDOW = 6.0  # pixels; light that varies more slowly is no part of the stripes
+STRIPE_WINDOW = 24  # pixels a side, over which the images' direction is measured
+CHANCE_MARGIN = 2.5  # times the anisotropy that chance gives, up to which a flow is isotropic
+ISOTROPY_LIMITS = (0.1, 0.5)  # on that bound: less is never worth a word, and more always is
+MOSTLY = 0.25  # of a flow's mean square; with more noise, its error is over half its length
+NO_NOISE = 1e-3  # pixels; less is not worth a word, even where nothing moves
+# A fitted spectrum as flat as this, up to the size of particles, is no fluid's.
+ROUGH, PARTICLE_WAVENUMBER, SPECKLE = 0.15, 1.0, 0.1  # H, radians per pixel, and pixels of error
+NOTEWORTHY = 0.1  # the unmeasured share of a frame that earns a note
+FALLBACK = "the frame difference was used in place of rigid spots"  # which is no fault of the flow
+
+
+def directional_fields(optimum: Optimum, flow: Tensor) -> dict[str, Tensor]:
+    """Where the aligned frames are one-directional, and how far the flow is."""
+    periodic = optimum.grid.periodic
+    frame0, frame1, *_ = optimum.term.level.align(optimum.flow)
+    scene = frame0 + frame1
+    detail = scene - gaussian_blur(scene, TEXTURE_WINDOW, periodic)
+    images = sliding_window(detail, min(STRIPE_WINDOW, *optimum.grid.size), periodic)
+    motion, chance = whole_field(vorticity(flow, periodic), periodic)
+    return {
+        "stripes": images.measure,
+        "stripe_direction": images.direction,
+        "anisotropy": motion.measure,
+        "isotropic": motion.measure < (CHANCE_MARGIN * chance).clamp(*ISOTROPY_LIMITS),
+    }
+
+
+class Findings(NamedTuple):
+    """For each pair."""
+
+    missed: list[float]  # the share of the wanted pixels that was not measured
+    converged: list[bool]
+    drowned: list[bool]  # the flow's noise is over half its length
+    speckled: list[bool]  # it follows each particle on its own
+    fallback: list[str]  # where and why spots gave way to the frame difference, if they did
+
+
+def _passed_share(optimum: Optimum) -> Tensor:
+    """The share of white noise's variance that the prior lets into the flow, (B, 1, ...)."""
+    shift = optimum.model.mean_curvature
+    answer = shift * optimum.prior.impulse_response(shift, optimum.grid.torus)
+    return sample_mean(answer.square()) * answer[0].numel()
+
+
+def _fallback(account: Account) -> str:
+    if account.refusal:
+        return f"throughout, since {account.refusal}"
+    if 1 - account.share > NOTEWORTHY:
+        return f"on {1 - account.share:.0%} of the texture, where `spot_weight` is low"
+    return ""
+
+
+def assess(
+    optimum: Optimum, flow: Tensor, measured: Tensor, usable: Tensor | None, accounts: list[Account]
+) -> Findings:
+    share, spectrum = sample_mean(measured.to(flow.dtype)), optimum.spectrum
+    missed = 1 - share / (1 if usable is None else sample_mean(usable))
+    power = sample_mean(squared_length(flow, 1) * measured)
+    noise = spectrum.noise * flow.shape[1] / math.prod(optimum.grid.torus.spacing)
+    if (noise * share > MOSTLY * power).any():  # or not even all of it would matter
+        noise = noise * _passed_share(optimum)
+    drowned = (noise * share > MOSTLY * power) & (noise > NO_NOISE**2)
+    speckled = (spectrum.hurst < ROUGH) & (spectrum.cutoff > PARTICLE_WAVENUMBER) & (share > 0)
+    speckled &= spectrum.expected_error() > SPECKLE
+    lists = [x.flatten().tolist() for x in (missed, optimum.converged, drowned, speckled)]
+    return Findings._make([*lists, [_fallback(a) for a in accounts] or [""] * len(flow)])
+
+
+def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> tuple[str, ...]:
+    """Notes on a batch."""
+    notes, reach = [], " for the fast preset" if preset == "fast" else ""
+    for index, (share, done, drowned, speckled, fallback) in enumerate(zip(*findings, strict=True)):
+        pair = f"pair {index}: " if len(findings.missed) > 1 else ""
+        if share > NOTEWORTHY:
+            blank = [f"frame{i}" for i, f in enumerate(frames) if f[index].min() == f[index].max()]
+            cause = (
+                f"no texture in {' and '.join(blank)}"
+                if blank
+                else f"the frames are blank there, unrelated, or too far apart{reach}"
+            )
+            notes.append(
+                f"{pair}motion could not be measured on {share:.0%} of the frame ({cause}); "
+                "the flow is a guess wherever `measured` is False"
+            )
+        if not done:
+            notes.append(
+                f"{pair}the solve did not converge; check that the frames match, "
+                "or try a larger weight or max_steps"
+            )
+        if drowned:
+            notes.append(
+                f"{pair}the flow is mostly noise: its expected error is over half its length; "
+                "use a longer time between the frames, or a larger weight if you fixed one"
+            )
+        elif speckled:
+            notes.append(
+                f"{pair}the flow's fine detail is mostly noise: neighbouring particles disagree, "
+                "as they do in a thick light sheet; fix a larger weight to average over them"
+            )
+        if fallback:
+            notes.append(f"{pair}{FALLBACK} {fallback}")
+    return tuple(notes)

@@ -1,0 +1,146 @@
+"""The search: a first flow that is within a gradient's reach of the true one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ...core.shapes import Size, corner, sample_mean, squared_length
+from ...images.blocks import WINDOW, match_blocks
+from ...images.frames import MIN_SIZE, Frames, Level, is_small
+from ...ops.grids.flow_grid import FlowGrid
+from ...ops.interpolation.resample import resample, resample_locally
+from ...ops.interpolation.warp import inside, positions
+from ...priors.base import Prior
+from ...priors.fbm import FractionalBrownian
+from ...solvers.gauss_newton import gauss_newton_step
+from ...terms.autograd import AutogradData
+from ...terms.frame_difference import FrameDifference
+from ..fitting import fit_prior
+
+FINE_SPACING = 8  # pixels; levels up to here may be as small as any frame
+LONE_STEPS = 3  # on the coarse level of frames so small that they have only one
+SETTLED = 0.15  # cells; after a step whose longest parts are shorter, the next level does the rest
+DEEP = 512  # pixels a side; from here on, even a quick search has a pyramid deep enough
+LEAST_OVERLAP = 0.5  # of the frame; a search that keeps less within it has run away
+SHARE_OF_WORK = 0.4  # about what the search takes of a solve, for progress reports
+
+
+Report = Callable[[float], None]
+
+
+class Start(NamedTuple):
+    """A first flow, and the frames to go on with, from which a search may remove what misleads.
+
+    `cutoff` is the wavenumber at which the flow met the noise on the search's last level.
+    """
+
+    flow: Tensor
+    grid: FlowGrid
+    frames: Frames
+    cutoff: Tensor | None = None
+
+
+class Search(Protocol):
+    def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:
+        """`initial` is the caller's guess, on the frames' pixels."""
+
+
+def _longest(step: Tensor, grid: FlowGrid) -> Tensor:
+    """A power mean of its lengths, which a small region such as a body's rim can decide."""
+    return sample_mean(squared_length(step[corner(grid.cover)], 1) ** 3) ** (1 / 6)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoarseToFine:
+    """Block matching down a pyramid, then a few Gauss-Newton steps on each of its levels."""
+
+    coarsest: int = MIN_SIZE  # the fewest cells a side, once they are wider than FINE_SPACING
+    finest_match: int = 2  # the smallest cells, in pixels, that blocks are matched on
+    steps: int = 2  # at most, on each level but the last, whose one step leads on to the solver's
+    iterations: int = 5  # of conjugate gradients, in each step
+    relaxed: bool = True  # whether steps are lengthened; a lone one that overshoots can be lost
+    smooth: float = 0.0  # a DEEP frame skips the last level if its cutoff is no higher than this
+    data: FrameDifference = FrameDifference(photometric=False, whiten=False)
+    prior: Prior = FractionalBrownian(varying=False)
+    # A frame with one level is padded by half its side, which is room enough for any trend.
+    lone_prior: Prior = FractionalBrownian(free_trends=False, varying=False)
+
+    def _spacings(self, size: Size) -> list[int]:
+        spacings = [2]
+        while True:
+            fewest = MIN_SIZE if spacings[0] < FINE_SPACING else self.coarsest
+            if min(size) < 2 * spacings[0] * fewest:
+                return spacings
+            spacings.insert(0, 2 * spacings[0])
+
+    def _matched(self, levels: list[Level]) -> list[Level]:
+        # A level smaller than a window reaches no further than the next one.
+        window = WINDOW[len(levels[0].cover)]
+        large = [level for level in levels if min(level.cover) >= window] or levels[-1:]
+        return [level for level in large if level.spacing >= self.finest_match] or large[:1]
+
+    def descend(self, level: Level, flow: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+        """The flow after up to so many Gauss-Newton steps on one level, and its cutoff."""
+        term = self.data.on_level(level)
+        prior = self.prior if len(self._spacings(level.grid.size)) > 1 else self.lone_prior
+        settled = 0 if is_small(level.grid.size) else SETTLED * level.spacing
+        moving: Tensor | bool = True
+        for left in reversed(range(steps)):
+            model, spectrum, _, resolvent = fit_prior(term, prior, flow)
+            change = gauss_newton_step(model, resolvent, self.iterations).value - flow
+            relaxation = model.relaxation(level.grid.mean_length(change)) if self.relaxed else 1
+            flow = flow + change * (relaxation * moving)
+            if left and not (moving := (_longest(change, level.grid) >= settled) & moving).any():
+                break
+        return flow, spectrum.cutoff
+
+    def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:
+        spacings = self._spacings(frames.size)
+        if initial is not None:
+            spacings = spacings[-2:]  # coarser levels would wipe out the detail of a warm start
+        levels = [frames.coarse(spacing) for spacing in spacings]
+        flow, torus = frames.start(initial, levels[0].grid), levels[0].grid.torus
+        for level in self._matched(levels):
+            flow = match_blocks(level, resample_locally(flow, torus, level.grid.torus))
+            torus = level.grid.torus
+        cutoff = None
+        for level in levels:
+            flow, torus = resample_locally(flow, torus, level.grid.torus), level.grid.torus
+            steps = self.steps if level is not levels[-1] else 1 if len(levels) > 1 else LONE_STEPS
+            if level is not levels[-1] or cutoff is None or min(frames.size) < DEEP:
+                flow, cutoff = self.descend(level, flow, steps)
+            elif (detailed := cutoff > self.smooth).any():
+                stepped, cutoff = self.descend(level, flow, steps)
+                flow = stepped if detailed.all() else stepped.where(detailed, flow)
+            report(SHARE_OF_WORK / level.spacing)
+        return Start(flow, levels[-1].grid, frames, cutoff)
+
+
+@dataclass(frozen=True)
+class BetterStart:
+    """What `search` finds, unless `data` prefers the caller's guess, or no motion at all.
+
+    A search that compares grey levels is misled by frames that only `data` knows how to compare.
+    """
+
+    search: Search
+    data: AutogradData
+
+    def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:
+        cost, grid, start = (
+            self.data.bind(frames),
+            frames.grid(1),
+            self.search(frames, initial, report),
+        )
+        found, guess = (
+            resample(start.flow, start.grid.torus, grid.torus),
+            frames.start(initial, grid),
+        )
+        # A flow that carries every pixel out of the frame leaves nothing to mismatch.
+        overlap = sample_mean(inside(positions(grid.to_pixels(found)), frames.given[0]).float())
+        starts = torch.where((overlap > LEAST_OVERLAP) | frames.periodic, found, guess), guess
+        best = min(starts, key=lambda flow: float(cost.with_gradient(grid.to_pixels(flow))[0]))
+        return Start(best, grid, frames)

@@ -1,0 +1,109 @@
+"""Errors that the Gaussian model of the posterior leaves out. Each function gives a variance.
+
+The constants were fitted together, for the intervals to cover 95% on scenes of every kind.
+"""
+
+import torch
+from torch import Tensor
+
+from ...core.shapes import corner, sample_mean, size_of, squared_length
+from ...ops.spectral.filters import block_mean, enlarge, gaussian_blur, local_mean
+from ...terms.base import probe_axes
+from ...terms.particles import Account
+from ..pair import Optimum
+from .locking import slopes
+
+BLUR = 2.0  # pixels, over which the flow's derivatives are averaged
+# A feature reports the motion within this many pixels of where it seems to be, at an image
+# bandwidth of 1 radian a pixel. It is less for sharper images, and no more for those below BROAD.
+FEATURE_LENGTH, BROAD = 0.6, 1.25
+STEEP = 0.08  # the squared gradient from which features tear
+TEARING, MOST_TORN = 8.0, 0.5  # pixels of error for each unit beyond that, and at most
+TEXTURE_BLUR, FAINT = 4.0, 0.5  # pixels, and the share of the mean texture below which it is faint
+FAINT_REACH = 16.0  # pixels, over which the flow's gradient may go on unseen where there is none
+MOST_UNSEEN = 1.0  # pixels of error from that; wide gaps have their own allowance
+NARROWEST_GAP = 4.0  # pixels; the posterior itself covers narrower ones
+GAP_BLOCK = 4  # pixels a side
+GAP_FACTOR = 4  # on the variance about a local mean, which understates that across a gap
+SEARCH_REACH = 0.25  # of the frame's shorter side
+# Spots measure so well that the prior's own faults make up much of the error.
+SHARED_VARIANCE = 0.17  # of the frame's mean variance; a calm region is never quite as sure
+BETWEEN_SPOTS = 0.02  # of the flow's curvature times the area per spot, that interpolation misses
+ROUGH_LENGTH, MOST_ROUGH = 0.3, 0.0055  # pixels; a gradient's error from detail below any spacing
+SPOT_LOSSES = 0.3  # of what faint texture and steep gradients cost the frame difference
+LEAST_SPOT_BIAS = 0.00035  # pixels
+
+
+def _texture(optimum: Optimum) -> Tensor:
+    """How well the frames show motion along each axis, against their mean: (B, d, *cover)."""
+    model, grid = optimum.model, optimum.grid
+    excess = torch.stack([column[:, i] for i, (_, column) in enumerate(probe_axes(model))], 1)
+    texture = (1 + excess / model.mean_curvature)[corner(grid.cover)]
+    return gaussian_blur(texture, TEXTURE_BLUR / max(grid.torus.spacing), grid.periodic)
+
+
+def _power(derivatives: Tensor, periodic: bool) -> Tensor:
+    """The local mean of the sum of their squares, (B, d, ...)."""
+    return gaussian_blur(squared_length(derivatives, 0)[0], BLUR, periodic).clamp_min_(0)
+
+
+def _unseen(optimum: Optimum, slope: Tensor) -> Tensor:
+    """Where the texture is faint, a gradient may go on unseen."""
+    faint = FAINT_REACH * (1 - _texture(optimum) / FAINT).clamp(0, 1)
+    return (optimum.grid.blend_to_pixels(faint**2) * slope).clamp_max_(MOST_UNSEEN**2)
+
+
+def _torn(slope: Tensor) -> Tensor:
+    """A steep gradient tears features apart."""
+    return (TEARING * (slope.sum(1, keepdim=True) - STEEP).clamp_min(0)).clamp_max(MOST_TORN) ** 2
+
+
+def hidden_detail(optimum: Optimum, flow: Tensor) -> Tensor:
+    """What the frames cannot show of a flow that changes, even where they are free of noise.
+
+    For one thing, a feature has a size, over which the flow varies.
+    """
+    slope = _power(slopes(flow), optimum.grid.periodic)
+    length = FEATURE_LENGTH / optimum.spectrum.bandwidth.clamp_min(BROAD) ** 2
+    return length**2 * slope + _unseen(optimum, slope) + _torn(slope)
+
+
+def between_spots(
+    optimum: Optimum, variance: Tensor, flow: Tensor, measured: Tensor, accounts: list[Account]
+) -> Tensor:
+    """The same for rigid spots, which have no size and do not lock, given their `variance`."""
+    first, periodic = slopes(flow), optimum.grid.periodic
+    slope, bend = (_power(d, periodic) for d in (first, torch.cat([*map(slopes, first)])))
+    spotted = measured * torch.stack([account.weight for account in accounts])[:, None]
+    share = sample_mean(spotted)
+    counts = share.new_tensor([len(account.particles) + 1 for account in accounts]).view_as(share)
+    area = share * spotted[0].numel() / counts
+    return (
+        SHARED_VARIANCE * sample_mean(variance * spotted) / share.clamp_min(1e-9)
+        + (BETWEEN_SPOTS * area) ** 2 * bend
+        + (ROUGH_LENGTH**2 * slope).clamp_max(MOST_ROUGH**2)
+        + SPOT_LOSSES * (_unseen(optimum, slope) + _torn(slope))
+        + LEAST_SPOT_BIAS**2
+    )
+
+
+def gap_error(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:
+    """The error of a guess across a wide gap, which is more than the posterior gives.
+
+    At a distance from the measured pixels, the flow may differ from the guess by as much as the
+    measured flow varies over that distance. With nothing measured, it is the search's reach.
+    """
+    size, known = size_of(flow), measured.to(flow.dtype)
+    if known.amin() > 0:
+        return flow.new_zeros(())
+    # All of it varies slowly, so it is found on blocks.
+    means, known = block_mean(flow * known, GAP_BLOCK), block_mean(known, GAP_BLOCK)
+    flow, share = means / known.clamp_min(1e-9), sample_mean(known)
+    variance, width = torch.zeros_like(known), NARROWEST_GAP / GAP_BLOCK
+    while width < max(size_of(known)):
+        varies = (flow - local_mean(flow, known, 2 * width, periodic)).square() * known
+        typical = sample_mean(varies) / share.clamp_min(1e-9)
+        unseen = (1 - 2 * local_mean(known, None, width, periodic)).clamp(0, 1)
+        variance, width = torch.maximum(variance, GAP_FACTOR * typical * unseen**2), 2 * width
+    variance = torch.where(share > 0, variance, (SEARCH_REACH * min(size)) ** 2)
+    return enlarge(variance, GAP_BLOCK, size)

@@ -1,0 +1,1 @@
+"""Pairs of frames: their contrast, pyramid, static background and local correlation."""

@@ -1,0 +1,35 @@
+"""The still layer: light that both frames hold in the same place, such as scratches and glare.
+
+Particles add light, so the darker of the two frames shows the still layer at each pixel. It also
+shows particles that have not left their own image, so it must only be removed where they are fast.
+"""
+
+import torch
+from torch import Tensor
+
+from ..core.shapes import sample_mean
+from ..ops.spectral.filters import local_mean
+from .contrast import BACKGROUND_WIDTH
+from .frames import Frames
+
+SLOW = 2.5  # pixels; about a particle's diameter
+# Removing the layer lowers the mismatch of any flow, by up to a third for pure noise. So frames
+# without it must match this many times better to count as the better.
+HANDICAP = 2.0
+
+
+def still_layer(frames: Frames) -> Tensor:
+    """(B, C, *size), in the units of the frames' detail. Dark particles on white are as good."""
+    first, second = frames.detail.chunk(2)
+    mean, gap = torch.lerp(first, second, 0.5), (first - second).abs()
+    # Where the frames differ, their mean is brighter than usual if what moves is bright.
+    side = torch.where(sample_mean(mean * gap * gap) >= 0, 0.5, -0.5)
+    return mean - side * (gap - local_mean(gap, frames.mask, BACKGROUND_WIDTH, frames.periodic))
+
+
+@torch.enable_grad()  # the layer is part of the frames, and so of their graph
+def remove_still(frames: Frames, share: Tensor) -> Frames:
+    """The frames less this `share` of their still layer at each pixel, at unit contrast again."""
+    without = frames.without(still_layer(frames) * share, normalise=True)
+    without.still = share
+    return without

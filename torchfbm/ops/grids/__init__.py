@@ -1,0 +1,1 @@
+"""Where samples lie, their borders, and differences between them."""

@@ -1,0 +1,1 @@
+"""Fields read between their samples: resampling, warps and scattered points."""

@@ -1,0 +1,1 @@
+"""Operators that are diagonal in Fourier or cosine modes."""

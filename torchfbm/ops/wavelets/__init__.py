@@ -1,0 +1,1 @@
+"""Wavelet transforms, and the operators that act on their coefficients."""
