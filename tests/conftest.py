@@ -6,6 +6,8 @@ import pytest
 from tests.helpers import seeded
 from torchfbm.data import particle_pair, turbulent_flow
 
+pytest.register_assert_rewrite("tests.contracts")
+
 
 @pytest.fixture(scope="session")
 def root():

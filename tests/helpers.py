@@ -25,6 +25,14 @@ def uniform(size, *shift):
     return torch.tensor(shift).float().reshape(1, -1, *[1] * len(size)).expand(1, -1, *size)
 
 
+def lattice(truth, rows, step=5):
+    """Some pixels of the top `rows`, and the true vectors there."""
+    y, x = torch.cartesian_prod(
+        torch.arange(0, rows, step), torch.arange(0, truth.shape[-1], step)
+    ).T
+    return torch.stack([x, y], 1), truth[0][:, y, x].T
+
+
 def vortex(size, centre, radius=14.0, strength=40.0):
     """A Lamb-Oseen vortex that turns clockwise on the screen, about `centre` = (column, row)."""
     x, y = pixel_grid(size, torch.float32, "cpu") - torch.tensor(centre)[:, None, None]

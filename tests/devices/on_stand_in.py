@@ -46,6 +46,8 @@ def _pair(size, **options):
 
 
 HALF = np.indices((70, 90))[1] < 70
+PROBES = torchfbm.terms.Vectors(np.array([[3.5, 20], [60, 7]]), np.ones((2, 2)), 0.5)
+SUM = torchfbm.terms.FrameDifference() + 2 * PROBES @ np.eye(2)
 CASES = {
     "default": (_pair((70, 90)), {}),
     "fast": (_pair((70, 90)), {"preset": "fast"}),
@@ -54,6 +56,7 @@ CASES = {
     "regions": (_pair((70, 90)), {"mask": HALF, "walls": HALF[:, ::-1] == 0}),
     "given": (_pair((64, 64)), {"hurst": 1, "weight": 2, "initial": np.zeros((2, 64, 64))}),
     "volume": (_pair((20, 24, 24), density=0.02), {"volume": True}),
+    "vectors": (_pair((70, 90)), {"data": SUM, "uncertainty": True, "samples": 1}),
     "callables": (_pair((48, 48)), {"prior": torchfbm.nn.FBMPrior(1.0), "max_steps": 2}),
     "body": (scene("body", (160, 192), generator=seeded())[:2], {}),
     "scratches": (scene("scratches", (160, 192), generator=seeded())[:2], {}),

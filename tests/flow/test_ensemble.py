@@ -1,4 +1,5 @@
 import functools
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -6,10 +7,12 @@ import torch
 from benchmarks.frames import coverage, error, rankine
 from benchmarks.motions import many_pairs, prescribed
 from tests.helpers import randn, relative, seeded
-from torchfbm import FlowWarning, estimate, estimate_ensemble
+from torchfbm import FlowWarning, estimate, estimate_ensemble, nn
 from torchfbm.data import texture, turbulent_flow
 from torchfbm.flow.uncertainty.locking import without_locking
 from torchfbm.images.frames import Frames
+from torchfbm.priors import FractionalBrownian
+from torchfbm.terms.binding import Binding
 from torchfbm.terms.frame_difference import FrameDifference
 from torchfbm.terms.summed import Summed, add, to_sums
 
@@ -33,7 +36,7 @@ def test_pairs_too_sparse_to_match_alone_give_the_flow_together():
         assert error(estimate(first[:8], second[:8]).flow, FLOW) > 1
 
 
-def test_a_still_layer_that_outshines_the_particles_is_removed():
+def test_a_static_background_that_outshines_the_particles_is_removed():
     glare = 2 * texture(SIZE, 1.5, 0.8, seeded())[0]
     first, second = (frames + glare for frames in sparse())
     assert error(estimate_ensemble(first, second).flow, FLOW) < 0.05
@@ -54,7 +57,7 @@ def test_pairs_that_are_mostly_noise_are_measured_together():
     assert error(result.flow, flow) < 0.15
 
 
-def test_a_slow_recording_does_not_pass_for_a_still_layer():
+def test_a_slow_recording_does_not_pass_for_a_static_background():
     def velocity(time, points):
         return torch.cat([0.4 * (points[:, 1:] * torch.pi / 40).cos(), 0 * points[:, 1:]], 1)
 
@@ -107,15 +110,15 @@ def test_the_summed_term_is_the_mean_of_the_pairs_own_and_its_value_has_that_gra
         for a, b in zip(first, second, strict=True)
     ]
     grid = frames[0].grid(2)
-    terms = [FrameDifference().on(each, grid, 3) for each in frames]
+    terms = [FrameDifference().bind(Binding(each, grid, 3)) for each in frames]
     point = grid.extend(FLOW / 12)
     moved = (point + 0.1 * randn(*point.shape, dtype=torch.float32)).requires_grad_()
     models = [term.linearise(point) for term in terms]
     sums = add(add({}, to_sums(models[0], True)), to_sums(models[1], False))
-    term = Summed(sums, point, terms[0].level, torch.ones(1), None)
+    term = Summed(sums, SimpleNamespace(mean=point, grid=grid), frames[0], None)
     expected = sum(model.about(moved).gradient for model in models) / 2
     assert relative(term.linearise(moved).gradient, expected) < 1e-5
-    (slope,) = torch.autograd.grad(term.value(moved), moved)
+    (slope,) = torch.autograd.grad(term(moved), moved)
     assert relative(slope * 96 * 128 / 4, expected) < 1e-4
 
 
@@ -151,3 +154,20 @@ def test_bad_input_is_named(first, second, cause):
 def test_the_public_rankine_vortex(outside_data):
     first, second, truth = rankine(outside_data)
     assert error(estimate_ensemble(first, second).flow, truth) < 0.006
+
+
+@pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
+@pytest.mark.parametrize("as_callable", [False, True])
+def test_a_given_prior_decides_how_smooth_the_flow_is(as_callable):
+    flow = turbulent_flow((64, 80), 2.0, peak=3, inner=24, generator=seeded())
+    pairs, layer = many_pairs(flow, 12, seeded(), density=0.01, noise=0.02), nn.FBMPrior(1.0)
+
+    def found(weight):
+        prior = FractionalBrownian(hurst=1.0, weight=weight)
+        result = estimate_ensemble(
+            *pairs, prior=(lambda u: weight * layer(u)) if as_callable else prior
+        )
+        assert result.converged
+        return error(result.flow, flow)
+
+    assert found(1.0) < 0.05 < 0.1 < found(1e3)

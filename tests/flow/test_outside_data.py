@@ -5,9 +5,10 @@ from scipy.stats import gmean
 
 from benchmarks.accuracy import body_pairs, honesty, lab_difference, score
 from benchmarks.particles import folder_cases
-from tests.helpers import error, lbfgs_minimum, seeded
+from tests.helpers import error, lattice, lbfgs_minimum, seeded
 from torchfbm import estimate, nn
 from torchfbm.io import read_flo, read_image
+from torchfbm.terms import FrameDifference, Vectors
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
 
@@ -27,6 +28,16 @@ def load(folder, name, noise=0.0):
 def test_accuracy(outside_data, name):
     frame0, frame1, truth = load(outside_data, name)
     assert error(estimate(frame0, frame1).flow, truth) < LIMITS[name]
+
+
+@pytest.mark.filterwarnings("error::torchfbm.FlowWarning")
+def test_given_vectors_measure_the_blank_rows_of_a_pair(outside_data):
+    frame0, frame1, truth = load(outside_data, "sqg")
+    frame0[:100] = frame1[:100] = 0
+    data = FrameDifference() + Vectors(*lattice(truth, 100), std=0.02)
+    result = estimate(frame0, frame1, data=data)
+    assert error(result.flow, truth) < 0.045
+    assert result.measured[:100].all()
 
 
 def test_the_layers_objective_is_minimised_as_by_a_long_lbfgs_run(outside_data):

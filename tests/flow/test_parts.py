@@ -14,7 +14,7 @@ from torchfbm.data import particle_pair, texture, turbulent_flow
 from torchfbm.flow.search.pyramid import BetterStart, Start
 from torchfbm.images.frames import Frames
 from torchfbm.ops.grids.torus import pixel_grid
-from torchfbm.terms.autograd import AutogradData
+from torchfbm.terms.autograd import FromCallable
 
 DFD, FBM = nn.DFDLoss(reference="midpoint"), nn.FBMPrior(1.0)
 
@@ -143,7 +143,7 @@ def test_frames_that_only_the_data_term_can_compare(seed):
 def test_a_search_that_leaves_the_frame_is_not_believed(small):
     frames = Frames(*small[:2], reference="midpoint", periodic=False)
     far = Start(frames.start(small[2] + 300, frames.grid(2)), frames.grid(2), frames)
-    away = BetterStart(lambda *_: far, AutogradData(DFD))
+    away = BetterStart(lambda *_: far, FromCallable(DFD))
     assert DFD(*small[:2], small[2] + 300) == 0
     assert not away(frames, None, print).flow.any()
 

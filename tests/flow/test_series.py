@@ -8,12 +8,14 @@ import torch
 from benchmarks import motions
 from benchmarks.frames import coverage, error, kept_amplitude, pairwise, read_stack
 from tests.helpers import seeded, uniform, vortex
-from torchfbm import FlowWarning, estimate_sequence
+from torchfbm import FlowWarning, estimate_sequence, nn
 from torchfbm.data import turbulent_movie
 from torchfbm.flow.series import sliding
 from torchfbm.flow.series.acceleration import material_acceleration
 from torchfbm.io import read_flo
+from torchfbm.models import LearnedPrior
 from torchfbm.ops.grids.torus import pixel_grid
+from torchfbm.priors import FractionalBrownian, StationaryPrior
 
 SIZE = (128, 128)
 
@@ -224,3 +226,35 @@ def test_four_frames_round_the_public_cylinders(outside_data, case, most):
     folder = outside_data / "bodies/cyl10"
     truth = torch.from_numpy(read_flo(folder / "flow.flo"))
     assert error(estimate_sequence(read_stack(folder / case)).flow[1], truth) < most
+
+
+class Matern(StationaryPrior):
+    def precision(self, k2):
+        return 20 * (k2 + 0.005) ** 2
+
+
+def smoothness(flow):
+    return 3 * nn.FBMPrior(1.0, divergence_weight=10)(flow)
+
+
+@pytest.mark.parametrize(
+    ("prior", "most"),
+    [
+        (FractionalBrownian(hurst=1.5), 0.8),
+        (FractionalBrownian(hurst=1.0, weight=20.0), 0.8),
+        (Matern(), 0.8),
+        pytest.param(smoothness, 0.9, marks=pytest.mark.slow),
+    ],
+)
+def test_a_given_prior_is_tied_over_time_too(prior, most):
+    frames, truth = movie(times=5)
+    assert ratio(frames, truth, prior=prior) < most
+
+
+def test_a_given_prior_holds_in_the_joint_solve():
+    frames, truth = movie(times=5)
+    stiff = estimate_sequence(frames, prior=FractionalBrownian(hurst=1.0, weight=1e5))
+    assert stiff.weight.tolist() == [1e5] * 4
+    assert error(stiff.flow, truth) > 3 * error(estimate_sequence(frames).flow, truth)
+    with pytest.raises(ValueError, match=r"prior \(LearnedPrior\) knows single pairs only"):
+        estimate_sequence(frames, prior=LearnedPrior())

@@ -10,7 +10,7 @@ from torchfbm.experiments.paper import Paper
 from torchfbm.flow.pair import solve
 from torchfbm.flow.parts import assemble
 from torchfbm.flow.presets import PRESETS
-from torchfbm.flow.uncertainty.closed_form import local_spread
+from torchfbm.flow.uncertainty.closed_form import local_variance
 from torchfbm.flow.uncertainty.locking import peak_locking
 from torchfbm.flow.uncertainty.posterior import _closed_variance, _drawn_variance, deviations
 from torchfbm.images.frames import Frames
@@ -39,7 +39,7 @@ def test_draws_have_the_inverse_hessian_as_covariance(pair):
     fixed = {"hurst": 0.5, "weight": 0.5, "divergent_share": 0.2}
     optimum = solve(frames, assemble(PRESETS["accurate"], pair.frame0, None, None, **fixed))
     grid, model, unit = optimum.grid, optimum.model, torch.eye(128).reshape(128, 2, 8, 8)
-    inverse = optimum.prior.resolvent(model.mean_curvature, grid)(unit).flatten(1)
+    inverse = optimum.prior.resolvent(model.mean_curvature)(unit).flatten(1)
     covariance = torch.linalg.solve(
         torch.eye(128) + inverse @ model.excess(unit).flatten(1), inverse
     )
@@ -96,13 +96,13 @@ def test_the_closed_form_against_the_dense_inverse_of_the_hessian(pair, share):
     frames = Frames(*given, reference="midpoint", periodic=False, mask=mask)
     fixed = {"hurst": 1.0, "weight": 2.0, "divergent_share": share}
     optimum = solve(frames, assemble(PRESETS["accurate"], pair.frame0, None, None, **fixed))
-    grid, model, shift = optimum.grid, optimum.model, optimum.model.mean_curvature
-    identity = torch.eye(optimum.flow.numel())
-    unit = identity.reshape(-1, *optimum.flow.shape[1:])
-    inverse = optimum.prior.sampler(shift, grid).resolvent(unit).flatten(1)
+    model, shift = optimum.model, optimum.model.mean_curvature
+    identity = torch.eye(optimum.mean.numel())
+    unit = identity.reshape(-1, *optimum.mean.shape[1:])
+    inverse = optimum.prior.sampler(shift).resolvent(unit).flatten(1)
     covariance = torch.linalg.solve(identity + inverse @ model.excess(unit).flatten(1), inverse)
-    exact = (shift * covariance.diag().view_as(optimum.flow))[..., :16, :16]
-    found = local_spread(model, optimum.prior.wiener_filter(shift, grid.torus))[..., :16, :16]
+    exact = (shift * covariance.diag().view_as(optimum.mean))[..., :16, :16]
+    found = local_variance(model, optimum.prior.wiener_filter(shift))[..., :16, :16]
     assert exact.max() > 8 * exact.min()
     misfit = (found / exact).log() / 2  # of the standard deviation
     assert misfit.mean().abs() < 0.1

@@ -6,7 +6,7 @@ from torchfbm import estimate, nn
 from torchfbm.data import particle_pair, scene, texture, turbulent_flow
 from torchfbm.flow.presets import PRESETS
 from torchfbm.flow.search.pyramid import CoarseToFine
-from torchfbm.images.background import still_layer
+from torchfbm.images.background import static_background
 from torchfbm.images.frames import Frames
 from torchfbm.images.patches import RADIUS, Patches
 from torchfbm.ops.grids.torus import pixel_grid
@@ -84,7 +84,10 @@ def test_still_texture_over_the_fluid(covered, sign):
 def test_the_still_layer_is_what_both_frames_hold():
     still = specks(1)
     frames = Frames(*filmed(uniform(SIZE, 7, 3), still), reference="midpoint", periodic=False)
-    assert torch.corrcoef(torch.stack([still_layer(frames).flatten(), still.flatten()]))[0, 1] > 0.9
+    assert (
+        torch.corrcoef(torch.stack([static_background(frames).flatten(), still.flatten()]))[0, 1]
+        > 0.9
+    )
 
 
 def test_fluid_at_rest_stays_at_rest_beside_scratched_fluid_that_moves():

@@ -2,13 +2,11 @@ import pytest
 import torch
 from scipy.ndimage import distance_transform_edt
 
-from tests.helpers import randn, seeded
+from tests.helpers import seeded
 from torchfbm import estimate, nn
 from torchfbm.data import particle_pair, scene
-from torchfbm.images.frames import Frames
 from torchfbm.ops.grids.torus import pixel_grid
-from torchfbm.terms import FrameDifference
-from torchfbm.terms.no_slip import STRENGTH, NoSlip
+from torchfbm.terms.walls import Walls
 
 pytestmark = pytest.mark.filterwarnings("error::torchfbm.FlowWarning")
 
@@ -65,25 +63,10 @@ def test_walls_in_a_volume():
     assert near_wall_error(estimate(*frames, walls=z < 0, volume=True).flow, truth, z < 0) < 0.05
 
 
-def test_the_added_term_is_the_squared_slip_on_the_surface(pair):
-    frames = Frames(*pair[:2], reference="midpoint", periodic=False)
-    grid, solid = frames.grid(2), (torch.arange(96) < 21)[None, None, :, None].expand(1, 1, 96, 112)
-    plain, walled = (
-        t.on(frames, grid, 2) for t in (FrameDifference(), NoSlip(FrameDifference(), solid))
-    )
-    rows = (torch.arange(grid.torus.shape[0]) + 0.5) * 2
-    flow = (0.01 * rows[:, None]).expand(1, 2, *grid.torus.shape)  # 0.21 on the surface
-    model, inner = walled.linearise(flow), plain.linearise(flow)
-    expected = STRENGTH * model.mean_curvature.item() * 112 * 0.21**2 / (96 * 112)
-    assert (walled.value(flow) - plain.value(flow)).item() == pytest.approx(expected, rel=0.01)
-    step = 0.1 * randn(*flow.shape, dtype=torch.float32)
-    moved = [term.linearise(flow + step, model.mean_curvature) for term in (walled, plain)]
-    # The term is quadratic, so its gradient changes by exactly its curvature.
-    scale = model.mean_curvature
-    change = (moved[0].gradient - moved[1].gradient) - (model.gradient - inner.gradient)
-    torch.testing.assert_close(
-        change, model.excess(step) - inner.excess(step), atol=1e-5 * scale.item(), rtol=1e-3
-    )
+def test_the_added_term_is_the_squared_slip_on_the_surface():
+    rows = torch.arange(96.0)[:, None].expand(1, 2, 96, 112)
+    cost = Walls(rows[:, :1] < 21)(0.01 * rows)  # both components are 0.205 on the surface
+    assert cost.item() == pytest.approx(112 * 0.205**2 / (96 * 112), rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -11,11 +13,11 @@ from torchfbm.models import LearnedPrior, PriorTraining, load_prior
 from torchfbm.models.evidence import VIEWS, gather, in_view
 from torchfbm.ops.grids.flow_grid import FlowGrid
 from torchfbm.priors import FractionalBrownian
-from torchfbm.priors.steered import Steered
-from torchfbm.priors.whittle_flow import FlowSpectrum
+from torchfbm.priors.gaussian import Mean
+from torchfbm.solvers.damping import Damping
 from torchfbm.solvers.gauss_newton import Problem
-from torchfbm.solvers.quadratic import Quadratic
-from torchfbm.terms.base import pointwise_excess
+from torchfbm.solvers.quadratic import Quadratic, pointwise_excess
+from torchfbm.solvers.spectrum import FlowSpectrum
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
 
@@ -37,21 +39,23 @@ def small_problem(n):
     root = randn(1, 2, 2, n, n, seed=1)
     curvature = torch.einsum("bik...,bjk...->bij...", root, root).flatten(1, 2) / 2
     prior = FractionalBrownian(hurst=one, weight=2 * one, divergent_share=0.3 * one)
-    return grid, prior, randn(1, 2, n, n, seed=2), randn(1, 2, n, n, seed=3), curvature, one
+    point = randn(1, 2, n, n, seed=2)
+    return grid, prior.on(grid, point), point, randn(1, 2, n, n, seed=3), curvature, one
 
 
-def test_a_steered_prior_moves_the_optimum_by_its_offset():
+def test_a_priors_mean_moves_the_optimum_by_its_offset():
     grid, fbm, point, gradient, curvature, one = small_problem(7)
     model = Quadratic(point, gradient, one, pointwise_excess(curvature, one))
     offset = randn(1, 2, 7, 7, seed=4)
-    steered = Steered(fbm, offset, model.excess(offset) + offset)
-    problem = Problem(None, fbm.resolvent(one, grid), 200, grid.mean_length)
-    plain, moved = (p.step_rule(grid, True)(problem, model, one < 0).point for p in (fbm, steered))
+    centred = replace(fbm, mean=Mean(offset, model.curvature(offset)))
+    problem = Problem(None, fbm, fbm.resolvent(one), 200, grid.mean_length)
+    rules = (Damping(problem._replace(prior=prior), grid) for prior in (fbm, centred))
+    plain, moved = (rule(model, one < 0).point for rule in rules)
     torch.testing.assert_close(moved, plain + offset)
     # It is the minimum of the model plus the prior's own value, and a fixed point of `descend`.
-    pull = torch.func.grad(lambda flow: 49 * steered.value(flow, grid))(moved)
+    pull = torch.func.grad(lambda flow: 49 * centred.cost(flow))(moved)
     torch.testing.assert_close(pull, -model.about(moved).gradient)
-    torch.testing.assert_close(steered.descend(model.about(moved), problem.resolvent, grid), moved)
+    torch.testing.assert_close(centred.descend(model.about(moved), problem.resolvent), moved)
 
 
 @pytest.mark.parametrize("view", range(VIEWS))

@@ -1,5 +1,7 @@
 """The solver's quick kernels against plain ones, on both sides of each switch between paths."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -148,8 +150,8 @@ def test_the_scene_gradient_against_a_plain_wiener_filter(size, shape, stride):
     noise = 0.05 * randn(2, 1, *size, seed=1)
     scene = gaussian_blur(randn(1, 1, *size), 1.5) + noise.mean(0)
     difference = noise[1:] - noise[:1]
-    pixels = Torus((600, 600), (300, 300))
-    gradient = scene_gradient(SceneModes.of(scene, pixels), difference, scene * 0 + 1).gradient
+    level = SimpleNamespace(cells=Torus((600, 600), (300, 300)), spectral=True)
+    gradient = scene_gradient(SceneModes.of(scene, level), difference, scene * 0 + 1).gradient
 
     ky, kx = np.meshgrid(np.fft.fftfreq(shape[0]), np.fft.rfftfreq(shape[1]), indexing="ij")
     ring = np.minimum(np.round(32 * np.hypot(kx, ky)), 16).astype(int)

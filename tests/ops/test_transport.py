@@ -33,7 +33,7 @@ def test_paths_add_up_the_flows_between_their_times(before, expected):
 def test_transpose_is_the_adjoint(count):
     paths = from_middle(links(0.3 * randn(3, 2, 24, 32) + 1.2, 0.5))
     transport, x, y = AlongPaths(paths, TORUS, count), *randn(2, 3, 2, 24, 32, seed=1)
-    assert (transport.carry(x) * y).sum() == pytest.approx((x * transport.transpose(y)).sum())
+    assert (transport.carry(x) * y).sum() == pytest.approx((x * transport.adjoint(y)).sum())
 
 
 def test_a_carried_flow_is_the_one_that_the_fluids_equations_give():

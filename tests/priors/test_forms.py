@@ -1,7 +1,6 @@
 """Where the mathematics has a second form for speed or borders, both give the same."""
 
 import math
-from dataclasses import replace
 
 import pytest
 import torch
@@ -16,11 +15,13 @@ from torchfbm.priors.autograd import AutogradPrior
 from torchfbm.priors.whittle import fit_spectrum, negative_log_likelihood, profile_deviance
 from torchfbm.priors.whittle_flow import fit_flow_spectrum
 from torchfbm.solvers.quadratic import Quadratic
+from torchfbm.solvers.spectrum import FlowSpectrum
 
 
-def fixed(hurst, weight, share):
-    prior = FractionalBrownian(hurst=hurst, weight=weight, divergent_share=share)
-    return prior.prepare(torch.empty(1, 1, 1, 1, dtype=torch.float64))
+def fitted(prior, grid, flow):
+    """A prior whose parameters are all given, as the solver has it."""
+    one = flow.new_ones(len(flow), 1, 1, 1)
+    return prior.fit(Quadratic(flow, flow, one, None), grid, FlowSpectrum(*[one] * 6))
 
 
 @pytest.mark.parametrize("hurst", [0.3, 1.0, 2.2])
@@ -32,13 +33,14 @@ def test_the_solvers_prior_is_the_layer(hurst, share, divergence_weight):
         torch.tensor(0.7).double(),
     )
     prior, layer = (
-        fixed(hurst, 3.0, share),
+        FractionalBrownian(hurst=hurst, weight=3.0, divergent_share=share),
         nn.FBMPrior(hurst, True, divergence_weight=divergence_weight),
     )
     energy = 3 * layer(flow.requires_grad_())
-    torch.testing.assert_close(prior.value(flow, grid), energy)
+    torch.testing.assert_close(prior(flow, periodic=True), energy)
+    prior = fitted(prior, grid, flow)
     pull = flow[:, 0].numel() * torch.autograd.grad(energy, flow)[0]
-    torch.testing.assert_close(prior.resolvent(shift, grid)(pull + shift * flow), flow)
+    torch.testing.assert_close(prior.resolvent(shift)(pull + shift * flow), flow)
 
 
 @pytest.mark.parametrize("weight", [0.1, 30])
@@ -46,7 +48,7 @@ def test_a_callables_stand_in_has_its_precision(weight):
     grid, layer = FlowGrid.around((96, 112), False), nn.FBMPrior(0.7, divergence_weight=5)
     zero = torch.zeros(1, 2, *grid.torus.shape)
     model = Quadratic(zero, zero, torch.ones(1, 1, 1, 1), lambda step: 0 * step)
-    stand_in = AutogradPrior(lambda u: weight * layer(u)).fit(model, grid, None).stand_in
+    stand_in = AutogradPrior(lambda u: weight * layer(u)).fit(model, grid, None).symbols.__self__
     k2 = torch.tensor([[0.6, 0.8, 1.1]]).square()
     torch.testing.assert_close(stand_in.precision(k2)[0, 0], weight * k2**1.7, rtol=0.2, atol=0)
     torch.testing.assert_close(stand_in.divergent_ratio(k2)[0, 0], 0 * k2 + 0.2, rtol=0.3, atol=0)
@@ -81,9 +83,34 @@ def test_the_tabulated_fit_finds_what_the_continuous_one_does(hurst, cutoff):
 
 
 @pytest.mark.parametrize("free_trends", [False, True])
-def test_the_resolvent_inverts_the_values_hessian_on_an_open_frame(free_trends):
-    prior = replace(fixed(1.0, 3.0, 0.2), free_trends=free_trends)
+@pytest.mark.parametrize("components", [1, 2, 3])
+def test_the_resolvent_inverts_the_costs_hessian_on_an_open_frame(free_trends, components):
+    prior = FractionalBrownian(hurst=1.0, weight=3.0, divergent_share=0.2, free_trends=free_trends)
     grid, shift = FlowGrid.around((18, 22), False), torch.tensor(0.7).double()
-    flow = randn(1, 2, *grid.torus.shape).requires_grad_()
-    pull = 18 * 22 * torch.autograd.grad(prior.value(flow, grid), flow)[0]
-    torch.testing.assert_close(prior.resolvent(shift, grid)(pull + shift * flow), flow)
+    flow = randn(1, components, *grid.torus.shape).requires_grad_()
+    prior = fitted(prior, grid, flow)
+    pull = 18 * 22 * torch.autograd.grad(prior.cost(flow), flow)[0]
+    torch.testing.assert_close(prior.resolvent(shift)(pull + shift * flow), flow)
+
+
+@pytest.mark.parametrize("size", [(20, 26), (10, 12, 14)])
+@pytest.mark.parametrize("hurst", [0.3, 1.0, 2.2])
+@pytest.mark.parametrize("divergence_weight", [None, 4])
+def test_with_open_borders_a_call_gives_the_layers_cost(size, hurst, divergence_weight):
+    flow, across = randn(2, len(size), *size), len(size) - 1
+    share = divergence_weight and 1 / (1 + across * divergence_weight)
+    layer = nn.FBMPrior(hurst, divergence_weight=divergence_weight or 1)
+    prior = FractionalBrownian(hurst=hurst, weight=3.0, divergent_share=share)
+    torch.testing.assert_close(prior(flow), 3 * layer(flow))
+
+
+def test_a_third_component_on_a_plane_is_a_scalar_fbm():
+    flow = randn(1, 3, 12, 15)
+    prior = FractionalBrownian(hurst=0.7, weight=1.0, divergent_share=0.2)
+    apart = prior(flow[:, :2], periodic=True) + nn.ScalarFBMPrior(0.7, True)(flow[:, 2:])
+    torch.testing.assert_close(prior(flow, periodic=True), apart)
+
+
+def test_a_cost_needs_the_parameters_that_a_solve_would_fit():
+    with pytest.raises(ValueError, match="only a solve can fit weight; a cost needs both"):
+        FractionalBrownian(hurst=1.0)(randn(1, 2, 12, 15))

@@ -12,6 +12,7 @@ from torchfbm.ops.spectral.fourier import from_fourier, to_fourier
 from torchfbm.ops.spectral.octaves import EDGES, below, octaves
 from torchfbm.ops.spectral.wavenumbers import below_nyquist, squared_wavenumber
 from torchfbm.priors import FractionalBrownian
+from torchfbm.priors.gaussian import Gaussian
 from torchfbm.priors.local_fit import LocalSpectrum
 from torchfbm.priors.varying import VaryingFBM
 
@@ -30,9 +31,8 @@ def varying(share, blend):
     whole = FractionalBrownian(hurst=hurst, weight=weight, divergent_share=share)
     parts = 2 if share else 1
     variances = [(3 * randn(1, parts, *o.torus.shape)).exp() for o in octaves(GRID.torus, *LIKE)]
-    return VaryingFBM(
-        whole, LocalSpectrum(SHIFT.new_full((1, parts, 1, 1), blend), variances), False
-    )
+    local = LocalSpectrum(SHIFT.new_full((1, parts, 1, 1), blend), variances)
+    return VaryingFBM(whole.symbols, GRID, UNIT[:1, :, 0, :0], False, whole.given, local=local)
 
 
 @pytest.mark.parametrize("torus", [Torus((320, 200), (160, 100)), Torus((75, 90), (19, 22))])
@@ -53,7 +53,7 @@ def test_the_octaves_add_up_to_the_field(torus):
 @pytest.mark.parametrize("share", [0.0, 0.3])
 @pytest.mark.parametrize("blend", [0.5, 1.0])
 def test_the_resolvent_is_that_of_a_gaussian_prior(share, blend):
-    wiener = (SHIFT * varying(share, blend).resolvent(SHIFT, GRID)(UNIT)).flatten(1)
+    wiener = (SHIFT * varying(share, blend).resolvent(SHIFT)(UNIT)).flatten(1)
     torch.testing.assert_close(wiener, wiener.T)
     values = torch.linalg.eigvalsh(wiener)
     assert -1e-12 < values.min() < values.max() < 1 + 1e-12
@@ -64,17 +64,20 @@ def test_the_resolvent_is_that_of_a_gaussian_prior(share, blend):
 def test_with_no_blend_it_is_the_stationary_prior(share):
     prior = varying(share, 0.0)
     torch.testing.assert_close(
-        prior.resolvent(SHIFT, GRID)(UNIT), prior.whole.resolvent(SHIFT, GRID)(UNIT)
+        prior.resolvent(SHIFT)(UNIT),
+        Gaussian(prior.symbols, GRID, prior.like).resolvent(SHIFT)(UNIT),
     )
-    torch.testing.assert_close(prior.amplitude(SHIFT, GRID), SHIFT.new_ones(1, 1, 24, 32))
+    torch.testing.assert_close(prior.amplitude(SHIFT), SHIFT.new_ones(1, 1, 24, 32))
 
 
 @pytest.mark.parametrize(("share", "blend"), [(0.0, 1.0), (0.3, 0.5)])
 def test_draws_have_the_covariance_of_the_resolvent_of_the_priors_noise(share, blend):
-    (resolvent, draw, _), generator = varying(share, blend).sampler(SHIFT, GRID), seeded()
+    (resolvent, draw, _), generator = varying(share, blend).sampler(SHIFT), seeded()
 
-    def white(torus):
-        noise = torch.randn(6000, 2, *torus.shape, generator=generator, dtype=torch.float64)
+    def white(torus, components):
+        noise = torch.randn(
+            6000, components, *torus.shape, generator=generator, dtype=torch.float64
+        )
         return noise / math.sqrt(math.prod(torus.spacing))
 
     matrix, draws = resolvent(UNIT).flatten(1), draw(white).flatten(1)

@@ -1,7 +1,7 @@
 import torch
 
 from tests.helpers import randn
-from torchfbm.solvers.blocks import cholesky_2x2, inverse, plus_diagonal, sweep, times
+from torchfbm.solvers.blocks import cholesky, inverse, plus_diagonal, sweep, times
 
 ROOTS = randn(20, 5, 5)
 DENSE = ROOTS @ ROOTS.mT + torch.eye(5)
@@ -21,6 +21,6 @@ def test_a_partial_sweep_leaves_the_schur_complement():
 
 
 def test_the_cholesky_factor_is_torchs_and_takes_zeros():
-    expected = torch.linalg.cholesky(DENSE[:, :2, :2]).permute(1, 2, 0)
-    torch.testing.assert_close(cholesky_2x2(BLOCKS[:2, :2]), expected)
-    assert not cholesky_2x2(torch.zeros(2, 2, 3)).any()
+    expected = torch.linalg.cholesky(DENSE).permute(1, 2, 0)
+    torch.testing.assert_close(cholesky(BLOCKS), expected)
+    assert not cholesky(torch.zeros(2, 2, 3)).any()

@@ -1,15 +1,10 @@
-import dataclasses
-
 import pytest
 import torch
-from scipy.special import wrightomega
 
 from tests.helpers import randn
 from torchfbm.solvers import lbfgs, lbfgs_by_scales
-from torchfbm.solvers.damping import Damping
-from torchfbm.solvers.gauss_newton import Problem, gauss_newton, gauss_newton_step
+from torchfbm.solvers.gauss_newton import gauss_newton_step
 from torchfbm.solvers.quadratic import Quadratic
-from torchfbm.solvers.secant import Secant
 
 
 def test_gauss_newton_step_against_a_dense_solve():
@@ -59,48 +54,3 @@ def test_lbfgs_with_a_tiny_objective_or_a_bounded_domain(objective):
     start = torch.tensor([50.0, 30.0]).double()
     assert lbfgs(objective, start).value.tolist() == pytest.approx([1, 1], abs=1e-3)
     assert lbfgs(objective, start, max_iterations=1).iterations == 1
-
-
-class Exponential:
-    """Σ exp(x) - target · x, whose model understates its curvature by `softness`."""
-
-    def __init__(self, target, softness=1.0):
-        self.target, self.softness = target, softness
-
-    def value(self, x):
-        return (x.exp() - self.target * x).sum()
-
-    def linearise(self, x, mean_curvature=None):
-        curvature = x.exp() / self.softness
-        mean = curvature.mean(1, keepdim=True) if mean_curvature is None else mean_curvature
-        return Quadratic(
-            x, x.exp() - self.target, mean, lambda s: (curvature - mean) * s, self.value(x)
-        )
-
-
-def add_ridge(model):
-    value = model.value + model.point.square().sum() / 2
-    return dataclasses.replace(model, gradient=model.gradient + model.point, value=value)
-
-
-@pytest.mark.parametrize("softness", [1, 4])
-@pytest.mark.parametrize(("rule", "ridge"), [(Damping, 1), (lambda: Secant(add_ridge), 0.05)])
-def test_gauss_newton_on_a_term_of_no_particular_kind(rule, ridge, softness):
-    """exp(x) + x = target has a closed form. Secants make up for a resolvent that is wrong."""
-    term = Exponential(2 + randn(2, 30), softness)
-    model = term.linearise(torch.zeros_like(term.target))
-    problem = Problem(
-        term,
-        lambda x: x / (ridge + model.mean_curvature),
-        30,
-        lambda x: x.norm(dim=1, keepdim=True),
-    )
-    solution, _ = gauss_newton(problem, model, rule(), 200, 1e-7)
-    assert solution.converged.all()
-    torch.testing.assert_close(
-        solution.value,
-        term.target - torch.from_numpy(wrightomega(term.target.numpy())),
-        atol=1e-5,
-        rtol=0,
-    )
-    assert not gauss_newton(problem, model, rule(), 2, 1e-7)[0].converged.any()

@@ -6,11 +6,8 @@ import pytest
 import torch
 
 from benchmarks.strewn import strew
-from tests.helpers import randn, relative, seeded, uniform
-from torchfbm.data import scalar_pair, turbulent_flow
-from torchfbm.flow.pair import solve
-from torchfbm.flow.presets import PRESETS
-from torchfbm.flow.refinement import refine
+from tests.helpers import seeded
+from torchfbm.data import turbulent_flow
 from torchfbm.images.frames import Frames
 from torchfbm.terms.spots.detection import merge_spots
 from torchfbm.terms.spots.exposure import expose, spot_width
@@ -78,37 +75,3 @@ def test_spots_that_coincide_merge_at_their_centroid():
     merged = merge_spots(spots, 0.8)
     assert merged[FLUX].tolist() == [5, 3, 4]
     torch.testing.assert_close(merged[PLACE, 1], torch.tensor([10.1, 5.0]))
-
-
-@pytest.fixture(scope="module")
-def mixture():
-    """Spots on the left, and dye on the right."""
-    images = strew(FLOW[0], noise=0.005).frames
-    dye = scalar_pair(FLOW, slope=1.5, noise=0.002, generator=seeded())
-    images[..., 80:] = 120 * torch.cat(dye[:2])[:, 0, :, 80:]
-    preset = PRESETS["best"]
-    optimum = refine(solve(frames_of(images), preset), preset, lambda done: None)
-    assert optimum.term.mixed
-    return optimum
-
-
-def test_the_model_is_the_derivative_of_the_value(mixture):
-    term, grid = mixture.term, mixture.grid
-    point = (mixture.flow + 0.01 * uniform(grid.torus.shape, 1, -1)).requires_grad_()
-    (gradient,) = torch.autograd.grad(term.value(point), point)
-    per_cell = math.prod(grid.size) / math.prod(grid.torus.spacing)
-    assert relative(term.linearise(point.detach()).gradient, gradient * per_cell) < 1e-3
-
-
-def test_the_root_draws_noise_with_the_models_curvature(mixture):
-    model, area = mixture.model, math.prod(mixture.grid.torus.spacing)
-    probe, generator = randn(*model.point.shape, dtype=torch.float32), seeded(1)
-
-    def white(torus):
-        return (
-            torch.randn(1, 2, *torus.shape, generator=generator) / math.prod(torus.spacing) ** 0.5
-        )
-
-    variance = torch.stack([(model.root(white) * probe).sum() for _ in range(600)]).var()
-    curvature = (probe * (model.excess(probe) + model.mean_curvature * probe)).sum()
-    assert float(variance * area / curvature) == pytest.approx(1, abs=0.2)

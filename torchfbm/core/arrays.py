@@ -30,3 +30,9 @@ def as_tensor(values: Any, name: str) -> Tensor:
     exact = values.element_size() < 4 or values.dtype == torch.float32
     wide = values.dtype == torch.float64 or (not exact and has_double(values.device))
     return values.detach().to(torch.float64 if wide else torch.float32)
+
+
+def as_measured(values: Any, name: str) -> Tensor:
+    """As `as_tensor`, but a tensor that requires grad is kept, so that gradients reach it."""
+    is_learnt = isinstance(values, Tensor) and values.requires_grad and values.is_floating_point()
+    return values if is_learnt else as_tensor(values, name)

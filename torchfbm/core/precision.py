@@ -13,6 +13,9 @@ R = TypeVar("R")
 
 FULL = (torch.float32, torch.float64, torch.bool)
 LOG_NEGLIGIBLE = -30  # exponents stop here, since products of less turn subnormal, which is slow
+# Both keep ratios finite on blank frames. The first is far below anything of about unit size, such
+# as normalised frames, and the second below a flow's power in any one band.
+TINY, VANISHING = 1e-10, 1e-20
 CPU = torch.device("cpu")  # where constants are built in float64, which not every device has
 
 

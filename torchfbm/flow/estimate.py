@@ -55,9 +55,10 @@ def estimate(
             and intensity scale, at least 16 pixels a side.
         preset: `"accurate"`; `"fast"`, which does less work; or `"best"`, which goes on to model
             particles as rigid spots, and takes many times as long.
-        data: a part from `torchfbm.terms`, or any differentiable `data(frame0, frame1, flow)` that
-            returns a mean over pixels, such as `nn.DFDLoss()`. A callable gets the frames with
-            their own grey levels, as float32 `(B, C, H, W)`, and `mask=` if there is one.
+        data: a part from `torchfbm.terms`, or a sum such as `FrameDifference() + Vectors(...)`; or
+            any differentiable `data(frame0, frame1, flow)` that returns a mean over pixels, such
+            as `nn.DFDLoss()`. A callable gets the frames with their own grey levels, as float32
+            `(B, C, H, W)`, and `mask=` if there is one.
         prior: a part from `torchfbm.priors`, or any differentiable `prior(flow)` that returns a
             mean over pixels, such as `nn.FBMPrior(1.0)`.
         mask: `(H, W)`, or one per pair; True or non-zero on the pixels to use.

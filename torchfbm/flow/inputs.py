@@ -1,4 +1,4 @@
-"""Users' frames, masks and flows, checked and brought to the solver's form."""
+"""Users' masks and flows, checked and brought to the solver's form."""
 
 from typing import Any
 
@@ -9,30 +9,7 @@ from ..core.arrays import as_tensor
 from ..core.checks import (
     as_pixel_weights,
     check_finite,
-    check_same_shape,
 )
-from ..images.frames import MIN_SIZE
-
-
-def check_frames(frame0: Tensor, frame1: Tensor, ndim: int, finite: bool = True) -> None:
-    """Check a pair whose last `ndim` axes are spatial."""
-    check_same_shape(frame0, frame1, "frame0 and frame1")
-    shape, axes = tuple(frame0.shape), "H, W" if ndim == 2 else "D, H, W"
-    if not ndim <= len(shape) <= ndim + 2 or 0 in shape:
-        raise ValueError(
-            f"frame0 and frame1 must have shape ({axes}), (B, {axes}) or (B, C, {axes}), "
-            f"got {shape}"
-            + ("; for volumes set volume=True" if len(shape) == 5 and ndim == 2 else "")
-        )
-    if min(shape[-ndim:]) < MIN_SIZE:
-        remedy = "use a larger region"
-        if shape[-1] <= 4 and len(shape) > ndim:
-            remedy = "they look channels-last, so convert them to grey, or to (B, C, H, W)"
-        raise ValueError(
-            f"frame0 and frame1 must be at least {MIN_SIZE} pixels a side, got {shape}; {remedy}"
-        )
-    for name, frame in (("frame0", frame0), ("frame1", frame1)) if finite else ():
-        check_finite(frame, name, "replace them, or exclude them with mask")
 
 
 def usable_pixels(mask: Any, like: Tensor) -> Tensor:
@@ -57,14 +34,6 @@ def fluid_pixels(usable: Tensor | None, solid: Tensor) -> Tensor:
         others = "" if usable is None else " that mask keeps"
         raise ValueError(f"walls covers every pixel{others}; it must be True on solid bodies only")
     return fluid
-
-
-def fill_masked(frame: Tensor, usable: Tensor) -> Tensor:
-    """The frame with its darkest usable value on the masked pixels, whatever they held."""
-    darkest = torch.where(usable & frame.isfinite(), frame, torch.inf).amin(
-        tuple(range(1, frame.ndim)), keepdim=True
-    )
-    return torch.where(usable, frame, darkest)
 
 
 def starting_flow(initial: Any, like: Tensor) -> Tensor:

@@ -13,25 +13,22 @@ from ..ops.interpolation.warp import REFERENCES
 from ..priors.autograd import AutogradPrior
 from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
-from ..terms.autograd import AutogradData
-from ..terms.base import DataTerm
-from ..terms.spots.term import RigidSpots
-from .presets import Preset, sized
+from ..solvers.loop import needs_line_search
+from ..solvers.term import Term, plain
+from ..terms.autograd import FromCallable
+from ..terms.walls import Walls
+from .presets import Preset
 from .search.pyramid import BetterStart
 
-Data = DataTerm | Callable[..., Tensor] | None
+Data = Term | Callable[..., Tensor] | None
 AnyPrior = Prior | Callable[[Tensor], Tensor] | None
-
-# A callable's curvature is only probed, so its steps are many and approximate.
-CALLABLE_STEPS = 10  # times the preset's most steps
-CALLABLE_TOLERANCE = 0.25  # times its tolerance
-CALLABLE_ITERATIONS = 16  # at most, in each; an approximate model is not worth solving exactly
 
 
 def _check_part(part: Any, kind: type, name: str, arguments: str) -> None:
     if isinstance(part, type):
         raise TypeError(f"{name} is the class {part.__name__}; pass {part.__name__}(...)")
-    if not (part is None or isinstance(part, kind) or callable(part)):
+    fits = isinstance(part, kind) if isinstance(part, Term | Prior) else callable(part)
+    if part is not None and not fits:
         raise TypeError(
             f"{name} must be a part from torchfbm.{'terms' if name == 'data' else 'priors'}, or a "
             f"callable of {arguments}; got {type(part).__name__}"
@@ -39,30 +36,36 @@ def _check_part(part: Any, kind: type, name: str, arguments: str) -> None:
 
 
 def check_parts(data: Data, prior: AnyPrior) -> None:
-    _check_part(data, DataTerm, "data", "(frame0, frame1, flow)")
+    _check_part(data, Term, "data", "(frame0, frame1, flow)")
     _check_part(prior, Prior, "prior", "(flow)")
+    if isinstance(data, Term) and not data.informs:
+        raise ValueError(
+            f"data ({name_of(data)}) never compares the frames; add terms.FrameDifference() to it"
+        )
 
 
 def settle_reference(reference: str | Omitted, data: Data) -> str:
     """Where the vectors sit: as the caller says, or else the data term, as `nn.DFDLoss` does."""
-    own = getattr(data, "reference", None)
-    own = own if isinstance(own, str) and own in REFERENCES else None
+    terms = [plain(term) for term in data.summands] if isinstance(data, Term) else [data]
+    found = [(getattr(term, "reference", None), name_of(term)) for term in terms]
+    stated = [(own, name) for own, name in found if isinstance(own, str) and own in REFERENCES]
     if isinstance(reference, Omitted):
-        return own or reference.default
+        reference = stated[0][0] if stated else reference.default
     check_choice(reference, REFERENCES, "reference")
-    if own not in (None, reference):
-        raise ValueError(
-            f"reference is {reference!r}, but data ({name_of(data)}) has reference={own!r}; "
-            "give them the same"
-        )
-    return reference
+    for own, name in stated:
+        if own != reference:
+            raise ValueError(
+                f"reference is {reference!r}, but data ({name}) has reference={own!r}; "
+                "give them the same"
+            )
+    return str(reference)
 
 
 def _with_prior(preset: Preset, prior: AnyPrior, parameters: dict[str, Any]) -> Preset:
     part = preset.prior if prior is None else prior
     given = {name: value for name, value in parameters.items() if value is not None}
     if isinstance(part, FractionalBrownian):
-        return replace(preset, prior=replace(part, **given))
+        return replace(preset, prior=replace(part, **given) if given else part)
     weight = None if isinstance(part, Prior) else given.pop("weight", None)
     if given:
         raise ValueError(
@@ -81,30 +84,50 @@ def with_one_prior(preset: Preset) -> Preset:
     return preset
 
 
+def _with_line_search(preset: Preset) -> Preset:
+    """For parts whose curvature is only probed. Their steps are many, and each is approximate."""
+    search, compared = preset.search, [term for term in preset.data.summands if term.informs]
+    if own := [term for term in compared if not term.exact]:
+        search = BetterStart(search, sum(own[1:], own[0]))
+    return replace(
+        with_one_prior(preset),  # a line search needs the prior's cost in closed form
+        search=search,
+        widest_cell=preset.cell,
+        max_steps=10 * preset.max_steps,
+        quadratic_steps=10 * preset.max_steps,
+        iterations=min(preset.iterations, 16),  # such a model is not worth solving exactly
+        tolerance=preset.tolerance / 4,
+        measured_suffices=False,  # and `measured` may not know what the parts can match
+        fills_blanks=False,
+        refits_noise=True,
+    )
+
+
 def assemble(
-    preset: Preset, like: Tensor, data: Data, prior: AnyPrior, **parameters: Any
+    preset: Preset,
+    like: Tensor,
+    data: Data,
+    prior: AnyPrior,
+    solid: Tensor | None = None,
+    **parameters: Any,
 ) -> Preset:
-    """`preset` with the caller's parts in place of its own, checked for the frames `like`."""
+    """`preset` with the caller's parts and walls, checked and sized for the frames `like`."""
     check_parts(data, prior)
-    if preset.data.rounds and not isinstance(data, RigidSpots | None):
+    term = preset.data if data is None else data if isinstance(data, Term) else FromCallable(data)
+    if preset.data.rounds and not term.rounds:
         raise ValueError(
             f"the best preset is its data term, terms.RigidSpots, which data ({name_of(data)}) "
             "would replace; drop one of the two"
         )
-    if isinstance(data, DataTerm | None) and isinstance(prior, Prior | None):
-        preset = sized(preset, tuple(like.shape[2:]))
     preset = _with_prior(preset, prior, parameters)
-    if isinstance(data, DataTerm):
-        preset = replace(preset, data=data)
-    elif data is not None:
-        term = AutogradData(data)
-        preset = replace(preset, data=term, search=BetterStart(preset.search, term))
-    if isinstance(preset.data, AutogradData) or isinstance(preset.prior, AutogradPrior):
-        preset = replace(
-            with_one_prior(preset),  # a line search needs the prior's cost in closed form
-            max_steps=CALLABLE_STEPS * preset.max_steps,
-            iterations=min(preset.iterations, CALLABLE_ITERATIONS),
-            tolerance=CALLABLE_TOLERANCE * preset.tolerance,
-            exact_models=False,
-        )
-    return replace(preset, prior=preset.prior.prepare(like))
+    if not all(each.informs for each in term.summands):
+        # Other measurements may lie where the frames are blank, and the local fit sees no eddies.
+        preset = replace(with_one_prior(preset) if prior is None else preset, fills_blanks=False)
+    term = term if solid is None else term + Walls(solid)
+    preset = replace(preset, data=term)
+    if not all(each.informs for each in term.summands):  # they may resolve more than the frames
+        preset = replace(preset, widest_cell=preset.cell)
+    sized = preset.sized(tuple(like.shape[2:]))
+    if needs_line_search(term, preset.prior):
+        sized = _with_line_search(replace(preset, search=sized.search))
+    return replace(sized, prior=sized.prior.prepare(like))

@@ -1,6 +1,7 @@
 """From the solver's optimum to what the caller gets."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -8,13 +9,13 @@ from torch import Tensor
 
 from ..core.checks import check_finite
 from ..core.flags import Flag
-from ..images.agreement import measured_pixels
+from ..solvers.loop import observe
 from ..terms.particles import within
-from .fitting import observe
+from ..terms.spots.term import particle_reports
 from .pair import Optimum
 from .quality.blanks import guess_blanks
 from .quality.notes import assess, describe, directional_fields
-from .result import FlowEstimate, FlowWarning
+from .result import PRIOR_FIELDS, FlowEstimate, FlowWarning
 from .task import Task
 from .uncertainty.locking import without_locking
 from .uncertainty.posterior import deviations, standard_deviation
@@ -33,18 +34,18 @@ class Extras(NamedTuple):
 
 def _flow(task: Task, optimum: Optimum) -> tuple[Tensor, Tensor]:
     """The flow on the pixels, with its blank regions filled, and which pixels were measured."""
-    flow = optimum.grid.to_pixels(optimum.flow)
+    flow = optimum.grid.to_pixels(optimum.mean)
     check_finite(flow, "the solver's flow", "leave hurst and weight unset, or raise the weight")
-    measured, textured = measured_pixels(
-        optimum.frames, optimum.grid, optimum.flow, optimum.spectrum
-    )
+    support = optimum.term.support(optimum.mean, optimum.spectrum, optimum.grid.size)
+    assert support is not None, "a term that compares the frames has one"
+    measured, has_data = support
+    if task.solid is not None:
+        measured = measured & ~task.solid
     if (pooled := optimum.pooled) is not None:
-        measured = (measured | pooled.matched) & ~(measured & pooled.failed)
-        textured = textured | pooled.matched
-    if task.usable is not None:
-        measured, textured = measured & (task.usable > 0), textured & (task.usable > 0)
-    if task.parts.exact_models:
-        known, shown = (x if pooled is None else x | pooled.known for x in (measured, textured))
+        matched = pooled.matched & (True if task.usable is None else task.usable > 0)
+        measured, has_data = (measured | matched) & ~(measured & pooled.failed), has_data | matched
+    if task.parts.fills_blanks:
+        known, shown = (x if pooled is None else x | pooled.known for x in (measured, has_data))
         flow = guess_blanks(flow, known, ~shown, task.periodic)
     return flow, measured
 
@@ -56,9 +57,9 @@ def _at_rest(field: Tensor, solid: Tensor) -> Tensor:
 
 def _prior(optimum: Optimum) -> dict[str, Tensor]:
     """The result's fields that describe the prior, if it is the library's."""
-    fields = {name: value.flatten() for name, value in optimum.prior.describe().items()}
+    fields = {name: value.flatten() for name, value in optimum.prior.parameters.items()}
     if fields:
-        amplitude = optimum.prior.amplitude(optimum.model.mean_curvature, optimum.grid)
+        amplitude = optimum.prior.amplitude(optimum.model.mean_curvature)
         fields["amplitude"] = amplitude[:, 0]
     return fields
 
@@ -78,11 +79,10 @@ def _posterior(
 
 def read_out(task: Task, optimum: Optimum, extras: Extras) -> dict[str, Any]:
     """The fields of a `FlowEstimate`, for a batch."""
-    accounts, usable = optimum.term.accounts(), task.usable
-    if (extras.uncertainty or extras.samples) and not task.parts.exact_models:
-        # The noise was last fitted far from the optimum, where a misfit passes for it.
-        model, spectrum = observe(optimum.term, optimum.flow)
-        optimum = optimum._replace(model=model, spectrum=spectrum)
+    reports, usable = particle_reports(optimum.term), task.usable
+    if (extras.uncertainty or extras.samples) and task.parts.refits_noise:
+        model, spectrum, _ = observe(optimum.term, task.parts.prior, optimum.mean, optimum.grid)
+        optimum = replace(optimum, model=model, spectrum=spectrum)
     flow, measured = _flow(task, optimum)
     fields: dict[str, Any] = {"flow": flow, **_posterior(optimum, flow, measured, extras)}
     if optimum.pooled is not None:  # more pairs average the noise away, but not this bias
@@ -92,17 +92,17 @@ def read_out(task: Task, optimum: Optimum, extras: Extras) -> dict[str, Any]:
     if extras.directionality:
         fields |= directional_fields(optimum, fields["flow"])
     fields |= {"measured": measured[:, 0], "converged": optimum.converged, **_prior(optimum)}
-    if accounts:
-        weights = torch.stack([account.weight for account in accounts])
+    if reports:
+        weights = torch.stack([report.weight for report in reports])
         fields["spot_weight"] = weights if usable is None else weights * usable[:, 0]
-        fields["particles"] = tuple(account.particles for account in accounts)
-    findings = assess(optimum, flow, measured, usable, accounts)
+        fields["particles"] = tuple(report.particles for report in reports)
+    findings = assess(optimum, flow, measured, usable, reports)
     return fields | {"notes": describe((task.frame0, task.frame1), findings, task.preset)}
 
 
 def as_estimate(fields: dict[str, Any], single: bool) -> FlowEstimate:
     """Call it outside `solving`: its copies are ordinary tensors, which autograd accepts."""
-    found: dict[str, Any] = dict.fromkeys(("hurst", "weight", "divergent_share"))
+    found: dict[str, Any] = dict.fromkeys(PRIOR_FIELDS)
     for name, value in fields.items():
         if isinstance(value, Tensor):
             value = value.clone(memory_format=torch.contiguous_format)

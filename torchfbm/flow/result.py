@@ -6,6 +6,8 @@ from torch import Tensor
 
 from ..terms.particles import Particles
 
+PRIOR_FIELDS = ("hurst", "weight", "divergent_share")  # None under a prior of the caller's own
+
 
 class FlowWarning(UserWarning):
     """A result is in doubt. The same text is kept in the `notes` of the `FlowEstimate`.
@@ -29,8 +31,8 @@ class FlowEstimate:
         weight: how much the prior counted against the data term.
         divergent_share: the part of the flow's variance that the prior let be divergent.
         converged: whether the solver met its tolerance.
-        measured: `(*size)`, False where the frames are masked, blank or do not match, so that the
-            flow there is a guess.
+        measured: `(*size)`, False where the frames are masked, blank or do not match, and no
+            given vector is near, so that the flow there is a guess.
         notes: what went wrong, in words. Each is also raised as a `FlowWarning`.
         amplitude: `(*size)`, how strong the prior took the flow's eddies to be at each pixel,
             against the whole frame: the local weight is `weight / amplitude²`. It is 1 everywhere

@@ -1,6 +1,6 @@
 """Users' stacks of frames and of masks, read one pair at a time."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from ..core.arrays import as_tensor
+from ..core.callables import name_of
 from ..core.checks import check_choice, check_finite
 from ..images.frames import MIN_SIZE
 from ..ops.interpolation.warp import REFERENCES
+from ..priors.base import Prior
 from .footprint import already_checked, check_memory, device_of, footprint
-from .presets import POOLING, with_headroom
+from .parts import AnyPrior, check_parts
+from .presets import POOLING, Preset
 from .task import Task
 
 
@@ -23,15 +26,20 @@ class Setup:
     preset: str
     reference: str
     periodic: bool = False
+    prior: AnyPrior = None
 
     def __post_init__(self) -> None:
         check_choice(self.preset, POOLING, "preset")
         check_choice(self.reference, REFERENCES, "reference")
+        check_parts(None, self.prior)
+        if isinstance(self.prior, Prior) and self.prior.provisional is not self.prior:
+            raise ValueError(f"prior ({name_of(self.prior)}) knows single pairs only; use estimate")
 
     def task(self, frame0: Any, frame1: Any, mask: Any, walls: Any) -> Task:
         with already_checked():
-            task = Task.of(frame0, frame1, mask=mask, walls=walls, **asdict(self))
-        return replace(task, parts=with_headroom(task.parts))
+            task = Task.of(frame0, frame1, mask=mask, walls=walls, **vars(self))
+        # Further pairs will resolve more than the cutoff of a search suggests.
+        return replace(task, parts=replace(task.parts, headroom=Preset.headroom))
 
 
 def _plane(shape: Any) -> tuple[int, ...]:

@@ -10,15 +10,14 @@ from torch import Tensor
 
 from ..core.arrays import as_tensor
 from ..core.checks import check_choice
+from ..images.checks import check_frames, fill_masked
 from ..images.frames import Frames
 from ..ops.grids.domain import one_flag
-from ..terms.no_slip import NoSlip
 from .footprint import check_memory, device_of, footprint
-from .inputs import check_frames, fill_masked, fluid_pixels, solid_pixels, usable_pixels
+from .inputs import fluid_pixels, solid_pixels, usable_pixels
 from .pair import Optimum, solve
 from .parts import AnyPrior, Data, assemble
 from .presets import PRESETS, Preset
-from .refinement import refine
 from .search.pyramid import Report
 
 
@@ -90,10 +89,8 @@ class Task:
         if usable is not None:
             frame0, frame1 = (fill_masked(frame, usable > 0) for frame in (frame0, frame1))
         check_frames(frame0, frame1, ndim)
-        parts = assemble(PRESETS[preset], _single_like(frame0), data, prior, **parameters)
+        parts = assemble(PRESETS[preset], _single_like(frame0), data, prior, solid, **parameters)
         parts = replace(parts, max_steps=max_steps or parts.max_steps)
-        if solid is not None:
-            parts = replace(parts, data=NoSlip(parts.data, solid), widest_cell=parts.cell)
         periodic = one_flag(periodic, "estimate")
         return cls(frame0, frame1, single, usable, solid, preset, parts, reference, periodic)
 
@@ -113,6 +110,4 @@ class Task:
         )
 
     def solve(self, start: Tensor | None = None, report: Report = lambda done: None) -> Optimum:
-        rounds = self.parts.data.rounds + 1
-        first = solve(self.frames(), self.parts, start, lambda done: report(done / rounds))
-        return refine(first, self.parts, report)
+        return solve(self.frames(), self.parts, start, report)

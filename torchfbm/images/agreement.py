@@ -1,13 +1,13 @@
 """Where a flow was measured: the aligned frames have texture there, and it matches."""
 
 from functools import reduce
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.shapes import axes_of, sample_mean, size_of
+from ..core.precision import TINY
+from ..core.shapes import Size, axes_of, sample_mean, size_of
 from ..ops.grids.borders import shifted, surround
 from ..ops.grids.flow_grid import FlowGrid
 from ..ops.interpolation.resample import resample_locally
@@ -19,7 +19,7 @@ from ..ops.spectral.filters import (
     enlarge,
     gaussian_blur,
 )
-from ..priors.whittle_flow import FlowSpectrum
+from ..solvers.term import Support
 from .frames import Frames
 
 SPACING, BLOCK = 2, 2  # the frames are compared on cells of this many pixels, in blocks of cells
@@ -34,17 +34,9 @@ SMALL_ERROR = 0.7  # pixels
 MIN_CONTRAST = 0.05  # of the mean power of the detail; less counts as blank
 CLEAR = 0.55  # the usual correlation of the detail, from which a lack of it means a lack of texture
 SHARED = 0.7  # of that usual correlation
-COMPANY = 0.5  # the share of the blocks around one that must pass too; noise passes here and there
+LEAST_NEIGHBOURS = 0.5  # the share of the blocks around that must pass too, since noise may pass
 INSIDE = 0.8  # the same for the result: it takes back the 3 px by which the tests overreach
 GAP = 3  # blocks; a gap between particles of up to twice this is closed
-TINY = 1e-9  # keeps ratios finite where the frames are blank; they have unit contrast
-
-
-class Measured(NamedTuple):
-    """(B, 1, ...) each. A place with no texture is not `matched` either."""
-
-    matched: Tensor
-    textured: Tensor
 
 
 def _moments(frames: Tensor, valid: Tensor) -> Tensor:
@@ -71,14 +63,14 @@ def _textured(detail: Tensor, unseen: Tensor, periodic: bool) -> Tensor:
     lit = power > MIN_CONTRAST * sample_mean(close[:, 1:]) + TINY
     usual = sample_mean(correlation * power) / (sample_mean(power) + TINY)
     found = lit & ((correlation > SHARED * usual) | (usual < CLEAR))
-    found &= binomial_blur(found.to(power.dtype), periodic) > COMPANY
+    found &= binomial_blur(found.to(power.dtype), periodic) > LEAST_NEIGHBOURS
     near = dilate(found, GAP)
     closed = near & (~dilate(~(near | unseen), GAP) | unseen)
     return binomial_blur(closed.to(power.dtype), periodic) - INSIDE
 
 
-def _margins(frames: Frames, grid: FlowGrid, flow: Tensor, spectrum: FlowSpectrum) -> Measured:
-    """For each block, numbers that are positive where it passes."""
+def _margins(frames: Frames, grid: FlowGrid, flow: Tensor, error: Tensor) -> Tensor:
+    """For each block, two numbers that are positive where it matches and where it has texture."""
     level, periodic = frames.coarse(SPACING), grid.periodic
     frame0, frame1, valid, _ = level.align(resample_locally(flow, grid.torus, level.grid.torus))
     both = torch.cat([frame0, frame1])
@@ -87,22 +79,21 @@ def _margins(frames: Frames, grid: FlowGrid, flow: Tensor, spectrum: FlowSpectru
     detail = _moments(both.sub(reduce(torch.add, sides), alpha=1 / len(sides)), valid)
     fine = _windowed_correlation(detail, periodic) - FINE_CORRELATION
     smooth = _windowed_correlation(_moments(both, valid), periodic) - SMOOTH_CORRELATION
-    match = torch.where(spectrum.expected_error() < SMALL_ERROR, fine.maximum(smooth), fine)
-    return Measured(match, _textured(detail, block_mean(valid, BLOCK) < 0.5, periodic))
+    match = torch.where(error < SMALL_ERROR, fine.maximum(smooth), fine)
+    return torch.cat([match, _textured(detail, block_mean(valid, BLOCK) < 0.5, periodic)], 1)
 
 
-def measured_pixels(
-    frames: Frames, grid: FlowGrid, flow: Tensor, spectrum: FlowSpectrum
-) -> Measured:
-    margins = torch.cat(_margins(frames, grid, flow, spectrum), 1)
-    matched, textured = (enlarge(margins, SPACING * BLOCK, grid.size) > 0).split(1, 1)
-    return Measured(matched & textured, textured)
+def frames_support(
+    frames: Frames, grid: FlowGrid, flow: Tensor, error: Tensor, size: Size
+) -> Support:
+    """On the frame's pixels or on its cells, `size` of them, for a flow with this expected `error`.
 
-
-def measured_cells(frames: Frames, grid: FlowGrid, flow: Tensor, spectrum: FlowSpectrum) -> Tensor:
-    """Which cells of the grid's cover are matched, textured and not masked."""
-    margin = torch.minimum(*_margins(frames, grid, flow, spectrum))
-    matched = F.interpolate(margin, grid.cover) > 0
-    return (
-        matched if frames.mask is None else matched & (F.interpolate(frames.mask, grid.cover) > 0)
-    )
+    The frames have data where they have texture and are not masked.
+    """
+    margins = _margins(frames, grid, flow, error)
+    on_pixels = size == grid.size
+    margins = enlarge(margins, SPACING * BLOCK, size) if on_pixels else F.interpolate(margins, size)
+    matched, textured = (margins > 0).split(1, 1)
+    if frames.mask is not None:
+        textured = textured & (F.interpolate(frames.mask, size) > 0)
+    return Support(matched & textured, textured)

@@ -1,6 +1,6 @@
-"""The still layer: light that both frames hold in the same place, such as scratches and glare.
+"""The static background: light that both frames hold in one place, such as scratches and glare.
 
-Particles add light, so the darker of the two frames shows the still layer at each pixel. It also
+Particles add light, so the darker of the two frames shows that background at each pixel. It also
 shows particles that have not left their own image, so it must only be removed where they are fast.
 """
 
@@ -18,8 +18,8 @@ SLOW = 2.5  # pixels; about a particle's diameter
 HANDICAP = 2.0
 
 
-def still_layer(frames: Frames) -> Tensor:
-    """(B, C, *size), in the units of the frames' detail. Dark particles on white are as good."""
+def static_background(frames: Frames) -> Tensor:
+    """The static background, (B, C, *size), in the units of the detail, also of dark particles."""
     first, second = frames.detail.chunk(2)
     mean, gap = torch.lerp(first, second, 0.5), (first - second).abs()
     # Where the frames differ, their mean is brighter than usual if what moves is bright.
@@ -28,8 +28,8 @@ def still_layer(frames: Frames) -> Tensor:
 
 
 @torch.enable_grad()  # the layer is part of the frames, and so of their graph
-def remove_still(frames: Frames, share: Tensor) -> Frames:
-    """The frames less this `share` of their still layer at each pixel, at unit contrast again."""
-    without = frames.without(still_layer(frames) * share, normalise=True)
-    without.still = share
+def remove_static(frames: Frames, share: Tensor) -> Frames:
+    """The frames less a `share` of their static background at each pixel, at unit contrast."""
+    without = frames.without(static_background(frames) * share, normalise=True)
+    without.static = share
     return without

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..core.cache import cached
 from ..core.dense import multiply_along
+from ..core.precision import TINY
 from ..core.shapes import axes_of, size_of
 from ..ops.spectral.fourier import squared_magnitude
 from .frames import Level
@@ -18,7 +19,6 @@ CLEAR_PEAK = 4.5  # in standard deviations of the correlation; chance reaches ab
 AGREEMENT = 3  # cells by which neighbouring windows may differ
 FEW_WINDOWS = 4  # with no more than these, a peak needs no neighbour to confirm it
 LEAST_PEAK = 1e-6  # above the round-off that is all that a blank window has
-TINY = 1e-12  # keeps ratios finite in such a window
 CAP = 2  # standard deviations at which the intensity levels off
 
 

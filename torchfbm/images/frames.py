@@ -23,7 +23,7 @@ MIN_SIZE = 16  # cells a side, of the coarsest level and so of the frames
 OVERSAMPLING = 2  # of the coarse levels, which need no more
 MOST_STORED = 512 << 20  # bytes of oversampled frames; more are made anew for each move
 # A frame of up to so many pixels, or as thin, is mostly border and takes little time. So it is
-# filtered through its spectrum, and the solver takes no short cuts on it.
+# filtered through its spectrum, and its preset takes no short cuts.
 SMALL, THIN = 200**2, 64
 
 
@@ -35,11 +35,11 @@ class Frames:
     """A batch of pairs, (B, C, *size) each, with their contrast normalised.
 
     `mask` is 1 on the pixels of the frames to use, and `weights` scale the data term at each
-    pixel of the flow; both are (B or 1, 1, *size). The work is done in `dtype`. `still` is the
-    share of the still layer that a search took out of their detail at each pixel, if it did.
+    pixel of the flow; both are (B or 1, 1, *size). The work is done in `dtype`. `static` is the
+    share of the static background that a search took out of their detail at each pixel, if it did.
     """
 
-    still: Tensor | None = None
+    static: Tensor | None = None
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class Frames:
     ) -> None:
         self.given, self.mask, self.weights = (frame0, frame1), mask, weights
         self.size, self.periodic, self.before = size_of(frame0), periodic, share_before(reference)
-        self.pixels = Torus.around(self.size, periodic)
+        self.pixels, self.spectral = Torus.around(self.size, periodic), is_small(self.size)
         both = torch.cat([frame0, frame1])
         if dtype not in (None, both.dtype):
             # Scaling comes before the cast, or a large offset would swallow the texture.
@@ -84,6 +84,11 @@ class Frames:
         other._hold(*parts)
         return other
 
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the batch's length, and the type and the device of the work."""
+        return self.background.new_empty(len(self.given[0]), 0)
+
     def grid(self, cell: int) -> FlowGrid:
         return FlowGrid.around(self.size, self.periodic, cell)
 
@@ -111,11 +116,11 @@ class Frames:
 
     def _modes(self, spacing: int, with_background: bool) -> tuple[Tensor, Torus]:
         """Both frames' spectrum and its cells: the pixels if small, and else those of 2 pixels."""
-        cells = self.pixels if is_small(self.size) else self.grid(2).torus
+        cells = self.pixels if self.spectral else self.grid(2).torus
         if spacing == 1:  # this one may join a graph, which the search's own spectrum has left
             frames = self.detail + self.background if with_background else self.detail
             return to_fourier(fade_out(frames, cells.shape)), cells
-        if self._spectrum is None and is_small(self.size):
+        if self._spectrum is None and self.spectral:
             self._spectrum = to_fourier(fade_out(self.detail, cells.shape))
         if self._spectrum is None:
             halved = torch.cat(self.coarse(2).pair.unmoved()[:2])
@@ -148,6 +153,7 @@ class Level:
         with_background: bool = False,
     ) -> None:
         self.spacing, self.grid = spacing, grid
+        self.spectral = frames.spectral or spacing not in KERNELS  # how the frames are filtered
         self.cells = frames.grid(spacing).torus
         self.cover = self.cells.cover(frames.size)
         support, self.weights = (
@@ -155,7 +161,7 @@ class Level:
             for field in (frames.both_masks, frames.weights)
         )
         layout = self.cells, self.cover, support, frames.before
-        if is_small(frames.size) or spacing not in KERNELS:
+        if self.spectral:
             images = frames.spectral_images(spacing, oversampling, with_background)
             self.pair = OversampledPair(images, *layout, frames.periodic)
             return

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.cache import cached
+from ..core.precision import TINY
 from ..ops.grids.torus import vector_grid
 from .frames import Level
 
@@ -21,7 +22,6 @@ RIDGE = (0.02, 0.03, 0.03)  # of the curvature; it keeps a patch with few partic
 ISOTROPY = 0.3  # 4 det / trace² of the structure tensor; with less, a patch holds stripes
 LEAST_VALID = 0.3  # of a patch, within both frames, for it to count
 FAINT = 0.003  # of the frames' unit power; a patch with no more holds just a neighbour's halo
-TINY = 1e-9  # keeps ratios finite on blank patches; frames have unit contrast
 
 
 class Match(NamedTuple):

@@ -6,6 +6,7 @@ Between sparse particles the frames' noise passes for texture, and pulls the flo
 import torch
 from torch import Tensor
 
+from ..core.precision import TINY
 from ..core.shapes import Size, sample_mean
 from ..ops.interpolation.warp import Aligned
 from ..ops.spectral.filters import binomial_blur, block_mean, enlarge, local_mean
@@ -14,7 +15,6 @@ BLOCK = 2  # pixels a side; with the blur over their neighbours, they take in a 
 BACKGROUND = 8.0  # pixels; light that varies more slowly is no particle's
 MARGIN = 2.0  # times the noise's power, which is taken off so that chance does not count
 LEAST = 0.05  # weight, so that a texture that is fainter than the noise still counts
-TINY = 1e-12  # keeps ratios finite on blank frames
 
 
 def band_powers(aligned: Aligned, periodic: bool) -> Tensor:

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from ..core.cache import cached
+from ..core.precision import TINY
 from ..core.shapes import Size, channel_mean, corner, fast_length, sample_mean, size_of
 from ..core.tracing import overwrite
 from ..ops.grids.borders import FADE, fade_out, pad_to
 from ..ops.grids.torus import Torus, broadcast
 from ..ops.spectral.fourier import from_fourier, squared_magnitude, to_fourier
 from ..ops.spectral.wavenumbers import axis_wavenumbers, slope_wavenumbers
-from .frames import is_small
+from .frames import Level
 from .smoothing import line_symbol, round_symbol
 
 RINGS = 16  # between k = 0 and Nyquist, for the Wiener filter
@@ -28,7 +29,6 @@ WHITENING = 0.25, 0.8
 LEAST_WEIGHT = 0.1  # of a ring
 TRUSTED_RINGS = (2, RINGS - 2)  # the filters of light and of aliasing leave too little of the rest
 SMALLEST = 64  # pixels a side; a smaller frame has too few modes in a ring to be whitened
-TINY = 1e-10  # keeps ratios finite on blank frames; frames have unit contrast
 
 
 class _Rings(NamedTuple):
@@ -42,7 +42,9 @@ class _Rings(NamedTuple):
 
 
 @cached
-def _rings(pixels: Torus, cover: Size, dtype: torch.dtype, device: torch.device) -> _Rings:
+def _rings(
+    pixels: Torus, cover: Size, spectral: bool, dtype: torch.dtype, device: torch.device
+) -> _Rings:
     # An image needs less padding than a flow: just room to fade out.
     shape = tuple(map(min, (fast_length(n + 2 * FADE, 8) for n in cover), pixels.shape))
     cycles = axis_wavenumbers(Torus.of(shape), dtype, device)
@@ -54,7 +56,7 @@ def _rings(pixels: Torus, cover: Size, dtype: torch.dtype, device: torch.device)
     radii = torch.linspace(0, math.pi / min(pixels.spacing), RINGS + 1, dtype=dtype, device=device)
     moments = torch.stack([radii**2, radii**4], 1)
     sampled = ring[::stride].flatten().long()
-    if pixels.shape != pixels.period or is_small(cover):  # as the level's own frames were filtered
+    if pixels.shape != pixels.period or spectral:  # as the level's own frames were filtered
         white = sampled.bincount(minlength=RINGS + 1) * round_symbol(radii**2, 1) ** 2
     else:
         passed = reduce(torch.mul, (line_symbol(line, 1) for line in (k[0][::stride], *k[1:])))
@@ -95,8 +97,8 @@ class SceneModes(NamedTuple):
     rings: _Rings
 
     @classmethod
-    def of(cls, scene: Tensor, pixels: Torus) -> Self:
-        rings = _rings(pixels, size_of(scene), scene.dtype, scene.device)
+    def of(cls, scene: Tensor, level: Level) -> Self:
+        rings = _rings(level.cells, size_of(scene), level.spectral, scene.dtype, scene.device)
         return cls(to_fourier(fade_out(scene, rings.shape)), rings)
 
 

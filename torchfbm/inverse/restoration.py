@@ -21,6 +21,7 @@ from ..ops.grids.domain import one_flag
 from ..ops.grids.torus import Torus
 from ..ops.spectral.filters import gaussian
 from ..ops.spectral.fourier import filter_field, mode_wavenumbers
+from ..ops.spectral.helmholtz import helmholtz_filter
 from ..ops.spectral.periodogram import windowed_periodogram
 from ..ops.spectral.wavenumbers import squared_wavenumber
 from ..priors.fbm import FractionalBrownian
@@ -82,7 +83,8 @@ class _Problem:
         weight = (spectrum.noise / spectrum.amplitude) ** 2
         prior = FractionalBrownian(hurst=spectrum.hurst, weight=weight, divergent_share=0.0)
         if self.free:
-            return prior.filter(lambda r, ratio: ratio * gain(r), self.torus, self.observed)
+            symbols = prior.symbols(lambda r, ratio: ratio * gain(r), self.torus, self.observed)
+            return helmholtz_filter(*symbols, self.torus)
         symbol = gain(prior.precision(mode_wavenumbers(self.observed, True)))
         return partial(filter_field, symbol=symbol, borders=True)
 

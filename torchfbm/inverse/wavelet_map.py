@@ -10,7 +10,7 @@ from ..core.autograd import with_autograd
 from ..core.checks import check_choice, check_hurst, check_positive
 from ..core.precision import widen
 from ..core.shapes import Size, size_of
-from ..flow.inputs import check_frames
+from ..images.checks import check_frames
 from ..nn.dfd import DFDLoss
 from ..nn.wavelet_prior import WaveletFBMPrior
 from ..nn.wavelets import DivergenceFreeWaveletSynthesis, FractionalWaveletSynthesis

@@ -12,8 +12,6 @@ from ..core.shapes import size_of
 from ..io.files import FileError, PathLike, naming
 from ..nn.heads import LerayHead, WaveletHead
 from ..nn.outputs import final_flow
-from ..priors.base import Prior
-from ..terms.base import DataTerm
 from .learned_prior import LearnedPrior
 from .raft import RAFT
 from .weights_file import read_weights
@@ -35,7 +33,7 @@ def _build(spec: Any) -> Any:
         return spec
     module, _, name = spec["class_path"].rpartition(".")
     kind = getattr(import_module(module), name)
-    if not (isinstance(kind, type) and issubclass(kind, nn.Module | DataTerm | Prior)):
+    if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
         raise ValueError(f"{spec['class_path']} is not a torch.nn.Module, data term or prior")
     arguments = {**spec.get("init_args", {}), **spec.get("dict_kwargs", {})}
     if kind is RAFT:  # the checkpoint has the weights, and those it started from may be gone

@@ -10,18 +10,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..core.precision import TINY
 from ..core.shapes import corner, sample_mean
 from ..ops.grids.flow_grid import FlowGrid
 from ..ops.interpolation.resample import derivative
-from ..priors.base import Prior
-from ..priors.whittle_flow import TOP_WAVENUMBER, FlowSpectrum
+from ..priors.gaussian import Gaussian
+from ..priors.whittle_flow import TOP_WAVENUMBER
 from ..solvers.gauss_newton import gauss_newton_step
-from ..solvers.quadratic import Quadratic
-from ..terms.base import probe_axes
+from ..solvers.quadratic import Quadratic, probe_axes
+from ..solvers.spectrum import FlowSpectrum
 from .compact import run
 
 ITERATIONS = 8  # of conjugate gradients, for the first estimate
-LEAST_CUTOFF, LEAST_ERROR, TINY = 0.02, 1e-6, 1e-12  # these keep blank frames finite
+LEAST_CUTOFF, LEAST_ERROR = 0.02, 1e-6  # these keep blank frames finite
 # The channels are four vectors and a tensor that follow the flow's sign, then a tensor and five
 # numbers that do not. These are their signs once x is mirrored, their order once x and y are
 # swapped, and their signs once the frames are.
@@ -42,17 +43,17 @@ class Evidence(NamedTuple):
     fill: Tensor
 
 
-def gather(model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum, prior: Prior) -> Evidence:
+def gather(model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum, prior: Gaussian) -> Evidence:
     """Of the optimum of `model` and `prior`. The factors bring each channel's RMS near 1."""
-    shift, torus, inner = model.mean_curvature, grid.torus, corner(grid.cover)
-    resolvent, cell = prior.resolvent(shift, grid), math.sqrt(math.prod(torus.spacing))
+    mean, torus, inner = model.mean_curvature, grid.torus, corner(grid.cover)
+    resolvent, cell = prior.resolvent(mean), math.sqrt(math.prod(torus.spacing))
     flow = gauss_newton_step(model, resolvent, ITERATIONS).value
     cutoff = spectrum.cutoff.clamp(LEAST_CUTOFF, TOP_WAVENUMBER)
     error = spectrum._replace(cutoff=cutoff).expected_error() + LEAST_ERROR
-    pull = model.about(flow).gradient  # what the prior holds against the data
+    gradient = model.about(flow).gradient  # what the prior holds against the data
     across, down = (derivative(flow, axis, torus, torus.shape) for axis in (-1, -2))
     laplacian = derivative(across, -1, torus, grid.cover) + derivative(down, -2, torus, grid.cover)
-    curvature = torch.cat([excess[inner] for _, excess in probe_axes(model)], 1) / shift
+    curvature = torch.cat([excess[inner] for _, excess in probe_axes(model)], 1) / mean
     texture = 2 + curvature[:, :1] + curvature[:, 3:]
     numbers = [
         torch.ones_like(error),  # the convolutions' padding is 0, so this marks the borders
@@ -62,8 +63,8 @@ def gather(model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum, prior: Prio
         (10 * error).log() / 3,
     ]
     fields = [
-        pull[inner] * cell / (shift * spectrum.noise.sqrt() + TINY),
-        resolvent(pull)[inner] * (3 / error),
+        gradient[inner] * cell / (mean * spectrum.noise.sqrt() + TINY),
+        resolvent(gradient)[inner] * (3 / error),
         laplacian / (2 * error * cutoff**2),
         flow[inner] / 2,
         torch.cat([across, down], 1)[inner] / (3 * error * cutoff),

@@ -1,21 +1,20 @@
 """A prior whose mean a network sets, from a first estimate."""
 
+from dataclasses import replace
 from functools import reduce
+from typing import NoReturn
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..ops.grids.borders import fade_out
 from ..ops.grids.flow_grid import FlowGrid
-from ..ops.grids.torus import Torus
 from ..ops.spectral.helmholtz import leray_project
-from ..priors.base import Gain, Prior
+from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
-from ..priors.steered import Steered
-from ..priors.whittle_flow import FlowSpectrum
-from ..solvers.cg import Operator
-from ..solvers.gauss_newton import StepRule
+from ..priors.gaussian import Gaussian, Mean
 from ..solvers.quadratic import Quadratic
+from ..solvers.spectrum import FlowSpectrum
 from .evidence import CHANNELS, Evidence, gather, in_view
 from .unet import UNet
 
@@ -31,7 +30,7 @@ def _ramp(x: Tensor, low: float, high: float) -> Tensor:
     return ((x - low) / (high - low)).clamp(0, 1)
 
 
-class LearnedPrior(nn.Module, Prior):
+class LearnedPrior(Prior):
     r"""The fitted fractional Brownian prior, about a mean m that a U-Net sets.
 
     .. math:: \mathrm{prior}(u) = \mathrm{fBm}(u - m)
@@ -48,6 +47,17 @@ class LearnedPrior(nn.Module, Prior):
         super().__init__()
         self.widths, self.fbm = widths, FractionalBrownian()
         self.network = UNet(CHANNELS, 2, widths)
+
+    def forward(self, flow: Tensor) -> NoReturn:
+        """Refuse: the prior's mean comes from the frames, so a flow alone has no cost.
+
+        Args:
+            flow: any flow.
+
+        Returns:
+            Nothing, since it raises a `TypeError`.
+        """
+        raise TypeError("the learned prior has a cost only within a solve; pass it as prior=")
 
     @property
     def fits_weight(self) -> bool:
@@ -74,25 +84,11 @@ class LearnedPrior(nn.Module, Prior):
         offset = total.contiguous() * (say * evidence.error / len(views))
         return offset.where(spectrum.divergent_share > 0, leray_project(offset, grid.periodic))
 
-    def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> Prior:
-        fitted, shift = self.fbm.fit(model, grid, spectrum), model.mean_curvature
+    def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> Gaussian:
+        fitted = self.fbm.fit(model, grid, spectrum)
         evidence = gather(model, grid, spectrum, fitted)
         with torch.set_grad_enabled(self.training):
             offset = fade_out(self.offset(evidence, grid, spectrum), grid.torus.shape)
             # The model overstates the curvature, for the sake of safe steps.
-            pull = (model.excess(offset) + shift * offset) * (spectrum.response / shift)
-        return Steered(fitted, offset, pull)
-
-    # Until it is fitted, it is the fBm.
-
-    def value(self, flow: Tensor, grid: FlowGrid) -> Tensor:
-        return self.fbm.value(flow, grid)
-
-    def filter(self, gain: Gain, torus: Torus, like: Tensor) -> Operator:
-        return self.fbm.filter(gain, torus, like)
-
-    def step_rule(self, grid: FlowGrid, exact_model: bool) -> StepRule:
-        return self.fbm.step_rule(grid, exact_model)
-
-    def descend(self, model: Quadratic, resolvent: Operator, grid: FlowGrid) -> Tensor:
-        return self.fbm.descend(model, resolvent, grid)
+            force = model.curvature(offset) * (spectrum.response / model.mean_curvature)
+        return replace(fitted, mean=Mean(offset, force))

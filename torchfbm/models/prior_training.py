@@ -2,7 +2,7 @@
 
 A solve and its implicit gradient cost fifteen times what the network does. So each pair is solved
 once, and what the network should have said of it is kept and replayed. That takes the flow to move
-one for one with the network's offset, which is what `priors.steered` arranges.
+one for one with the network's offset, which is what `priors.gaussian.Mean` arranges.
 """
 
 from collections import defaultdict, deque
@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..core.shapes import corner
 from ..nn.map_flow import MAPFlow
 from ..ops.grids.flow_grid import FlowGrid
-from ..priors.whittle_flow import FlowSpectrum
+from ..solvers.spectrum import FlowSpectrum
 from .evidence import VIEWS, Evidence, in_view
 from .learned_prior import WIDTHS, LearnedPrior
 

@@ -1,6 +1,6 @@
 """The solver of `estimate` as a layer."""
 
-from dataclasses import replace
+import warnings
 from functools import reduce
 from typing import Any
 
@@ -12,21 +12,18 @@ from ..core.checks import as_pixel_weights, check_choice, check_field, check_hur
 from ..core.defaults import Omitted, marks_omitted
 from ..core.precision import full_precision, keeps_type
 from ..core.shapes import sample_mean
-from ..flow.inputs import check_frames, fill_masked
 from ..flow.pair import differentiable_flow, solve
 from ..flow.parts import AnyPrior, Data, assemble, check_parts, settle_reference, with_one_prior
-from ..flow.presets import PRESETS
+from ..flow.presets import LAYER_PRESETS
+from ..images.checks import without_gaps
 from ..images.frames import Frames
 from ..ops.grids.domain import Periodic, one_flag
 from ..priors.fbm import FractionalBrownian
-from ..terms.base import DataTerm
+from ..priors.stationary import StationaryPrior
+from ..solvers.term import Term
 from .base import Layer
 
 Value = float | Tensor | None
-
-LAYER_PRESETS = {name: PRESETS[name] for name in ("accurate", "fast")} | {
-    "converged": replace(PRESETS["accurate"], max_steps=20, iterations=128, tolerance=1e-4)
-}
 
 
 def _parameters_of(prior: Any, hurst: Value, weight: Value, share: Value) -> tuple[Value, ...]:
@@ -77,6 +74,8 @@ class MAPFlow(Layer):
         True
     """
 
+    _version = 2  # of its `state_dict`
+
     @marks_omitted("weight", "reference")
     def __init__(
         self,
@@ -93,10 +92,10 @@ class MAPFlow(Layer):
         super().__init__()
         check_choice(preset, LAYER_PRESETS, "preset")
         check_parts(data, prior)
-        if isinstance(data, DataTerm) and data.rounds:
+        if isinstance(data, Term) and data.rounds:
             raise ValueError(f"data ({name_of(data)}) has no gradients; it serves `estimate` alone")
         if isinstance(weight, Omitted):  # its default suits the default parts alone
-            own = prior is not None or not isinstance(data, DataTerm | None)
+            own = prior is not None or not (data is None or (isinstance(data, Term) and data.exact))
             weight = None if own else weight.default
         if prior is not None:
             hurst, weight, divergent_share = _parameters_of(prior, hurst, weight, divergent_share)
@@ -108,9 +107,23 @@ class MAPFlow(Layer):
         self.preset, self.data, self.prior = preset, data, prior
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A layer that release 0.1.0 pickled has no `data` and no `prior`."""
-        missing = {name: None for name in ("data", "prior") if name not in state["_modules"]}
-        super().__setstate__(missing | state)
+        """In an older pickle, `data` and `prior` are missing, or are no submodules."""
+        super().__setstate__(state)
+        self.data, self.prior = (getattr(self, name, None) for name in ("data", "prior"))
+
+    def _load_from_state_dict(self, state: dict, prefix: str, metadata: dict, *rest: Any) -> None:
+        """A state of version 1 lacks a `StationaryPrior`'s parameters, which stay as they are."""
+        if metadata.get("version", 1) < 2 and isinstance(self.prior, StationaryPrior):
+            shared = set(
+                map(id, self.parameters(recurse=False))
+            )  # they load under the layer's name
+            for name, value in self.prior.state_dict(
+                prefix=f"{prefix}prior.", keep_vars=True
+            ).items():
+                if name not in state and id(value) not in shared:
+                    warnings.warn(f"the state has no {name}, which keeps its value", stacklevel=2)
+                state.setdefault(name, value)
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     @keeps_type
     @full_precision
@@ -141,11 +154,7 @@ class MAPFlow(Layer):
         check_field(frame0, "frame0")
         if frame0.shape[0] == 0 and frame1.shape == frame0.shape:
             return (frame1 - frame0)[:, :1].repeat(1, frame0.ndim - 2, *[1] * (frame0.ndim - 2))
-        check_frames(frame0, frame1, frame0.ndim - 2, finite=False)
-        if mask is not None:  # as in `estimate`, what it excludes may be NaN
-            kept = as_pixel_weights(mask, frame0) > 0
-            frame0, frame1 = (fill_masked(f, kept | f.isfinite()) for f in (frame0, frame1))
-        check_frames(frame0, frame1, frame0.ndim - 2)
+        frame0, frame1 = without_gaps(frame0, frame1, mask)
         parts = assemble(
             LAYER_PRESETS[self.preset],
             frame0,
@@ -155,8 +164,8 @@ class MAPFlow(Layer):
             weight=self.weight if weight is None else weight,
             divergent_share=self.divergent_share,
         )
-        if parts.prior.describe():  # a varying prior would hide what is given from the gradients
-            parts = with_one_prior(parts)
+        if isinstance(parts.prior, FractionalBrownian) and parts.prior.given:
+            parts = with_one_prior(parts)  # a varying one would hide that from the gradients
         given = {"mask": mask, "data_weights": data_weights}
         factors = [as_pixel_weights(w, frame0, name) for name, w in given.items() if w is not None]
         weights = reduce(torch.mul, factors) if factors else None
@@ -168,5 +177,5 @@ class MAPFlow(Layer):
             frame0, frame1, reference=self.reference, periodic=bool(self.periodic), weights=weights
         )
         optimum = solve(frames, parts)
-        flow = differentiable_flow(parts, optimum) if torch.is_grad_enabled() else optimum.flow
+        flow = differentiable_flow(parts, optimum) if torch.is_grad_enabled() else optimum.mean
         return optimum.grid.to_pixels(flow).contiguous()

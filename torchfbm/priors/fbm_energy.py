@@ -125,6 +125,12 @@ def _slope(part: Tensor, axis: int, domain: Domain) -> Tensor:
     return torch.sub(near, far, alpha=1 / 8) * (2 / 3 / domain.spacing[axis])
 
 
+def inner_divergence(flow: Tensor, domain: Domain) -> Tensor:
+    """By differences that stay clear of the borders, where a projector's errors would dominate."""
+    parts = flow[:, : flow.ndim - 2].split(1, 1)
+    return reduce(torch.add, [_slope(part, -i, domain) for i, part in enumerate(parts, 1)])
+
+
 @full_precision
 def divergent_energy(
     flow: Tensor,
@@ -139,7 +145,5 @@ def divergent_energy(
         return fbm_terms(flow - leray_project(flow, domain), hurst, domain, scales, local)[0]
     if min(size_of(flow)) <= 4:
         raise ValueError(f"a flow of size {size_of(flow)} is too small for divergence_weight")
-    # Differences stay clear of the borders, where the projector's small errors would dominate.
-    slopes = [_slope(part, -i, domain) for i, part in enumerate(flow.split(1, 1), 1)]
     local = None if local is None else local[tuple(_clear_of_borders(domain))]
-    return fbm_terms(reduce(torch.add, slopes), hurst - 1, domain, scales, local)[0]
+    return fbm_terms(inner_divergence(flow, domain), hurst - 1, domain, scales, local)[0]

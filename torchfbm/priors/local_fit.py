@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.precision import LOG_NEGLIGIBLE
+from ..core.precision import LOG_NEGLIGIBLE, VANISHING
 from ..core.shapes import corner, sample_mean, squared_length
 from ..ops.grids.flow_grid import FlowGrid
 from ..ops.spectral.filters import gaussian
@@ -18,7 +18,7 @@ from ..ops.spectral.octave_filter import to_parts
 from ..ops.spectral.octaves import octaves
 from ..ops.spectral.wavenumbers import mode_count, squared_wavenumber
 from ..solvers.quadratic import Quadratic
-from .whittle_flow import FlowSpectrum
+from ..solvers.spectrum import FlowSpectrum
 
 SMALLEST = 64  # pixels a side; a smaller frame holds too few eddies to compare its parts
 # Whether the flow varies is judged on a band below the cutoff, where its signal is clear.
@@ -35,7 +35,6 @@ FALL = 0.25  # of the octave below, the most that one may hold; more is a lost p
 REACH = 3.0  # times the frame's cutoff; octaves beyond it are left out
 ACTIVE = 0.01  # of the frame; an octave with signal on less of it is not worth its cost
 MOST_SIGNAL = 1e4  # over the noise; the little precision that is left bridges blank regions
-TINY = 1e-20  # keeps ratios finite on blank frames
 
 
 class LocalSpectrum(NamedTuple):
@@ -59,7 +58,7 @@ def _unevenness(parts: Tensor, grid: FlowGrid, spectrum: FlowSpectrum, noise: Te
     power = from_fourier(parts * band, torus.shape).square()
     window = (-((BAND_WINDOW / middle) ** 2) / 2 * k2).clamp_min(LOG_NEGLIGIBLE).exp()
     power = from_fourier(to_fourier(power) * window, torus.shape)[corner(grid.cover)]
-    power = 1 + power.clamp_min(0) / (noise * passed / math.prod(torus.shape) + TINY)
+    power = 1 + power.clamp_min(0) / (noise * passed / math.prod(torus.shape) + VANISHING)
     return power.mean((2, 3), keepdim=True).log() - power.log().mean((2, 3), keepdim=True)
 
 
@@ -70,11 +69,11 @@ def fit_local_spectrum(
 
     `stiffness` is the precision of a mode whose signal equals the noise.
     """
-    if len(grid.size) != 2 or min(grid.size) < SMALLEST:
+    if model.point.shape[1] != 2 or len(grid.size) != 2 or min(grid.size) < SMALLEST:
         return None
     torus, like = grid.torus, (model.point.dtype, model.point.device)
-    pull, noise = model.gradient / spectrum.response, spectrum.noise / math.prod(torus.spacing)
-    parts = to_parts(model.point - pull, torus, 2 if share.any() else 1)[0]
+    step, noise = model.gradient / spectrum.response, spectrum.noise / math.prod(torus.spacing)
+    parts = to_parts(model.point - step, torus, 2 if share.any() else 1)[0]
     low, high = UNEVEN
     blend = ((_unevenness(parts, grid, spectrum, noise) - low) / (high - low)).clamp(0, 1)
     blend[:, 1:] *= share > 0
@@ -82,15 +81,15 @@ def fit_local_spectrum(
     if not blend.any():
         return None
     parts = parts[:, : int(blend.any(0).sum())]
-    # Each cell's pull is mostly noise, so its square tells how the noise is spread over the frame.
-    spread = squared_length(pull, 1)
-    spread = to_fourier(spread / (sample_mean(spread[corner(grid.cover)]) + TINY))
+    # Each cell's own step is mostly noise, so its square tells where the noise lies.
+    spread = squared_length(step, 1)
+    spread = to_fourier(spread / (sample_mean(spread[corner(grid.cover)]) + VANISHING))
     variances: list[Tensor] = []
     for octave in octaves(torus, *like):
         wanted = octave.wavenumber < REACH * spectrum.cutoff.clamp_min(BAND_LIMITS[0])
         if not wanted.any():
             break
-        power = to_fourier(octave.split(parts).square()) / (noise * octave.share + TINY)
+        power = to_fourier(octave.split(parts).square()) / (noise * octave.share + VANISHING)
         width = max(WINDOW / octave.wavenumber, NARROWEST)
         window = gaussian(squared_wavenumber(octave.torus, *like), width)
         excess = (power - MARGIN * octave.restrict(spread)) * window

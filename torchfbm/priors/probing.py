@@ -21,7 +21,7 @@ NEGLIGIBLE = 0.1  # of the data's curvature; below it, longer waves are not meas
 FLOOR = 1e-4  # of the data's curvature: the least precision, also where the prior is not convex
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Tabulated(StationaryPrior):
     """Power laws between the precisions at a few wavenumbers, and beyond them."""
 

@@ -1,30 +1,27 @@
 """Gaussian priors that are diagonal in Fourier space, and so have an exact resolvent."""
 
-import functools
 import math
 from abc import abstractmethod
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.checks import check_share
+from ..core.checks import check_field, check_share
+from ..core.precision import full_precision
+from ..core.shapes import size_of
+from ..ops.grids.domain import as_domain
 from ..ops.grids.flow_grid import FlowGrid
 from ..ops.grids.torus import Torus
-from ..ops.spectral.helmholtz import helmholtz_filter
+from ..ops.spectral.periodogram import modes_of, raw_power
 from ..ops.spectral.wavenumbers import below_nyquist, squared_wavenumber
-from ..solvers.cg import Operator
-from ..solvers.damping import Damping
-from ..solvers.gauss_newton import StepRule, uniform_step
 from ..solvers.quadratic import Quadratic
-from ..solvers.secant import Secant
-from .base import Gain, Prior
-from .whittle_flow import FlowSpectrum
+from ..solvers.spectrum import FlowSpectrum
+from .base import Prior
+from .fbm_energy import inner_divergence
+from .gaussian import Gain, Gaussian, cost_gain
 
 LOG_EXTREME = 60  # precisions stay within e to this power either way, which float32 holds
-LEAST_RATIO = 1e-3  # of divergent to free variance in `hessian`; less would amplify round-off
 
 
 class StationaryPrior(Prior):
@@ -33,7 +30,8 @@ class StationaryPrior(Prior):
     .. math:: \mathrm{prior}(u) = \tfrac12 \operatorname{mean} \big| R^{1/2} u \big|^2
 
     R multiplies each Fourier mode of the flow by its precision, which is 1 / variance. Subclass
-    this and give `precision`, and `estimate` solves with it as fast as with its own prior.
+    this and give `precision`, and `estimate` solves with it as fast as with its own prior. It is
+    a module: a call gives the cost of a flow, and its parameters train with an `nn.MAPFlow`.
 
     Attributes:
         divergent_share: the part of the variance that is not divergence-free: 0, the default, for a
@@ -69,10 +67,9 @@ class StationaryPrior(Prior):
         """The variance of a mode along k over that of one across k."""
         return (k2.ndim - 1) * self.divergent_share / (1 - self.divergent_share)
 
-    def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> Prior:
-        name, like = f"prior ({type(self).__name__})", (model.point.dtype, model.point.device)
-        k2 = squared_wavenumber(grid.torus, *like)
-        precision, batch = self.precision(k2.clone()), len(model.point)
+    def _checked_precision(self, k2: Tensor, batch: int) -> Tensor:
+        # A subclass may write to its argument, and the cache's tensor must stay as it is.
+        name, precision = f"prior ({type(self).__name__})", self.precision(k2.clone())
         shapes = [(*leading, *k2.shape) for leading in ((), (1,), (1, 1), (batch, 1))]
         if not isinstance(precision, Tensor) or precision.shape not in shapes:
             raise ValueError(
@@ -82,13 +79,66 @@ class StationaryPrior(Prior):
         if not (precision >= 0).all():
             raise ValueError(f"the precision of {name} is NaN or negative; mind k2 = 0")
         check_share(self.divergent_share, f"the divergent_share of {name}")
-        return self
+        return precision.to(k2)
+
+    def _cosine_cost(self, field: Tensor, is_divergence: bool) -> Tensor:
+        """The cost of a flow with open borders, or what the divergence of one adds to that.
+
+        The field is differenced until it is about white, so that its borders leak no power.
+        """
+        size, like, domain = (
+            size_of(field),
+            (field.dtype, field.device),
+            as_domain(False, field.ndim - 2),
+        )
+        with torch.no_grad():
+            ends = self.precision(field.new_tensor([0.5, 2.0]).view(2, *[1] * (len(size) - 1)))
+            slope = (ends.reshape(-1, 2).log().diff() / math.log(4)).nan_to_num(0, 0, 0).min()
+        order = min(max(int(slope + 1e-3) - is_divergence, 0), min(size) - 1)
+        k2, share, gain = modes_of(size, order, domain, *like)
+        precision = self._checked_precision(k2, len(field))
+        if is_divergence:
+            precision = (cost_gain(precision, self.divergent_ratio(k2)) - precision) / k2
+        power = raw_power(field, order, domain)[:, None] * share / gain
+        return (precision * power).sum() / (2 * len(field))
+
+    @full_precision
+    def forward(self, flow: Tensor, *, periodic: bool = False) -> Tensor:
+        """The cost of a flow. A divergent part that is forbidden costs 1000 times as much.
+
+        Args:
+            flow: `(B, d, *size)`, in pixels.
+            periodic: whether it wraps round. If not, the cost is taken over cosine modes, as by
+                `nn.FBMPrior`, and is close to the solver's but not the same.
+
+        Returns:
+            One number: the mean over the pixels and the batch.
+        """
+        check_field(flow, "flow")
+        size = size_of(flow)
+        if periodic:
+            return self.on(FlowGrid(size, Torus.of(size)), flow).cost(flow)
+        if min(size) <= 5:
+            raise ValueError(f"a flow of size {size} is too small for a prior with open borders")
+        cost = self._cosine_cost(flow, False)
+        if flow.shape[1] < len(size):
+            return cost
+        return cost + self._cosine_cost(inner_divergence(flow, as_domain(False, len(size))), True)
+
+    def on(self, grid: FlowGrid, field: Tensor) -> Gaussian:
+        """The prior of fields on `grid` with the batch, components and type of this `field`."""
+        self._checked_precision(
+            squared_wavenumber(grid.torus, field.dtype, field.device), len(field)
+        )
+        return Gaussian(self.symbols, grid, field.new_empty(*field.shape[:2], 0))
+
+    def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> Gaussian:
+        return self.on(grid, model.point)
 
     def symbols(self, gain: Gain, torus: Torus, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Those of `filter`, across k and along it."""
+        """The symbol `gain` of each mode of the `torus`, across k and along it."""
         kind = like.dtype, like.device
         k2 = squared_wavenumber(torus, *kind)
-        # A subclass may write to its argument, and the cache's tensor must stay as it is.
         precision = (
             self.precision(k2.clone()).to(k2).clamp(math.exp(-LOG_EXTREME), math.exp(LOG_EXTREME))
         )
@@ -96,37 +146,3 @@ class StationaryPrior(Prior):
         kept = 1 if torus.shape == torus.period else below_nyquist(torus.shape, torus.shape, *kind)
         across, along = (kept * gain(precision, ratio) for ratio in (1.0, self.divergent_ratio(k2)))
         return across, along
-
-    def filter(self, gain: Gain, torus: Torus, like: Tensor) -> Operator:
-        return helmholtz_filter(*self.symbols(gain, torus, like), torus)
-
-    def hessian(self, grid: FlowGrid, like: Tensor) -> Operator:
-        """R. A divergent part that the prior forbids gets a high cost, not an infinite one."""
-
-        def gain(precision: Tensor, ratio: Tensor | float) -> Tensor:
-            return precision / torch.as_tensor(ratio).to(precision).clamp_min(LEAST_RATIO)
-
-        return self.filter(gain, grid.torus, like)
-
-    def value(self, flow: Tensor, grid: FlowGrid) -> Tensor:
-        total = (flow * self.hessian(grid, flow)(flow)).sum() * math.prod(grid.torus.spacing) / 2
-        return total / (len(flow) * math.prod(grid.size))
-
-    def step_rule(self, grid: FlowGrid, exact_model: bool) -> StepRule:
-        if exact_model:
-            return Damping()
-        # All models of one solve share their mean curvature, so this is built once.
-        hessian = functools.cache(partial(self.hessian, grid))
-
-        def add_to(model: Quadratic) -> Quadratic:
-            pull = hessian(model.mean_curvature)(model.point)
-            value = None if model.value is None else model.value + (model.point * pull).sum() / 2
-            return replace(model, gradient=model.gradient + pull, value=value)
-
-        return Secant(add_to)
-
-    def feasible(self, model: Quadratic, resolvent: Operator) -> Tensor:
-        return resolvent(model.mean_curvature * model.point)
-
-    def descend(self, model: Quadratic, resolvent: Operator, grid: FlowGrid) -> Tensor:
-        return uniform_step(model, resolvent)

@@ -5,16 +5,26 @@ first holds what lasts, and the others how it changes. Each mode's spectrum is f
 is, so a change that the frames do not show gets a stiff prior, and the flows are tied there.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import call
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.precision import CPU
+from ..core.precision import CPU, LOG_NEGLIGIBLE
 from ..ops.grids.flow_grid import FlowGrid
+from ..ops.grids.torus import Torus
+from ..ops.spectral.wavenumbers import squared_wavenumber
+from ..solvers.cg import Operator
+from ..solvers.gauss_newton import FittedPrior
 from ..solvers.quadratic import Quadratic
+from ..solvers.spectrum import FlowSpectrum
 from .base import Prior
-from .whittle_flow import BAND, FlowSpectrum, fit_flow_spectrum
+from .gaussian import Gain, Gaussian
+from .power_law import log_precision
+from .whittle_flow import BAND, fit_flow_spectrum
 
 # A mode of change is mostly noise, which is not quite white. So that its slope does not pass for
 # signal, such a mode is fitted only up to a pair's cutoff, and is no rougher than this H.
@@ -41,17 +51,10 @@ def mix(matrix: Tensor, fields: Tensor) -> Tensor:
     return (matrix @ fields.flatten(1)).view(len(matrix), *fields.shape[1:])
 
 
-class Mode(NamedTuple):
-    """One temporal mode's fitted prior."""
-
-    prior: Prior
-    spectrum: FlowSpectrum
-
-
-def fit_mode(
-    prior: Prior, model: Quadratic, grid: FlowGrid, pair: FlowSpectrum, index: int, count: int
-) -> Mode:
-    """Fit `prior` to the data terms' `model` of one of `count` modes, given a typical `pair`."""
+def _mode_spectrum(
+    model: Quadratic, grid: FlowGrid, pair: FlowSpectrum, index: int, count: int
+) -> FlowSpectrum:
+    """What the data's `model` of one of `count` modes shows, given a typical `pair`."""
     bandwidth, least_hurst = pair.bandwidth, pair.hurst - ROUGHER
     if index:
         bandwidth = bandwidth.minimum(pair.cutoff / BAND)
@@ -62,5 +65,84 @@ def fit_mode(
     softer = 1 if index else SOFTENING ** (-1 / (2 * spectrum.hurst + 2))
     highest = pair.cutoff * (MOST_GAIN * count / (index + 1)) ** (1 / (2 * pair.hurst + 2))
     cutoff = (softer * spectrum.cutoff).clamp(FREE_BELOW * pair.cutoff, highest)
-    spectrum = spectrum._replace(cutoff=cutoff)
-    return Mode(prior.fit(model, grid, spectrum), spectrum)
+    return spectrum._replace(cutoff=cutoff)
+
+
+def _stiffened(prior: Gaussian, mode: FlowSpectrum, pair: FlowSpectrum, least: float) -> Gaussian:
+    """The `prior` of one flow, made as much stiffer as the `mode` is weaker than a `pair`."""
+
+    def symbols(gain: Gain, torus: Torus, like: Tensor) -> tuple[Tensor, Tensor]:
+        k2 = squared_wavenumber(torus, like.dtype, like.device)
+        k2 = k2.clamp_min((FREE_BELOW * pair.cutoff) ** 2)
+        own, usual = (log_precision((k2 / s.cutoff**2).log(), s.hurst, 2) for s in (mode, pair))
+        factor = (own - usual).clamp_max(-LOG_NEGLIGIBLE).exp().clamp_min(least)
+        return prior.symbols(lambda precision, ratio: gain(factor * precision, ratio), torus, like)
+
+    return replace(prior, symbols=symbols)
+
+
+def _mode_by_mode(operators: list[Operator], coefficients: Tensor) -> Tensor:
+    return torch.cat(list(map(call, operators, coefficients.split(2, 1))), 1)
+
+
+@dataclass(frozen=True)
+class Modes(FittedPrior):
+    """The fitted prior and spectrum of each mode, for changes to the `coefficients`.
+
+    Under a callable prior, the data term holds that prior's own cost. `base` then stands for it,
+    and the modes add only what they have beyond that.
+    """
+
+    priors: list[Gaussian]
+    spectra: list[FlowSpectrum]
+    coefficients: Tensor
+    base: Gaussian
+
+    def resolvent(self, curvature: Tensor) -> Operator:
+        return partial(_mode_by_mode, [prior.resolvent(curvature) for prior in self.priors])
+
+    def centred(self, model: Quadratic) -> Quadratic:
+        return replace(model, point=model.point + self.coefficients)
+
+    @property
+    def stiffness(self) -> float:
+        return self.base.stiffness
+
+    def add_to(self, model: Quadratic) -> Quadratic:
+        modes, base = model.point + self.coefficients, self.base.hessian()
+        own = _mode_by_mode([prior.hessian() for prior in self.priors], modes)
+        ties = own - _mode_by_mode([base] * len(self.priors), modes)
+        return replace(model, gradient=model.gradient + ties, value=None)
+
+
+class OverTime(Prior):
+    """The prior of changes to the modes' `coefficients`, (1, 2 T, ...), of T plane flows.
+
+    `prior` is that of one flow, and `pair` the spectrum of a typical one. If that prior fits its
+    weight, it is fitted to each mode. If not, it is scaled to each.
+    """
+
+    def __init__(
+        self, prior: Prior, pair: FlowSpectrum, coefficients: Tensor, base: Gaussian
+    ) -> None:
+        self.prior, self.pair, self.coefficients, self.base = prior, pair, coefficients, base
+        self.exact = prior.exact
+
+    def observe(self, model: Quadratic, grid: FlowGrid) -> FlowSpectrum:
+        return self.pair
+
+    def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> Modes:
+        points, gradients = (
+            (model.point + self.coefficients).split(2, 1),
+            model.gradient.split(2, 1),
+        )
+        priors: list[Any] = []
+        spectra = []
+        for index, (point, gradient) in enumerate(zip(points, gradients, strict=True)):
+            own = replace(model, point=point, gradient=gradient)
+            spectra.append(found := _mode_spectrum(own, grid, spectrum, index, len(points)))
+            if self.prior.fits_weight:
+                priors.append(self.prior.fit(own, grid, found))
+            else:  # a callable's own cost cannot be softened
+                priors.append(_stiffened(self.base, found, spectrum, 0 if self.exact else 1))
+        return Modes(priors, spectra, self.coefficients, self.base)

@@ -4,7 +4,7 @@ On a torus such a flow has to snap back across the padding, which a smooth prior
 flow near the borders pays. So the prior's covariance gains a few sawtooth fields of its own.
 """
 
-from itertools import permutations
+from itertools import permutations, product
 
 import torch
 from torch import Tensor
@@ -31,18 +31,23 @@ def _teeth(torus: Torus, size: Size, dtype: torch.dtype, device: torch.device) -
 
 
 def _trends(grid: FlowGrid, like: Tensor) -> Tensor:
-    """A basis of the flows that are linear and divergence-free in the frame, (d² - 1, d, ...)."""
-    teeth, ndim = _teeth(grid.torus, grid.size, like.dtype, like.device), len(grid.size)
-    trends = like.new_zeros(ndim**2 - 1, ndim, *grid.torus.shape)
-    for shear, (i, j) in zip(trends, permutations(range(ndim), 2), strict=False):
+    """A basis of the fields `like` this one that are linear in the frame, (n, components, ...).
+
+    The components that form a flow along the grid's axes are divergence-free.
+    """
+    teeth, components = _teeth(grid.torus, grid.size, like.dtype, like.device), like.shape[1]
+    ndim = len(teeth) if components >= len(teeth) else 0  # of that flow
+    slopes = [*permutations(range(ndim), 2), *product(range(ndim, components), range(len(teeth)))]
+    trends = like.new_zeros(len(slopes) + max(ndim - 1, 0), components, *grid.torus.shape)
+    for shear, (i, j) in zip(trends, slopes, strict=False):
         shear[i] = teeth[j]
-    for i, strain in enumerate(trends[ndim * (ndim - 1) :]):
+    for i, strain in enumerate(trends[len(slopes) :]):
         strain[i], strain[i + 1] = teeth[i], -teeth[i + 1]
     return trends
 
 
 def _images(operator: Operator, trends: Tensor, batch: int) -> Tensor:
-    """The `operator` of each sample on each trend, (B, d² - 1, d, ...)."""
+    """The `operator` of each sample on each trend, (B, n, components, ...)."""
     if batch == 1 and not is_large(trends):  # the trends can then stand in for a batch
         return operator(trends)[None]
     return torch.stack([operator(trend[None]) for trend in trends], 1)
@@ -64,16 +69,18 @@ def _with_low_rank(
     return apply
 
 
-def resolvent_with_trends(resolvent: Operator, shift: Tensor, grid: FlowGrid) -> Operator:
-    """The resolvent (R + shift · I)⁻¹ of a prior, after the trends are set free (Woodbury)."""
-    trends = _trends(grid, shift)
-    resisted = _images(lambda trend: trend - shift * resolvent(trend), trends, shift.numel())
-    return _with_low_rank(resolvent, 1, resisted, trends, shift.reshape(-1, 1, 1))
+def resolvent_with_trends(
+    resolvent: Operator, curvature: Tensor, grid: FlowGrid, like: Tensor
+) -> Operator:
+    """The resolvent (R + curvature · I)⁻¹ once the trends are set free (Woodbury)."""
+    trends = _trends(grid, like)
+    resisted = _images(
+        lambda trend: trend - curvature * resolvent(trend), trends, curvature.numel()
+    )
+    return _with_low_rank(resolvent, 1, resisted, trends, curvature.reshape(-1, 1, 1))
 
 
-def hessian_with_trends(hessian: Operator, like: Tensor, grid: FlowGrid) -> Operator:
+def hessian_with_trends(hessian: Operator, grid: FlowGrid, like: Tensor) -> Operator:
     """The precision R of the same prior."""
     trends = _trends(grid, like)
-    return _with_low_rank(
-        hessian, -1, _images(hessian, trends, len(like) if like.ndim else 1), trends, 1.0
-    )
+    return _with_low_rank(hessian, -1, _images(hessian, trends, len(like)), trends, 1.0)

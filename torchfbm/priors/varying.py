@@ -6,7 +6,6 @@ symmetric and lies between 0 and 1, so it is the exact resolvent of some Gaussia
 preconditioner it leaves conjugate gradients only the frames' uneven texture to deal with.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 
@@ -14,85 +13,70 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..ops.grids.flow_grid import FlowGrid
-from ..ops.grids.torus import Torus
 from ..ops.spectral.octave_filter import OctaveFilter
 from ..ops.spectral.octaves import EDGES, below, octaves
 from ..ops.spectral.wavenumbers import squared_wavenumber
 from ..solvers.cg import Operator
-from ..solvers.damping import Damping
-from ..solvers.gauss_newton import StepRule, uniform_step
-from ..solvers.quadratic import Quadratic
-from .base import SHORTFALL, Gain, Prior, Sampler, wiener_gain
+from ..solvers.quadratic import Noise
+from .gaussian import INFLATION, Gaussian, Sampler, wiener_gain
 from .local_fit import LocalSpectrum
-from .stationary import StationaryPrior
-from .trend import resolvent_with_trends
 
 # The local fit drops eddies that are no stronger than the noise, and a rough flow has more of them.
-# So the posterior's variance falls short by about HIDDEN / H, for any H above ROUGHEST.
+# So the posterior's variance needs an inflation of about HIDDEN / H, for any H above ROUGHEST.
 HIDDEN, ROUGHEST = 2.3, 1.15
 
 
-@dataclass(frozen=True)
-class VaryingFBM(Prior):
-    """The fBm `whole`, which was fitted to the frame, with its `local` spectrum blended in."""
+@dataclass(frozen=True, kw_only=True)
+class VaryingFBM(Gaussian):
+    """The fBm that was fitted to the whole frame, with its `local` spectrum blended in.
 
-    whole: StationaryPrior
+    A resolvent gives no closed form for the cost, so that of the whole frame's prior stands in.
+    """
+
     local: LocalSpectrum
-    free_trends: bool
 
-    def describe(self) -> dict[str, Tensor]:
-        return self.whole.describe()
+    def _whole_filter(self, curvature: Tensor) -> Tensor:
+        """The Wiener filter of the whole frame's prior, (B, parts, ...)."""
+        symbols = self.symbols(wiener_gain(curvature), self.grid.torus, curvature)
+        return torch.cat(symbols[: self.local.blend.shape[1]], 1) * curvature
 
-    def value(self, flow: Tensor, grid: FlowGrid) -> Tensor:
-        """That of `whole`, which stands in: a resolvent gives no closed form for the cost."""
-        return self.whole.value(flow, grid)
-
-    def filter(self, gain: Gain, torus: Torus, like: Tensor) -> Operator:
-        return self.whole.filter(gain, torus, like)
-
-    def _whole_filter(self, shift: Tensor, torus: Torus) -> Tensor:
-        """The Wiener filter of `whole`, (B, parts, ...)."""
-        symbols = self.whole.symbols(wiener_gain(shift), torus, shift)
-        return torch.cat(symbols[: self.local.blend.shape[1]], 1) * shift
-
-    def wiener_filter(self, shift: Tensor, torus: Torus) -> OctaveFilter:
-        blend, k2 = self.local.blend, squared_wavenumber(torus, shift.dtype, shift.device)
-        symbol = self._whole_filter(shift, torus) * (1 - blend * (1 - below(k2, EDGES[0])))
-        gains = (blend[:, : v.shape[1]] * v / (v + 1 / shift) for v in self.local.variances)
+    def wiener_filter(self, curvature: Tensor) -> OctaveFilter:
+        torus = self.grid.torus
+        blend, k2 = self.local.blend, squared_wavenumber(torus, curvature.dtype, curvature.device)
+        symbol = self._whole_filter(curvature) * (1 - blend * (1 - below(k2, EDGES[0])))
+        gains = (blend[:, : v.shape[1]] * v / (v + 1 / curvature) for v in self.local.variances)
         return OctaveFilter(torus, symbol, tuple(gains))
 
-    def resolvent(self, shift: Tensor, grid: FlowGrid) -> Operator:
-        resolvent = self.wiener_filter(shift, grid.torus).scaled(1 / shift)
-        if self.free_trends and not grid.periodic:
-            return resolvent_with_trends(resolvent, shift, grid)
-        return resolvent
+    def _bare_resolvent(self, curvature: Tensor) -> Operator:
+        return self.wiener_filter(curvature).scaled(1 / curvature)
 
-    def sampler(self, shift: Tensor, grid: FlowGrid) -> Sampler:
-        wiener, blend = self.wiener_filter(shift, grid.torus), self.local.blend
+    def sampler(self, curvature: Tensor) -> Sampler:
+        wiener, blend = self.wiener_filter(curvature), self.local.blend
 
-        def draw(white: Callable[[Torus], Tensor]) -> Tensor:
+        def draw(noise: Noise) -> Tensor:
             """With a of covariance T and b of covariance 1 - T, a - T (a + b) has T (1 - T)."""
-            held = sum((octave.squared for octave in wiener.bank), shift.new_zeros(()))
+            held = sum((octave.squared for octave in wiener.bank), curvature.new_zeros(()))
             rest = OctaveFilter(
-                grid.torus,
+                self.grid.torus,
                 (1 - wiener.symbol - blend * held).clamp_min(0),
                 tuple((blend[:, : g.shape[1]] - g).clamp_min(0) for g in wiener.gains),
             )
-            kept = wiener.draw(white)
-            return (kept - wiener(kept + rest.draw(white))) * shift.rsqrt()
+            kept = wiener.draw(lambda cells: noise(cells, 2))
+            return (
+                kept - wiener(kept + rest.draw(lambda cells: noise(cells, 2)))
+            ) * curvature.rsqrt()
 
-        local = HIDDEN / self.describe()["hurst"].clamp_min(ROUGHEST)
-        shortfall = SHORTFALL + blend[:, :1] * (local - SHORTFALL)
-        return Sampler(wiener.scaled(1 / shift), draw, shortfall)
+        local = HIDDEN / self.parameters["hurst"].clamp_min(ROUGHEST)
+        inflation = INFLATION + blend[:, :1] * (local - INFLATION)
+        return Sampler(wiener.scaled(1 / curvature), draw, inflation)
 
-    def amplitude(self, shift: Tensor, grid: FlowGrid) -> Tensor:
-        """Each octave that passes beyond those that `whole` passes multiplies it by 2^(H + 1)."""
-        wiener, torus = self.wiener_filter(shift, grid.torus), grid.torus
-        weights = reduce(torch.add, (o.weights for o in octaves(torus, shift.dtype, shift.device)))
-        lost = ((self._whole_filter(shift, torus) - wiener.symbol) * weights).sum(
-            (2, 3), keepdim=True
+    def amplitude(self, curvature: Tensor) -> Tensor:
+        """Each octave that passes only here multiplies the amplitude by 2^(H + 1)."""
+        wiener, torus = self.wiener_filter(curvature), self.grid.torus
+        weights = reduce(
+            torch.add, (o.weights for o in octaves(torus, curvature.dtype, curvature.device))
         )
+        lost = ((self._whole_filter(curvature) - wiener.symbol) * weights).sum((2, 3), keepdim=True)
         passed = reduce(
             torch.add, (F.interpolate(g, torus.shape, mode="bilinear") for g in wiener.gains)
         )
@@ -100,10 +84,4 @@ class VaryingFBM(Prior):
         parts = slice(passed.shape[1])
         gained = passed - lost[:, parts]
         gained = gained.where(self.local.blend[:, parts] > 0, gained[:, :1]).amax(1, keepdim=True)
-        return grid.blend_to_pixels(torch.exp2((self.describe()["hurst"] + 1) * gained))
-
-    def step_rule(self, grid: FlowGrid, exact_model: bool) -> StepRule:
-        return Damping()
-
-    def descend(self, model: Quadratic, resolvent: Operator, grid: FlowGrid) -> Tensor:
-        return uniform_step(model, resolvent)
+        return self.grid.blend_to_pixels(torch.exp2((self.parameters["hurst"] + 1) * gained))

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..core.cache import cached
 from ..core.checks import MAX_HURST
-from ..core.precision import LOG_NEGLIGIBLE
+from ..core.precision import LOG_NEGLIGIBLE, VANISHING
 from ..core.shapes import Size, axes_of
 from ..ops.grids.borders import taper
 from ..ops.grids.flow_grid import FlowGrid
@@ -24,6 +24,7 @@ from ..ops.interpolation.resample import derivative
 from ..ops.spectral.fourier import squared_magnitude
 from ..ops.spectral.wavenumbers import below_nyquist, mode_count, squared_wavenumber
 from ..solvers.quadratic import Quadratic
+from ..solvers.spectrum import FlowSpectrum
 from .power_law import log_precision
 from .whittle import profile_deviance
 
@@ -37,38 +38,12 @@ LEAST_SHARE = 1e-4  # a smaller mean of the divergent share is taken for none
 WINDOW_EDGE = 0.25  # the share of each side over which the window rises: leakage against data
 INDEPENDENT = 0.6  # the share of modes that the window leaves independent
 # Guards for float32: the largest log of signal over noise and of the band's fall, and the least
-# power of a blank flow and of one ring beside the strongest.
-LOG_RATIO_LIMIT, LOG_BAND_LIMIT, LEAST_POWER, LEAST_RING = 40, 20, 1e-20, 1e-25
+# power of one ring beside the strongest.
+LOG_RATIO_LIMIT, LOG_BAND_LIMIT, LEAST_RING = 40, 20, 1e-25
 # The table: its number of H, its divergent shares, and in log k its step between cutoffs and their
 # reach below the first ring and above the last. The posterior's mean falls between the entries.
 HURSTS, SHARES = 13, (0.0, 0.003, 0.02, 0.08, 0.2, 0.35, 0.5)
 CUTOFF_STEP, CUTOFFS_BELOW, CUTOFFS_ABOVE = 0.1, 1.5, 0.3
-
-
-class FlowSpectrum(NamedTuple):
-    """Each (B, 1, ...). Signal and `noise`, a spectral density, are equal at |k| = `cutoff`.
-
-    `response` is the curvature of the data term that the flow was seen through, and `bandwidth`
-    the wavenumber up to which the frames answer to motion.
-    """
-
-    hurst: Tensor
-    cutoff: Tensor
-    divergent_share: Tensor
-    noise: Tensor
-    response: Tensor
-    bandwidth: Tensor
-
-    @property
-    def unit(self) -> Tensor:
-        """The objective is this many times a negative log-probability."""
-        return self.noise * self.response
-
-    def expected_error(self) -> Tensor:
-        """The RMS error in pixels: the noise that passes below the cutoff."""
-        ndim = self.noise.ndim - 2
-        ball = math.pi if ndim == 2 else 4 * math.pi / 3
-        return ((ndim - 1) * ball * self.noise * (self.cutoff / (2 * math.pi)) ** ndim).sqrt()
 
 
 class _Rings(NamedTuple):
@@ -142,6 +117,8 @@ def _ring_power(flow: Tensor, torus: Torus, size: Size) -> Tensor:
     """The power across and along k, summed over each ring: (B, 2 · rings)."""
     axes, cover, like = axes_of(flow), torus.cover(size), (flow.dtype, flow.device)
     window, rings = _window(torus, size, *like), _rings(torus, *like)
+    if flow.shape[1] != len(axes):  # the components along the axes, or else its first for each
+        flow = flow[:, : len(axes)] if flow.shape[1] > len(axes) else flow[:, [0] * len(axes)]
     # Windowing the flow itself would turn some of its curl into divergence.
     du = [derivative(flow, axis, torus, cover).unbind(1) for axis in reversed(axes)]  # [i][j]: ∂ᵢuⱼ
     divergence = reduce(torch.add, (row[i] for i, row in enumerate(du)))
@@ -177,7 +154,7 @@ def fit_flow_spectrum(
     band = torch.sigmoid((BAND_SHARPNESS * (edge - rings.log_k)).clamp_min(-LOG_BAND_LIMIT))
     count = len(size) * band @ rings.sizes[:, None]
     power = _ring_power(observation, torus, size) * torch.cat([band, band], 1)
-    unit = power.amax(1, keepdim=True) + LEAST_POWER
+    unit = power.amax(1, keepdim=True) + VANISHING
     log_noise = ((power / unit + LEAST_RING) / count @ table.inverse).log()
     independent = INDEPENDENT * math.prod(size) / math.prod(torus.period)
     cost = profile_deviance(log_noise, band @ table.log_determinant, count)

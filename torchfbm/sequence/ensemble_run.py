@@ -119,9 +119,9 @@ class EnsembleRun(Run):
             raise FileError(f"{self.pairs[0].first}: no pair of the ensemble can be read")
         return total
 
-    def _store(self, result: FlowEstimate, survey: Sums) -> None:
-        regions = self.view.regions.within((survey["usable"][0, 0] > 0).cpu().numpy())
-        settings = self.settings | {"pairs": int(survey["pairs"])}
+    def _store(self, result: FlowEstimate, overview: Sums) -> None:
+        regions = self.view.regions.within((overview["usable"][0, 0] > 0).cpu().numpy())
+        settings = self.settings | {"pairs": int(overview["pairs"])}
         field = self.view.field(result, regions, self.folder.units, settings)
         field = self.folder.labelled(field, entry := self.folder.entries[0])
         if not self.is_done(0):
@@ -133,18 +133,18 @@ class EnsembleRun(Run):
     def work(self, job: range, device: torch.device) -> Generator[None, None, None]:
         solver = passes(len(self.pairs), self.view.setup, self.options.uncertainty)
         term = partial(self._first_term, next(solver), device)
-        total = survey = yield from self._sum(term, 0, job, device)
+        total = overview = yield from self._sum(term, 0, job, device)
         for number in range(1, MOST_PASSES + 1):
             try:
-                term = partial(self._term, solver.send(total), device, survey["read"])
+                term = partial(self._term, solver.send(total), device, overview["read"])
             except StopIteration as end:
-                return self._store(end.value, survey)
+                return self._store(end.value, overview)
             total = yield from self._sum(term, number, job, device)
 
     def tidy(self) -> None:
         """Once the result is there: note in the folder which pairs it lacks, and drop the sums."""
-        if (survey := self._path(0)).exists():
-            read = _load(survey, torch.device("cpu"))["read"].tolist()
+        if (overview := self._path(0)).exists():
+            read = _load(overview, torch.device("cpu"))["read"].tolist()
             unread = {
                 pair.name: UNREAD for pair, ok in zip(self.pairs, read, strict=True) if not ok
             }

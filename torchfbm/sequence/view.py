@@ -10,11 +10,11 @@ import torch
 
 from ..flow.estimate import estimate
 from ..flow.footprint import UNCERTAINTY, already_checked, footprint
-from ..flow.inputs import check_frames
 from ..flow.readout import quietly
 from ..flow.result import FlowEstimate
 from ..flow.stacks import Setup
 from ..flow.task import Task
+from ..images.checks import check_frames
 from ..io import Calibration, FileError, FlowField
 from ..io.field import Grid
 from ..io.flo import as_array

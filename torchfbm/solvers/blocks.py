@@ -3,6 +3,7 @@
 With the matrices' axis last, a few operations along it replace n calls of a dense solver.
 """
 
+import torch
 from torch import Tensor
 
 
@@ -40,9 +41,11 @@ def inverse(matrices: Tensor) -> Tensor:
     return sweep(matrices, len(matrices)).neg_()
 
 
-def cholesky_2x2(matrices: Tensor) -> Tensor:
-    factor = matrices.clone()
-    factor[0, 0], factor[0, 1] = matrices[0, 0].sqrt(), 0
-    factor[1, 0] = matrices[1, 0] / factor[0, 0].clamp_min(1e-30)
-    factor[1, 1] = (matrices[1, 1] - factor[1, 0].square()).clamp_min(0).sqrt()
+def cholesky(matrices: Tensor) -> Tensor:
+    """The lower factors. A matrix may be singular."""
+    rest, factor = matrices.clone(), torch.zeros_like(matrices)
+    for k in range(len(matrices)):
+        pivot = rest[k, k]
+        factor[k:, k] = torch.where(pivot > 0, rest[k:, k] * pivot.rsqrt(), 0)
+        rest.addcmul_(factor[:, k, None], factor[:, k], value=-1)
     return factor

@@ -1,36 +1,58 @@
-"""Gauss-Newton, for a term that can be linearised plus a prior that has a resolvent."""
+"""One Gauss-Newton step, for a term's quadratic model plus a prior that has a resolvent."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .cg import Operator, conjugate_gradient
-from .quadratic import Quadratic, Term
+from .quadratic import Quadratic
 from .solution import Solution
 
 
-class Problem(NamedTuple):
-    """A term, and a prior with the precision R, given as `resolvent` = (R + mean curvature)⁻¹."""
+class FittedPrior(ABC):
+    """What a step needs of a prior. R is its precision, or Hessian."""
 
-    term: Term
+    @abstractmethod
+    def resolvent(self, curvature: Tensor) -> Operator:
+        """(R + `curvature` · I)⁻¹: exactly, or near enough to be a preconditioner."""
+
+    def centred(self, model: Quadratic) -> Quadratic:
+        """The data's `model`, in coordinates in which the prior's mean is zero."""
+        return model
+
+    # Only a line search asks for the rest.
+
+    @property
+    def stiffness(self) -> float:
+        """The largest curvature that the resolvent leaves out, over the data's mean curvature."""
+        return 0.0
+
+    def add_to(self, model: Quadratic) -> Quadratic:
+        """The model of the data plus the prior. Its excess leaves out what the resolvent holds."""
+        raise ValueError("this prior has no cost in closed form, which a line search needs")
+
+    def feasible(self, model: Quadratic, resolvent: Operator) -> Tensor:
+        """A point near the `model`'s, with none of the modes that the prior forbids."""
+        return model.point
+
+
+class Problem(NamedTuple):
+    """What stays the same from one fit of the prior to the next."""
+
+    linearise: Callable[[Tensor], Quadratic]  # the data, with the mean curvature of the resolvent
+    prior: FittedPrior
     resolvent: Operator
     iterations: int  # of conjugate gradients, in each step
-    length: Operator  # how long a step is, for each sample
+    length: Operator  # how long a step counts as, for each sample
 
 
 class Step(NamedTuple):
     point: Tensor
     length: Tensor  # of the step that the model asked for, however much of it was taken
     model: Quadratic | None = None  # at `point`, if it is already known
-    stuck: bool = False  # no further step can be taken
-
-
-class StepRule(Protocol):
-    """Where to go from `model.point`. A rule may remember the steps of one solve."""
-
-    def __call__(self, problem: Problem, model: Quadratic, converged: Tensor) -> Step: ...
+    stalled: bool = False  # no further step can be taken
 
 
 def uniform_step(model: Quadratic, resolvent: Operator) -> Tensor:
@@ -49,28 +71,3 @@ def gauss_newton_step(
     start = uniform_step(model, resolvent)
     residual = model.excess(model.point - start)
     return conjugate_gradient(resolvent, model.excess, start, residual, iterations, tolerance)
-
-
-def gauss_newton(
-    problem: Problem,
-    model: Quadratic,
-    rule: StepRule,
-    max_steps: int,
-    tolerance: Tensor | float,
-    after_step: Callable[[], None] = lambda: None,
-) -> tuple[Solution, Quadratic]:
-    """Step from `model.point` until each sample's step is shorter than `tolerance`.
-
-    The last model that was used comes with the solution.
-    """
-    converged = torch.zeros_like(model.mean_curvature, dtype=torch.bool)
-    for done in range(1, max_steps + 1):
-        step = rule(problem, model, converged)
-        converged = converged | (step.length < tolerance)
-        after_step()
-        if done == max_steps or step.stuck or converged.all():  # this waits for the device
-            break
-        shift = model.mean_curvature
-        del model
-        model = step.model or problem.term.linearise(step.point, shift)
-    return Solution(step.point, converged.flatten(), done), model

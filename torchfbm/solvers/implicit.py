@@ -20,13 +20,13 @@ MEMORY = 10  # corrections that a minimal-residual solve keeps; each holds three
 class Effort(NamedTuple):
     """The backward pass's most corrections, the CG iterations in each, and where it may stop.
 
-    With `exact_models`, the preconditioner is close enough for its corrections to be taken whole.
+    Unless the model is `rough`, its corrections are close enough to be taken whole.
     """
 
     rounds: int
     iterations: int
     tolerance: float
-    exact_models: bool = True
+    rough: bool = False
 
 
 class _Adjoint(NamedTuple):
@@ -105,7 +105,7 @@ class _FixedPoint(torch.autograd.Function):
             )
             return defect - ctx.excess(step.value)
 
-        solve = _refine if ctx.effort.exact_models else _minimise_defect
+        solve = _minimise_defect if ctx.effort.rough else _refine
         return (
             solve(_Adjoint(apply, correction, ctx.resolvent), grad, ctx.effort),
             None,

@@ -6,7 +6,6 @@ and its length is found by a line search. Gradients are all that it needs.
 
 import math
 from collections import deque
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +13,7 @@ from torch import Tensor
 
 from .cg import Operator, conjugate_gradient
 from .gauss_newton import Problem, Step
-from .quadratic import Quadratic, Term
+from .quadratic import Quadratic
 
 MEMORY = 10  # secants; each holds two copies of the unknown
 TRIALS = 8  # the most points that one line search tries
@@ -46,13 +45,10 @@ def _inner(a: Tensor, b: Tensor) -> float:
 
 
 class Secant:
-    """The step rule. `add_prior` turns the term's model into that of the whole objective.
+    """The step rule: a line search along each corrected step, for all samples together."""
 
-    Each step takes `effort` times the problem's iterations.
-    """
-
-    def __init__(self, add_prior: Callable[[Quadratic], Quadratic], effort: float = 1.0) -> None:
-        self.add_prior, self.effort = add_prior, effort
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
         self.here: _Point | None = None
         self.scale = 1.0  # of the model's steps, which a kink makes far too long
         self.secants: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=MEMORY)
@@ -61,24 +57,31 @@ class Secant:
         self.previous: Any = math.inf  # the length that the last step counted for
 
     def _evaluate(self, model: Quadratic) -> _Point:
-        whole = self.add_prior(model)
+        whole = self.problem.prior.add_to(model)
         value = 0.0 if whole.value is None else float(whole.value)
         return _Point(model, value, whole.gradient, whole.excess)
 
-    def _direction(self, problem: Problem, here: _Point) -> Tensor:
+    def _start(self, model: Quadratic) -> _Point:
+        """A line search only adds to its start, so it would keep what the prior forbids."""
+        point = self.problem.prior.feasible(model, self.problem.resolvent)
+        return self._evaluate(model if point is model.point else self.problem.linearise(point))
+
+    def _direction(self, here: _Point) -> Tensor:
         """L-BFGS's two loops, around a Gauss-Newton solve as the first inverse Hessian."""
         force, amounts = -here.gradient, []
         for step, change, curvature in reversed(self.secants):
             amounts.append(_inner(step, force) / curvature)
             force.sub_(change, alpha=amounts[-1])
-        zero, iterations = torch.zeros_like(force), round(self.effort * problem.iterations)
-        solution = conjugate_gradient(problem.resolvent, here.excess, zero, force, iterations)
+        zero, problem = torch.zeros_like(force), self.problem
+        solution = conjugate_gradient(
+            problem.resolvent, here.excess, zero, force, problem.iterations
+        )
         direction = self.scale * solution.value
         for (step, change, curvature), amount in zip(self.secants, reversed(amounts), strict=True):
             direction.add_(step, alpha=amount - _inner(change, direction) / curvature)
         return direction
 
-    def _search(self, term: Term, here: _Point, direction: Tensor) -> _Point:
+    def _search(self, here: _Point, direction: Tensor) -> _Point:
         """A point along `direction` at which the objective has flattened out; or else `here`.
 
         It goes by slopes, which stay accurate where values in float32 no longer differ.
@@ -88,7 +91,7 @@ class Secant:
         low, low_slope, high, best, t = 0.0, first, math.inf, here, 1.0
         for _ in range(TRIALS if first < 0 else 0):
             point = here.model.point.add(direction, alpha=t)
-            trial = self._evaluate(term.linearise(point, here.model.mean_curvature))
+            trial = self._evaluate(self.problem.linearise(point))
             slope, risen = _inner(trial.gradient, direction), trial.value > ceiling
             # Past a kink the slope stays steep, so there a clear fall has to do.
             fallen = trial.value < here.value + SUFFICIENT * t * first
@@ -106,13 +109,13 @@ class Secant:
                 t = max(root, low + margin / GROWTH) if root < high - margin else low + margin
         return best
 
-    def _advance(self, problem: Problem, here: _Point) -> tuple[_Point, Tensor]:
+    def _advance(self, here: _Point) -> tuple[_Point, Tensor]:
         """The next point, and the length of the step that was asked for or taken, if longer."""
-        direction = self._direction(problem, here)
-        there = self._search(problem.term, here, direction)
+        direction = self._direction(here)
+        there = self._search(here, direction)
         if there is here and self.secants:  # they mislead
             self.secants.clear()
-            return self._advance(problem, here)
+            return self._advance(here)
         step, change = there.model.point - here.model.point, there.gradient - here.gradient
         if (curvature := _inner(step, change)) > 0:
             self.secants.append((step, change, curvature))
@@ -120,7 +123,7 @@ class Secant:
             taken = _inner(step, direction) / _inner(direction, direction)
             ideal = -taken * _inner(here.gradient, step) / curvature
             self.scale = min(self.scale * math.sqrt(max(ideal, 1 / GROWTH)), 1.0)
-        return there, torch.maximum(problem.length(direction), problem.length(step))
+        return there, torch.maximum(self.problem.length(direction), self.problem.length(step))
 
     def _has_stalled(self, patience: int) -> bool:
         return len(self.lengths) > patience and all(
@@ -128,14 +131,14 @@ class Secant:
             for record in (self.values, self.lengths)
         )
 
-    def __call__(self, problem: Problem, model: Quadratic, converged: Tensor) -> Step:
-        here = self.here or self._evaluate(model)
-        there, length = self._advance(problem, here)
+    def __call__(self, model: Quadratic, converged: Tensor) -> Step:
+        here = self.here or self._start(model)
+        there, length = self._advance(here)
         self.here = there
         self.values += [there.value] if self.values else [here.value, there.value]
         self.lengths.append(float(length.max()))
         if there is here or self._has_stalled(BLIND_PATIENCE if model.value is None else PATIENCE):
-            return Step(there.model.point, length / ALLOWANCE, stuck=True)
+            return Step(there.model.point, length / ALLOWANCE, stalled=True)
         # Under a stiff prior a short step can gain much, and one short step may be chance.
         size = max(abs(there.value), ROUND_OFF * (self.values[0] - there.value))
         if here.value - there.value > SETTLED * size:

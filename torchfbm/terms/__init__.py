@@ -1,7 +1,9 @@
-"""Data terms: how well a flow explains the frames."""
+"""Data terms: how well a flow explains the frames, or other measurements."""
 
+from ..solvers.term import Term
 from .frame_difference import FrameDifference
 from .particles import Particles
 from .spots.term import RigidSpots
+from .vectors import Vectors
 
-__all__ = ["FrameDifference", "Particles", "RigidSpots"]
+__all__ = ["FrameDifference", "Particles", "RigidSpots", "Term", "Vectors"]

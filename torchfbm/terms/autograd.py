@@ -1,10 +1,10 @@
 """A data term of the user's own, which takes its derivatives from autograd."""
 
-import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial, reduce
+from dataclasses import replace
+from functools import cache, partial, reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,12 +16,78 @@ from ..images.frames import Frames, Level
 from ..images.scene_gradient import SceneModes, scene_gradient
 from ..ops.grids.flow_grid import FlowGrid
 from ..ops.interpolation.resample import pool
-from ..solvers.cg import Operator
-from .base import LEAST_RESPONSE, DataModel, DataTerm, LevelTerm, pointwise_excess
+from ..solvers.quadratic import LEAST_RESPONSE, Quadratic, pointwise_excess
+from ..solvers.term import Term
+from .on_frames import OnFrames
 
 RIDGE = 0.05  # of a pixel's own curvature, added along the edges, where a frame difference has none
 LEAST_LEVELS = 256  # of grey, that must be left once the frames are in the solver's type
 REACH = 10.0  # pixels; the curvature is raised until a typical step is no longer than this
+
+
+class FromCallable(Term):
+    """A plain `function(frame0, frame1, flow)` as a term."""
+
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        self.function = function
+
+    def forward(self, frame0: Tensor, frame1: Tensor, flow: Tensor) -> Tensor:
+        return self.function(frame0, frame1, flow)
+
+    def bind(self, binding: Any) -> Term:
+        return binding.differentiate(self.function)
+
+
+class _OnPixels(Term):
+    """A `function` of the flow on the frame's pixels. Its curvature is probed at each of them."""
+
+    ridge = 0.0
+
+    def __init__(self, function: Differentiable, grid: FlowGrid, pointwise: bool) -> None:
+        self.function, self.grid, self.pointwise = function, grid, pointwise
+
+    def forward(self, point: Tensor) -> Tensor:
+        return self.function(self.grid.to_pixels(point))
+
+    def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
+        grid, flow, response = self.grid, self.grid.to_pixels(point), None
+        value, gradient = self.function.with_gradient(flow)
+        columns = cache(
+            partial(self.function.pointwise_curvature, flow.detach(), gradient.detach())
+        )
+        if mean_curvature is None:
+            diagonal, tiny = diagonal_of(columns()), torch.finfo(flow.dtype).tiny ** 0.5
+            least = sample_mean(gradient.detach().abs()) / REACH + tiny
+            mean_curvature = torch.maximum(sample_mean(diagonal.abs()), least)
+            response = torch.maximum(sample_mean(diagonal), LEAST_RESPONSE * mean_curvature)
+
+        @cache  # a line search needs the gradient alone
+        def excess() -> Callable[[Tensor], Tensor]:
+            matrices = pool(make_positive(columns(), self.ridge), grid.pixels, grid.torus)
+            return pointwise_excess(matrices, mean_curvature)
+
+        value = value / math.prod(grid.torus.spacing)  # the gradient is a mean over each cell
+        gradient = grid.from_pixels(gradient)
+        return Quadratic(point, gradient, mean_curvature, lambda x: excess()(x), value, response)
+
+
+class _OnOwnFrames(_OnPixels, OnFrames):
+    """A `function` that compares the frames, which also tell its bandwidth and its support."""
+
+    ridge, exact = RIDGE, False
+
+    def __init__(
+        self, function: Differentiable, frames: Frames, grid: FlowGrid, level: Callable[[], Level]
+    ) -> None:
+        self.function, self.frames, self.grid, self.level = function, frames, grid, level
+
+    def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
+        model = super().linearise(point, mean_curvature)
+        if model.response is None:
+            return model
+        frame0, frame1, valid, _ = (level := self.level()).align(point)
+        scene = SceneModes.of((frame0 + frame1) / 2, level)
+        return replace(model, bandwidth=scene_gradient(scene, frame1 - frame0, valid).bandwidth)
 
 
 def _cast(frame: Tensor, dtype: torch.dtype) -> Tensor:
@@ -32,81 +98,22 @@ def _cast(frame: Tensor, dtype: torch.dtype) -> Tensor:
                 f"the frames run from {low:.17g} to {high:.17g}, which {dtype} cannot resolve; "
                 "subtract their offset before you give them to a data term of your own"
             )
-    return frame.to(dtype)
+    return ordinary(frame.to(dtype).clone())  # safe from edits, and autograd can save it
 
 
-class AutogradData(DataTerm):
-    """`function(frame0, frame1, flow)`, on the frames as the caller gave them."""
-
-    def __init__(self, function: Callable[..., Tensor]) -> None:
-        self.function = function
-
-    def _options(self, frames: Frames) -> dict[str, Tensor]:
-        masks = [mask for mask in (frames.mask, frames.weights) if mask is not None]
-        if not masks:
-            return {}
-        if not takes_keyword(self.function, "mask"):
-            raise ValueError(
-                f"data ({name_of(self.function)}) has no argument `mask`, so it cannot honour "
-                "mask or walls; add that argument, or drop them and mask inside the function"
-            )
-        return {"mask": reduce(torch.mul, masks)}
-
-    def bind(self, frames: Frames) -> Differentiable:
-        """The function of the flow alone."""
-        dtype = frames.background.dtype
-        # Copies keep the caller's frames safe from edits, and let autograd save them.
-        frame0, frame1 = (ordinary(_cast(frame, dtype).clone()) for frame in frames.given)
-        options = {name: ordinary(mask) for name, mask in self._options(frames).items()}
-        function = partial(self.function, frame0, frame1, **options)
-        return Differentiable(function, "data", self.function)
-
-    def on(self, frames: Frames, grid: FlowGrid, oversampling: int) -> LevelTerm:
-        return _OnLevel(self.bind(frames), Level(frames, 1, grid, oversampling))
-
-
-@dataclass
-class _OnLevel(LevelTerm):
-    function: Differentiable
-    level: Level
-
-    def value(self, point: Tensor) -> Tensor:
-        return self.function(self.level.grid.to_pixels(point))
-
-    def _bandwidth(self, point: Tensor) -> Tensor:
-        frame0, frame1, valid, _ = self.level.align(point)
-        scene = SceneModes.of((frame0 + frame1) / 2, self.level.cells)
-        return scene_gradient(scene, frame1 - frame0, valid).bandwidth
-
-    def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> DataModel:
-        grid = self.level.grid
-        flow = grid.to_pixels(point)
-        value, gradient = self.function.with_gradient(flow)
-        columns = functools.cache(
-            partial(self.function.pointwise_curvature, flow.detach(), gradient.detach())
+def differentiate(
+    function: Callable[..., Tensor], frames: Frames, grid: FlowGrid, level: Callable[[], Level]
+) -> Term:
+    """A term of the flow alone, or a `function` of the frames as the caller gave them, bound."""
+    if isinstance(function, Term) and not function.informs:
+        return _OnPixels(Differentiable(function, "data", function), grid, function.pointwise)
+    masks = [mask for mask in (frames.mask, frames.weights) if mask is not None]
+    if masks and not takes_keyword(function, "mask"):
+        raise ValueError(
+            f"data ({name_of(function)}) has no argument `mask`, so it cannot honour "
+            "mask or walls; add that argument, or drop them and mask inside the function"
         )
-        response = bandwidth = None
-        if mean_curvature is None:
-            diagonal = diagonal_of(columns())
-            least = (
-                sample_mean(gradient.detach().abs()) / REACH + torch.finfo(flow.dtype).tiny ** 0.5
-            )
-            mean_curvature = torch.maximum(sample_mean(diagonal.abs()), least)
-            response = torch.maximum(sample_mean(diagonal), LEAST_RESPONSE * mean_curvature)
-            bandwidth = self._bandwidth(point)
-
-        @functools.cache  # a line search needs the gradient alone
-        def excess() -> Operator:
-            return pointwise_excess(
-                pool(make_positive(columns(), RIDGE), grid.pixels, grid.torus), mean_curvature
-            )
-
-        return DataModel(
-            point,
-            grid.from_pixels(gradient),
-            mean_curvature,
-            lambda step: excess()(step),
-            value / math.prod(grid.torus.spacing),  # the gradient is a mean over each cell
-            response=response,
-            bandwidth=bandwidth,
-        )
+    options = {"mask": ordinary(reduce(torch.mul, masks))} if masks else {}
+    given = (_cast(frame, frames.background.dtype) for frame in frames.given)
+    of_flow = Differentiable(partial(function, *given, **options), "data", function)
+    return _OnOwnFrames(of_flow, frames, grid, level)

@@ -3,32 +3,36 @@
 Its penalty ρ has the derivative r (1 + r²/ε²)^(-3/4), with ε set by the differences r themselves.
 """
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.checks import check_choice
+from ..core.checks import as_pixel_weights, check_choice
+from ..core.precision import TINY, as_common_float, full_precision
 from ..core.shapes import channel_mean, sample_mean
 from ..core.tracing import overwrite
+from ..images.checks import check_flow_of, without_gaps
 from ..images.contrast import BACKGROUND_WIDTH
-from ..images.frames import Frames, Level, is_small
-from ..images.scene_gradient import TINY, SceneModes, scene_gradient
+from ..images.frames import Frames, Level
+from ..images.scene_gradient import SceneModes, scene_gradient
+from ..ops.grids.borders import pad_to
 from ..ops.grids.flow_grid import FlowGrid
+from ..ops.grids.torus import Torus
 from ..ops.interpolation.resample import pool, resample_locally
+from ..ops.interpolation.warp import REFERENCES
 from ..ops.spectral.filters import local_mean
-from .base import LEAST_RESPONSE, DataModel, DataTerm, LevelTerm, pointwise_excess
+from ..solvers.quadratic import LEAST_RESPONSE, Quadratic, pointwise_excess
+from ..solvers.term import Term
+from .binding import Binding
+from .on_frames import OnFrames
 from .rigid_particles import remove_strain
-
-# The most that steps are lengthened by. Fine scales, which the prior rules, overshoot by as much.
-RELAXATION = 1.25
-MISFIT = 0.3  # a step that explains this share of the difference is lengthened half as much
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrameDifference(DataTerm):
+class FrameDifference(Term):
     r"""The default data term: a robust penalty on the difference between the aligned frames.
 
     The frames are first divided by their local contrast. For their difference r after warping, the
@@ -37,7 +41,7 @@ class FrameDifference(DataTerm):
     .. math:: \rho(r) = 2 \varepsilon^2 \left( (1 + r^2 / \varepsilon^2)^{1/4} - 1 \right)
 
     That is r² / 2 for a small difference, and far less for a particle that has left the light. Pass
-    it as the `data` of `estimate` or `nn.MAPFlow`.
+    it as the `data` of `estimate` or `nn.MAPFlow`, or call it as a loss.
 
     Args:
         photometric: whether to remove what uneven light and rigid particles put into the
@@ -45,24 +49,65 @@ class FrameDifference(DataTerm):
         outlier: ε² as a multiple of the typical r². A smaller one resists lost particles better,
             and wastes more good data. With `math.inf` the penalty is r² / 2.
         whiten: whether wavenumbers count less at which the difference is noisier than at the rest.
+        reference: where the flow's vectors sit: at the `"midpoint"` of their paths, or in the
+            `"first"` frame. If None, that is left to the caller.
+
+    Example:
+        >>> import torchfbm
+        >>> frame0, frame1, truth = torchfbm.data.random_pair((64, 64))
+        >>> cost = torchfbm.terms.FrameDifference()
+        >>> bool(cost(frame0, frame1, truth) < cost(frame0, frame1, 0 * truth))
+        True
     """
 
     photometric: bool = True
     outlier: float = 4.0
     whiten: bool = True
+    reference: str | None = field(default=None, repr=False)
+
+    exact = True
 
     def __post_init__(self) -> None:
         check_choice(self.photometric, (True, False), "photometric")
         check_choice(self.whiten, (True, False), "whiten")
+        check_choice(self.reference, (None, *REFERENCES), "reference")
         if not self.outlier > 0:
             raise ValueError(f"outlier must be above 0, got {self.outlier}")
 
-    def on(self, frames: Frames, grid: FlowGrid, oversampling: int) -> LevelTerm:
-        return self.on_level(Level(frames, 1, grid, oversampling, with_background=self.photometric))
+    @full_precision
+    def forward(
+        self,
+        frame0: Tensor,
+        frame1: Tensor,
+        flow: Tensor,
+        *,
+        mask: Tensor | None = None,
+        reference: str | None = None,
+        periodic: bool = False,
+    ) -> Tensor:
+        """The cost of a flow.
 
-    def on_level(self, level: Level) -> LevelTerm:
-        """The term for frames at any resolution."""
-        return _OnLevel(self, level)
+        Args:
+            frame0, frame1: `(B, C, *size)` each, at least 16 pixels a side.
+            flow: `(B, d, *size)`, in pixels.
+            mask: `(*size)` or `(B, *size)`; True on the pixels that count, or their weights.
+            reference: one to use in place of the term's own. Without either it is `"midpoint"`.
+            periodic: whether the frames wrap round.
+
+        Returns:
+            One number: the mean over the pixels and the batch.
+        """
+        frame0, frame1 = without_gaps(frame0, frame1, mask)
+        check_flow_of(frame0, flow)
+        frame0, frame1, flow = as_common_float(frame0, frame1, flow)
+        weights = None if mask is None else as_pixel_weights(mask, frame0)
+        reference = reference or self.reference or "midpoint"
+        frames = Frames(frame0, frame1, reference=reference, periodic=periodic, weights=weights)
+        grid = frames.grid(1)
+        return self.bind(Binding(frames, grid))(pad_to(flow, grid.torus.shape))
+
+    def bind(self, binding: Binding) -> "BoundDifference":
+        return BoundDifference(self, binding.frames, binding.grid, binding.level(self.photometric))
 
 
 class _Residual(NamedTuple):
@@ -77,31 +122,25 @@ class _Residual(NamedTuple):
     threshold: Tensor  # ε²
 
 
-def _relaxation(overstated: Tensor, scatter: Tensor, length: Tensor) -> Tensor:
-    """Reweighting slows a step only if the difference is mostly noise, which that step leaves.
-
-    `scatter` is the move, in pixels, that would make the typical difference.
-    """
-    noise_share = 1 / (1 + (length / (MISFIT * scatter + TINY)) ** 2)
-    return 1 + noise_share * (overstated - 1)
-
-
 def _mean(products: Tensor) -> Tensor:
     """Over the channels, whose axis is kept."""
     return channel_mean(products)[:, None]
 
 
-@dataclass
-class _OnLevel(LevelTerm):
-    options: FrameDifference
-    level: Level
+class BoundDifference(OnFrames):
+    """The term with these `options`, on the level of the frames' pyramid that `level` gives."""
 
-    def _compare(self, flow: Tensor) -> tuple[SceneModes, Tensor, Tensor]:
+    def __init__(
+        self, options: FrameDifference, frames: Frames, grid: FlowGrid, level: Callable[[], Level]
+    ) -> None:
+        self.options, self.frames, self.grid, self.level = options, frames, grid, level
+
+    def _compare(self, level: Level, flow: Tensor) -> tuple[SceneModes, Tensor, Tensor]:
         """The mean of the aligned frames, their difference, and where both are valid.
 
         Here and below, fields of the frames' size are reused or freed as soon as they can be.
         """
-        (first, second, valid, flow), periodic = self.level.align(flow), self.level.grid.periodic
+        (first, second, valid, flow), periodic = level.align(flow), self.grid.periodic
         difference = overwrite(second).sub_(first)
         scene = overwrite(first).add_(difference, alpha=0.5)
         if self.options.photometric:
@@ -111,17 +150,17 @@ class _OnLevel(LevelTerm):
             del light
             difference = remove_strain(difference, scene, flow, valid, periodic)
         del first, second, flow
-        return SceneModes.of(scene, self.level.cells), difference, valid
+        return SceneModes.of(scene, level), difference, valid
 
-    def _residual(self, flow: Tensor) -> _Residual:
-        scene, difference, weights = self._compare(flow)
+    def _residual(self, level: Level, flow: Tensor) -> _Residual:
+        scene, difference, weights = self._compare(level, flow)
         gradient, bandwidth, difference = scene_gradient(
             scene, difference, weights, self.options.whiten
         )
         del scene
         area = sample_mean(weights) * flow.shape[1] + TINY
-        if self.level.weights is not None:
-            weights = weights * self.level.weights
+        if level.weights is not None:
+            weights = weights * level.weights
         texture = gradient[0].square()
         for slope in gradient[1:]:
             texture.addcmul_(slope, slope)
@@ -134,18 +173,16 @@ class _OnLevel(LevelTerm):
             difference, squared, weights, gradient, texture, area, bandwidth, typical, threshold
         )
 
-    def value(self, point: Tensor) -> Tensor:
-        """To autograd ε is a constant, as it is to the model."""
-        r = self._residual(point)
-        threshold = r.threshold.detach()
-        penalty = 2 * threshold * ((r.squared / threshold).log1p() / 4).expm1()
+    def forward(self, point: Tensor) -> Tensor:
+        r = self._residual(self.level(), point)
+        penalty = 2 * r.threshold * ((r.squared / r.threshold).log1p() / 4).expm1()
         return (penalty * r.weights).mean()
 
     def _normal_equations(
-        self, gradient: list[Tensor], difference: Tensor, weights: Tensor
+        self, cells: Torus, gradient: list[Tensor], difference: Tensor, weights: Tensor
     ) -> tuple[Tensor, Tensor]:
         """On the flow's cells: the force, (B, d, ...), and the curvature, (B, d · d, ...)."""
-        cells, torus, axes = self.level.cells, self.level.grid.torus, range(len(gradient))
+        torus, axes = self.grid.torus, range(len(gradient))
         force, blocks = [], {}
         for i in axes:
             weighted = gradient[i] * weights
@@ -156,9 +193,13 @@ class _OnLevel(LevelTerm):
                     blocks[i, j] = blocks[j, i] = pool(_mean(weighted * gradient[j]), cells, torus)
         return torch.cat(force, 1), torch.cat([blocks[i, j] for i in axes for j in axes], 1)
 
-    def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> DataModel:
-        """By iteratively reweighted least squares, whose curvature is above the true one."""
-        difference, squared, weights, gradient, texture, *numbers = self._residual(point)
+    def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
+        """By iteratively reweighted least squares, whose curvature is above the true one.
+
+        To the model, ε is a constant.
+        """
+        level = self.level()
+        difference, squared, weights, gradient, texture, *numbers = self._residual(level, point)
         area, bandwidth, typical, threshold = numbers
         inlier = overwrite(squared).div_(threshold).add_(1).reciprocal_()
         robust = inlier.sqrt()
@@ -168,19 +209,17 @@ class _OnLevel(LevelTerm):
             mean = sample_mean(texture) / area + TINY
             response = 1.5 * sample_mean(texture.mul_(inlier)) / area - 0.5 * mean  # from ρ''(r)
             response = torch.maximum(response, LEAST_RESPONSE * mean)
-            most = 1 if is_small(self.level.grid.size) else RELAXATION
-            overstated = (mean / response).clamp_max(most)
-            relaxation = partial(_relaxation, overstated, typical / mean.sqrt())
+            scatter = typical / mean.sqrt()
         weights = overwrite(robust).mul_(weights)
         del squared, inlier, texture
-        force, curvature = self._normal_equations(gradient, difference, weights)
+        force, curvature = self._normal_equations(level.cells, gradient, difference, weights)
         mean_curvature = mean if mean_curvature is None else mean_curvature
-        return DataModel(
+        return Quadratic(
             point,
             force,
             mean_curvature,
             pointwise_excess(curvature, mean_curvature),
-            relaxation=relaxation,
+            scatter=scatter,
             response=response,
             bandwidth=bandwidth,
         )

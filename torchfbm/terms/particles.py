@@ -37,8 +37,8 @@ def within(particles: Particles, region: Tensor) -> Particles:
     return Particles(**{name: values[kept] for name, values in vars(particles).items()})
 
 
-class Account(NamedTuple):
-    """For one pair."""
+class ParticleReport(NamedTuple):
+    """Where the model of spots was used in one pair, and the particles that it matched."""
 
     weight: Tensor  # (*size), how much spots counted at each pixel, from 0 to 1
     share: float  # of the texture, on which they were in use

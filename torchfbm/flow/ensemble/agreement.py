@@ -7,6 +7,7 @@ import math
 
 from torch import Tensor
 
+from ...core.precision import TINY
 from ...core.shapes import sample_mean
 from ...images.presence import BLOCK
 from ...ops.grids.flow_grid import FlowGrid
@@ -17,10 +18,9 @@ GRAIN = 8.0  # pixels of a frame's noise that count as one independent value
 # A place matches if its correlation is this many standard errors above 0, and above this share of
 # the usual one. It does not if it is as far below the lower share.
 SURE, MATCHING, FAILING = 5.0, 0.4, 0.3
-TINY = 1e-12  # keeps ratios finite on blank frames
 
 
-def verdicts(powers: Tensor, grid: FlowGrid) -> tuple[Tensor, Tensor]:
+def sure_matches(powers: Tensor, grid: FlowGrid) -> tuple[Tensor, Tensor]:
     """The pixels that surely match and that surely do not, from the summed `band_powers`."""
     local = gaussian_blur(powers, WINDOW / BLOCK, grid.periodic).clamp_min(0)
     common, differing, pairs = local.split(1, 1)

@@ -5,6 +5,7 @@ from typing import Any
 
 from ...terms.summed import Sums, add
 from ..footprint import POOLED
+from ..parts import AnyPrior
 from ..readout import warn_of
 from ..result import FlowEstimate
 from ..stacks import Pairs, Setup, Stack
@@ -17,6 +18,7 @@ def estimate_ensemble(
     frames1: Any,
     *,
     preset: str = "accurate",
+    prior: AnyPrior = None,
     mask: Any = None,
     walls: Any = None,
     uncertainty: bool = False,
@@ -28,13 +30,16 @@ def estimate_ensemble(
 
     It works where a pair alone has too few particles to be matched, as in micro-PIV.
 
-    .. math:: \hat u = \arg\min_u \; \sum_n \mathrm{data}(I_0^n, I_1^n, u) + \mathrm{prior}(u)
+    .. math::
+        \hat u = \arg\min_u \; \frac1N \sum_n \mathrm{data}(I_0^n, I_1^n, u) + \mathrm{prior}(u)
 
     Args:
         frames0, frames1: the first and the second frames, `(N, H, W)` each: tensors, arrays, lists,
             or anything else with a length and an index. They are read several times, one pair at a
             time.
         preset: `"accurate"` or `"fast"`.
+        prior: as for `estimate`, but not the learned one. It counts against the mean of the pairs'
+            data terms, so more pairs call for a smaller weight.
         mask: True on the pixels to use: `(H, W)`, or one for each pair.
         walls: `(H, W)`; True on solid bodies at rest, where the flow vanishes.
         uncertainty: also find `std`, the standard deviation of each vector's components.
@@ -54,7 +59,7 @@ def estimate_ensemble(
         >>> bool((flow - truth[0]).norm(dim=0).mean() < 0.1)
         True
     """
-    setup = Setup(preset, reference, periodic)
+    setup = Setup(preset, reference, periodic, prior)
     firsts, seconds = Stack(frames0, "frames0"), Stack(frames1, "frames1")
     shape0, shape1 = ((len(stack), *stack.size) for stack in (firsts, seconds))
     if shape0 != shape1:

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from ...core.precision import TINY
 from ...core.shapes import sample_mean
 from ...images.contrast import BACKGROUND_WIDTH, standardise, unit_range
 from ...ops.spectral.filters import binomial_blur, local_mean
@@ -19,14 +20,13 @@ from ..task import Task
 # The most overlays, which the search takes as channels, and the fewest pairs that earn another.
 # More resist noise, and each costs about a pair's solve.
 LAYERS, PAIRS_A_LAYER = 4, 8
-FEWEST_FOR_STILL = 4  # pairs; the mean of fewer is mostly their own particles
-# The mean frames show a still layer if their detail correlates by this much, both between the two
-# exposures and between the two halves of the pairs, and is not nearly all that the frames have.
-STILL, ALL = 0.8, 0.995
+FEWEST_FOR_STATIC = 4  # pairs; the mean of fewer is mostly their own particles
+# The mean frames show a static background if their detail correlates by this much, both between the
+# two exposures and between the halves of the pairs, and is not nearly all that the frames have.
+STATIC, ALL = 0.8, 0.995
 # Light within this many median deviations of the background fades out of an overlay, or each
 # particle would lie under the noise of all the other frames.
 FAINT = 4.0
-TINY = 1e-12  # keeps ratios finite on blank frames
 
 
 def _detail(frames: Tensor, usable: Tensor | None, periodic: bool) -> Tensor:
@@ -40,11 +40,11 @@ def _median(fields: Tensor) -> Tensor:
 
 
 def _alike(two: Tensor) -> bool:
-    return bool((two[0] * two[1]).sum() > STILL * two[0].norm() * two[1].norm())
+    return bool((two[0] * two[1]).sum() > STATIC * two[0].norm() * two[1].norm())
 
 
-def sum_survey(task: Task, half: bool) -> Sums:
-    """The part that a pair in either `half` of all has in the `Survey`."""
+def sum_overview(task: Task, half: bool) -> Sums:
+    """The part that a pair in either `half` of all has in the `Overview`."""
     frames = torch.cat([task.frame0, task.frame1])
     usable = torch.ones_like(frames[:1]) if task.usable is None else task.usable.to(frames)
     detail = _detail(frames, usable, task.periodic)
@@ -58,16 +58,16 @@ def sum_survey(task: Task, half: bool) -> Sums:
     }
 
 
-class Survey(NamedTuple):
-    """The `mask` and `walls` of all pairs together, and each exposure's `still` layer, if any.
+class Overview(NamedTuple):
+    """The `mask` and `walls` of all pairs together, and each exposure's `static` background.
 
-    That layer is the mean frame. Taking it off does not bias the flow, since the particles in it
+    That is the mean frame. Taking it off does not bias the flow, since the particles in it
     move as all others do.
     """
 
     mask: Tensor | None
     walls: Tensor | None
-    still: Tensor | None
+    static: Tensor | None
 
     @classmethod
     def of(cls, sums: Sums, periodic: bool) -> Self:
@@ -75,17 +75,19 @@ class Survey(NamedTuple):
         means, solid = sums["frames"] / sums["usable"].clamp_min(1), sums["solid"] == count
         detail = _detail(means, seen.to(means), periodic)
         partial = (sample_mean(detail.square()) < ALL * sums["power"] / count).all()
-        still = count >= FEWEST_FOR_STILL and partial and _alike(detail) and _alike(sums["halves"])
+        static = (
+            count >= FEWEST_FOR_STATIC and partial and _alike(detail) and _alike(sums["halves"])
+        )
         return cls(
             None if (seen | solid).all() else seen | solid,
             solid if solid.any() else None,
-            means if still else None,
+            means if static else None,
         )
 
-    def without_still(self, task: Task) -> Task:
-        if self.still is None:
+    def without_static(self, task: Task) -> Task:
+        if self.static is None:
             return task
-        first, second = self.still.split(1)
+        first, second = self.static.split(1)
         return replace(task, frame0=task.frame0 - first, frame1=task.frame1 - second)
 
 

@@ -9,7 +9,9 @@ from ...analysis.directionality import sliding_window, whole_field
 from ...analysis.statistics import vorticity
 from ...core.shapes import sample_mean, squared_length
 from ...ops.spectral.filters import gaussian_blur
-from ...terms.particles import Account
+from ...solvers.loop import Status
+from ...terms.binding import Binding
+from ...terms.particles import ParticleReport
 from ..pair import Optimum
 
 TEXTURE_WINDOW = 6.0  # pixels; light that varies more slowly is no part of the stripes
@@ -27,7 +29,7 @@ FALLBACK = "the frame difference was used in place of rigid spots"  # which is n
 def directional_fields(optimum: Optimum, flow: Tensor) -> dict[str, Tensor]:
     """Where the aligned frames are one-directional, and how far the flow is."""
     periodic = optimum.grid.periodic
-    frame0, frame1, *_ = optimum.term.level.align(optimum.flow)
+    frame0, frame1, *_ = Binding(optimum.frames, optimum.grid).level()().align(optimum.mean)
     scene = frame0 + frame1
     detail = scene - gaussian_blur(scene, TEXTURE_WINDOW, periodic)
     images = sliding_window(detail, min(STRIPE_WINDOW, *optimum.grid.size), periodic)
@@ -41,10 +43,10 @@ def directional_fields(optimum: Optimum, flow: Tensor) -> dict[str, Tensor]:
 
 
 class Findings(NamedTuple):
-    """For each pair."""
+    """What the notes say of each pair."""
 
     missed: list[float]  # the share of the wanted pixels that was not measured
-    converged: list[bool]
+    status: list[Status]
     drowned: list[bool]  # the flow's noise is over half its length
     speckled: list[bool]  # it follows each particle on its own
     fallback: list[str]  # where and why spots gave way to the frame difference, if they did
@@ -52,24 +54,28 @@ class Findings(NamedTuple):
 
 def _passed_share(optimum: Optimum) -> Tensor:
     """The share of white noise's variance that the prior lets into the flow, (B, 1, ...)."""
-    shift = optimum.model.mean_curvature
-    answer = shift * optimum.prior.impulse_response(shift, optimum.grid.torus)
+    curvature = optimum.model.mean_curvature
+    answer = curvature * optimum.prior.impulse_response(curvature)
     return sample_mean(answer.square()) * answer[0].numel()
 
 
-def _fallback(account: Account) -> str:
-    if account.refusal:
-        return f"throughout, since {account.refusal}"
-    if 1 - account.share > NOTEWORTHY:
-        return f"on {1 - account.share:.0%} of the texture, where `spot_weight` is low"
+def _fallback(report: ParticleReport) -> str:
+    if report.refusal:
+        return f"throughout, since {report.refusal}"
+    if 1 - report.share > NOTEWORTHY:
+        return f"on {1 - report.share:.0%} of the texture, where `spot_weight` is low"
     return ""
 
 
 def assess(
-    optimum: Optimum, flow: Tensor, measured: Tensor, usable: Tensor | None, accounts: list[Account]
+    optimum: Optimum,
+    flow: Tensor,
+    measured: Tensor,
+    usable: Tensor | None,
+    reports: list[ParticleReport],
 ) -> Findings:
     share, spectrum = sample_mean(measured.to(flow.dtype)), optimum.spectrum
-    missed = 1 - share / (1 if usable is None else sample_mean(usable))
+    missed = 1 - (share if usable is None else sample_mean(measured * usable) / sample_mean(usable))
     power = sample_mean(squared_length(flow, 1) * measured)
     noise = spectrum.noise * flow.shape[1] / math.prod(optimum.grid.torus.spacing)
     if (noise * share > MOSTLY * power).any():  # or not even all of it would matter
@@ -78,13 +84,15 @@ def assess(
     speckled = (spectrum.hurst < ROUGH) & (spectrum.cutoff > PARTICLE_WAVENUMBER) & (share > 0)
     speckled &= spectrum.expected_error() > SPECKLE
     lists = [x.flatten().tolist() for x in (missed, optimum.converged, drowned, speckled)]
-    return Findings._make([*lists, [_fallback(a) for a in accounts] or [""] * len(flow)])
+    lists[1] = [Status.CONVERGED if done else optimum.status for done in lists[1]]
+    return Findings._make([*lists, [_fallback(a) for a in reports] or [""] * len(flow)])
 
 
 def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> tuple[str, ...]:
     """Notes on a batch."""
     notes, reach = [], " for the fast preset" if preset == "fast" else ""
-    for index, (share, done, drowned, speckled, fallback) in enumerate(zip(*findings, strict=True)):
+    for index, found in enumerate(zip(*findings, strict=True)):
+        share, status, drowned, speckled, fallback = found
         pair = f"pair {index}: " if len(findings.missed) > 1 else ""
         if share > NOTEWORTHY:
             blank = [f"frame{i}" for i, f in enumerate(frames) if f[index].min() == f[index].max()]
@@ -97,9 +105,9 @@ def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> 
                 f"{pair}motion could not be measured on {share:.0%} of the frame ({cause}); "
                 "the flow is a guess wherever `measured` is False"
             )
-        if not done:
+        if status is not Status.CONVERGED:
             notes.append(
-                f"{pair}the solve did not converge; check that the frames match, "
+                f"{pair}the solve did not converge: {status.value}; check that the frames match, "
                 "or try a larger weight or max_steps"
             )
         if drowned:

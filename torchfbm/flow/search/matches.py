@@ -16,34 +16,34 @@ from ...ops.interpolation.resample import resample_locally
 from ...ops.interpolation.warp import Aligned
 from ...ops.spectral.filters import binomial_blur, block_mean, close, dilate
 
-# A match must have a correlation near that of the pair's good ones. Strong still texture gives that
-# to any slow flow, so it must also explain most of what changes between the frames.
+# A match must have a correlation near that of the pair's good ones. Strong static texture gives
+# that to any slow flow, so it must explain most of what changes between the frames.
 TYPICAL = 0.6  # the quantile of the correlation that stands for a good match
 LEAST_CORRELATION = 0.5  # for any match; chance rarely gives more
 NOISE = 2.0  # times the median mismatch, which any match may leave unexplained
 # Each bar is a share of the typical correlation, and a share of the change that may be left.
 TRUSTED = 0.8, 0.15  # a given match that passes can hand its motion on
 ACCEPTED = 0.55, 0.5  # a grown match that passes is kept
-FAILED = 0.5, 0.25  # a given match that does not pass is worth the cost of mending
+FAILED = 0.5, 0.25  # a given match that does not pass is worth the cost of a repair
 # In noisy frames a patch may fail by chance, so its surroundings must be poor too: this many times
 # further below the typical correlation than the lower quartile is, or else under this share of it.
-SCATTERS, HOPELESS = 3.0, 0.4
+SCATTERS, LOST_CORRELATION = 3.0, 0.4
 RESTING = 0.1  # of a patch's power, and of the mean change: if it changes less, it is at rest
-COMPANY = 0.5  # the share of the patches around it that must be too; a gap between particles is not
-COVERED = 0.3  # the correlation with no flow, above which a patch may hold still texture
-HOLE = 1  # patches; a hole of this radius in the still layer is where the particles are too faint
+RESTING_NEIGHBOURS = 0.5  # the share of those around that must be too, unlike a mere gap
+COVERED = 0.3  # the correlation with no flow, above which a patch may hold static texture
+HOLE = 1  # patches; in such a hole in the static background, the particles are too faint
 # Scratches come in crowds. Within this many patches of clear ones, a smaller gain is believed.
-VOUCHED, NEAR_HANDICAP = 3, 1.4
+STATIC_REACH, NEAR_HANDICAP = 3, 1.4
 BLANK = 0.02  # of the frames' unit power; a patch with less has nothing to match
 
 
-class Survey(NamedTuple):
+class Matches(NamedTuple):
     flow: Tensor  # on the level's cells
     vectors: Tensor
     correlation: Tensor
     mismatch: Tensor
     visible: Tensor  # in both frames, and not blank
-    still: Tensor  # where the frames match far better without their still layer
+    static: Tensor  # where the frames match far better without their static background
 
     @property
     def fast(self) -> Tensor:
@@ -58,12 +58,12 @@ class Change(NamedTuple):
     covered: Tensor
 
 
-class Verdict(NamedTuple):
+class Validity(NamedTuple):
     """A new match needs to pass the last two."""
 
     trusted: Tensor
     failed: Tensor
-    doubted: Tensor  # it explains so little of the change that still texture may be holding it
+    doubted: Tensor  # it explains so little of the change that static texture may be holding it
     least_correlation: Tensor
     most_mismatch: Tensor
 
@@ -79,16 +79,16 @@ def _windowed(moments: Tensor, level: Level) -> tuple[Tensor, ...]:
     return binomial_blur(moments, level.grid.periodic).split(1, 1)
 
 
-def survey(level: Level, flow: Tensor) -> Survey:
+def match_patches(level: Level, flow: Tensor) -> Matches:
     flow = resample_locally(flow, level.grid.torus, level.cells, level.cover)
     moments = _windowed(_moments(level.pair.align(flow)), level)
     visible = (moments[3] > LEAST_VALID) & (moments[1].minimum(moments[2]) > BLANK)
-    still = torch.zeros_like(visible)
-    return Survey(flow, block_mean(flow, PITCH), *match_of(*moments), visible, still)
+    static = torch.zeros_like(visible)
+    return Matches(flow, block_mean(flow, PITCH), *match_of(*moments), visible, static)
 
 
-def without_still(found: Survey, bare: Level) -> Survey:
-    """The survey, with the match of the `bare` frames wherever that is far better."""
+def without_static(found: Matches, bare: Level) -> Matches:
+    """The matches, with the match of the `bare` frames wherever that is far better."""
     correlation, mismatch = match_of(*_windowed(_moments(bare.pair.align(found.flow)), bare))
     better = found.fast & (HANDICAP * mismatch < found.mismatch)
     confirmed = better & (correlation > LEAST_CORRELATION)
@@ -96,7 +96,7 @@ def without_still(found: Survey, bare: Level) -> Survey:
     return found._replace(
         correlation=torch.where(better, correlation, found.correlation),
         mismatch=torch.where(better, HANDICAP * mismatch, found.mismatch),
-        still=close(likely & dilate(confirmed, VOUCHED), HOLE),
+        static=close(likely & dilate(confirmed, STATIC_REACH), HOLE),
     )
 
 
@@ -106,8 +106,8 @@ def change_of(level: Level) -> Change:
     power = moments[:, 1:2] + moments[:, 2:3]
     calm = power - 2 * moments[:, :1] < RESTING * power.minimum(sample_mean(mismatch))
     calm &= power > 2 * BLANK
-    company = binomial_blur(calm.to(power.dtype), level.grid.periodic)
-    return Change(mismatch, calm & (company > COMPANY), correlation > COVERED)
+    neighbours = binomial_blur(calm.to(power.dtype), level.grid.periodic)
+    return Change(mismatch, calm & (neighbours > RESTING_NEIGHBOURS), correlation > COVERED)
 
 
 def _quantile(field: Tensor, share: float) -> Tensor:
@@ -115,7 +115,7 @@ def _quantile(field: Tensor, share: float) -> Tensor:
     return values.kthvalue(max(round(share * values.shape[1]), 1)).values.view(-1, 1, 1, 1)
 
 
-def judge(found: Survey, change: Change) -> Verdict:
+def validate(found: Matches, change: Change) -> Validity:
     typical, noise = _quantile(found.correlation, TYPICAL), NOISE * _quantile(found.mismatch, 0.5)
     trusted, accepted, failed = (
         (share * typical, left * change.mismatch + noise)
@@ -125,11 +125,13 @@ def judge(found: Survey, change: Change) -> Verdict:
         found.mismatch < trusted[1]
     )
     wider = binomial_blur(found.correlation, False)
-    chance = (typical - SCATTERS * (typical - _quantile(wider, 0.25))).maximum(HOPELESS * typical)
+    chance = (typical - SCATTERS * (typical - _quantile(wider, 0.25))).maximum(
+        LOST_CORRELATION * typical
+    )
     bad = (found.correlation < failed[0]) & (wider < chance)
     bad |= change.covered & (found.mismatch > failed[1])
     moving = found.visible & ~change.resting
-    return Verdict(
+    return Validity(
         good | change.resting,
         bad & moving,
         change.covered & ~found.fast & (found.mismatch > ACCEPTED[1] * change.mismatch) & moving,

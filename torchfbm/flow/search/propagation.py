@@ -1,7 +1,7 @@
-"""Growing matches outwards from the patches that are trusted, as in digital image correlation.
+"""Reliability-guided propagation of matches, as in digital image correlation.
 
 A trusted patch hands its motion to its neighbours, which refine it on the frames. Since that
-motion is affine, the growth carries on through shear that no square window could match.
+motion is affine, the propagation carries on through shear that no square window could match.
 """
 
 import math
@@ -16,7 +16,7 @@ from ...images.frames import Level
 from ...images.patches import PITCH, RADIUS, Patches
 from ...ops.grids.torus import pixel_grid
 from ...ops.spectral.filters import dilate
-from .matches import Change, Survey, Verdict
+from .matches import Change, Matches, Validity
 
 REACH = 2  # patches round a failed one, which are matched anew unless they are trusted
 APART = 1.5  # pixels; two displacements that differ by less lead to the same match
@@ -42,30 +42,35 @@ def _speed(motion: Tensor) -> Tensor:
     return motion[:, 0, 0].hypot(motion[:, 1, 0])
 
 
-class Growth:
+class Propagation:
     """The patches of one sample, row by row: their `motion`, (n, 2, 3), and its `mismatch`.
 
     The mismatch is infinite where there is no match to trust. `levels` holds the frames, and may
-    hold them again without their still layer.
+    hold them again without their static background.
     """
 
     def __init__(
-        self, levels: Sequence[Level], sample: int, found: Survey, change: Change, verdict: Verdict
+        self,
+        levels: Sequence[Level],
+        sample: int,
+        found: Matches,
+        change: Change,
+        validity: Validity,
     ) -> None:
         self.levels, self.sample, self.shape = levels, sample, size_of(found.vectors)
         self.places = pixel_grid(self.shape, torch.long, found.vectors.device).flatten(1).T
-        self.verdict = Verdict(*(field[sample].flatten() for field in verdict))
+        self.validity = Validity(*(field[sample].flatten() for field in validity))
         self.change = Change(*(field[sample].flatten() for field in change))
         vectors = found.vectors[sample]
         vectors = vectors * ~(change.resting[sample] & (vectors[0].hypot(vectors[1]) > APART))
         slopes = torch.gradient(vectors, spacing=PITCH / RADIUS, dim=(-1, -2))
         self.motion = torch.stack([vectors, *slopes]).flatten(2).permute(2, 1, 0).contiguous()
         mismatch = self.change.mismatch.where(self.change.resting, found.mismatch[sample].flatten())
-        self.mismatch = torch.where(self.verdict.trusted, mismatch, math.inf)
+        self.mismatch = torch.where(self.validity.trusted, mismatch, math.inf)
         self.given, self.given_mismatch = self.motion.clone(), mismatch
-        self.swift = self.verdict.trusted & (_speed(self.motion) > SLOW)
-        self.near = dilate(verdict.failed[sample, None], REACH).flatten()
-        self.open = ~self.verdict.trusted | self.verdict.doubted | self.change.resting
+        self.swift = self.validity.trusted & (_speed(self.motion) > SLOW)
+        self.near = dilate(validity.failed[sample, None], REACH).flatten()
+        self.open = ~self.validity.trusted | self.validity.doubted | self.change.resting
 
     def _hand_on(self, sources: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The open neighbours of `sources`, each with its best source's prediction and `swift`."""
@@ -90,8 +95,8 @@ class Growth:
         motion, (correlation, mismatch) = Patches(self.levels[bare], self.sample, centres).fit(
             motion, REFINEMENTS
         )
-        better = correlation > self.verdict.least_correlation[index]
-        better &= mismatch < self.verdict.most_mismatch[index]
+        better = correlation > self.validity.least_correlation[index]
+        better &= mismatch < self.validity.most_mismatch[index]
         better &= _speed(motion - proposal) < DRIFT
         stays = _speed(motion - self.given[index]) < APART
         better &= stays | (mismatch < OVERRULE[bare] * self.given_mismatch[index])
@@ -107,7 +112,7 @@ class Growth:
         return index
 
     def _wave(self, index: Tensor, motion: Tensor, swift: Tensor) -> Tensor:
-        """Try the proposals. Only those whose growth began in fast fluid may use the bare frames.
+        """Try the proposals. Only those handed on from fast fluid may use the bare frames.
 
         In slow fluid these hold just the particles that were lost, which would pair up by chance.
         """
@@ -127,7 +132,7 @@ class Growth:
 
     def trial(self) -> float:
         """The share of a first wave's proposals that move their patch, from a sample of them."""
-        proposals = self._hand_on((self.verdict.trusted & self.near).nonzero()[:, 0])
+        proposals = self._hand_on((self.validity.trusted & self.near).nonzero()[:, 0])
         index, motion, swift = (x[:: len(x) // TRIED + 1] for x in proposals)
         return float(self._moved(self._wave(index, motion, swift)).sum()) / max(len(index), 1)
 
@@ -138,7 +143,7 @@ class Growth:
         sources = self._wave(seeds[moving], guesses[moving], moving[moving])
         if len(sources) < SEEDED * len(seeds):
             (self.motion, self.mismatch, self.swift), sources = before, sources[:0]
-        roots = self.verdict.trusted & self.near
+        roots = self.validity.trusted & self.near
         swift, slow = ((roots & kind).nonzero()[:, 0] for kind in (self.swift, ~self.swift))
         # Slow patches wait their turn: beside a body, its texture would decide their matches.
         for front in (torch.cat([swift, sources]), slow):

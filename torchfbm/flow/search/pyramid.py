@@ -2,27 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from ...core.shapes import Size, corner, sample_mean, squared_length
 from ...images.blocks import WINDOW, match_blocks
-from ...images.frames import MIN_SIZE, Frames, Level, is_small
+from ...images.frames import MIN_SIZE, Frames, Level
 from ...ops.grids.flow_grid import FlowGrid
 from ...ops.interpolation.resample import resample, resample_locally
 from ...ops.interpolation.warp import inside, positions
 from ...priors.base import Prior
 from ...priors.fbm import FractionalBrownian
-from ...solvers.gauss_newton import gauss_newton_step
-from ...terms.autograd import AutogradData
-from ...terms.frame_difference import FrameDifference
-from ..fitting import fit_prior
+from ...solvers.loop import solve_map
+from ...solvers.schedule import Fit, Stage
+from ...solvers.term import Term
+from ...terms.binding import Binding
+from ...terms.frame_difference import BoundDifference, FrameDifference
 
 FINE_SPACING = 8  # pixels; levels up to here may be as small as any frame
 LONE_STEPS = 3  # on the coarse level of frames so small that they have only one
-SETTLED = 0.15  # cells; after a step whose longest parts are shorter, the next level does the rest
 DEEP = 512  # pixels a side; from here on, even a quick search has a pyramid deep enough
 LEAST_OVERLAP = 0.5  # of the frame; a search that keeps less within it has run away
 SHARE_OF_WORK = 0.4  # about what the search takes of a solve, for progress reports
@@ -48,8 +48,8 @@ class Search(Protocol):
         """`initial` is the caller's guess, on the frames' pixels."""
 
 
-def _longest(step: Tensor, grid: FlowGrid) -> Tensor:
-    """A power mean of its lengths, which a small region such as a body's rim can decide."""
+def _longest(grid: FlowGrid, step: Tensor) -> Tensor:
+    """A power mean of a step's lengths, which a small region such as a body's rim can decide."""
     return sample_mean(squared_length(step[corner(grid.cover)], 1) ** 3) ** (1 / 6)
 
 
@@ -61,7 +61,8 @@ class CoarseToFine:
     finest_match: int = 2  # the smallest cells, in pixels, that blocks are matched on
     steps: int = 2  # at most, on each level but the last, whose one step leads on to the solver's
     iterations: int = 5  # of conjugate gradients, in each step
-    relaxed: bool = True  # whether steps are lengthened; a lone one that overshoots can be lost
+    relaxation: float = 1.0  # the most that a step is lengthened by
+    settled: float = 0.0  # cells; a level ends after a step whose longest parts are shorter
     smooth: float = 0.0  # a DEEP frame skips the last level if its cutoff is no higher than this
     data: FrameDifference = FrameDifference(photometric=False, whiten=False)
     prior: Prior = FractionalBrownian(varying=False)
@@ -82,20 +83,23 @@ class CoarseToFine:
         large = [level for level in levels if min(level.cover) >= window] or levels[-1:]
         return [level for level in large if level.spacing >= self.finest_match] or large[:1]
 
-    def descend(self, level: Level, flow: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    def descend(
+        self, frames: Frames, spacing: int, flow: Tensor, steps: int
+    ) -> tuple[Tensor, Tensor]:
         """The flow after up to so many Gauss-Newton steps on one level, and its cutoff."""
-        term = self.data.on_level(level)
-        prior = self.prior if len(self._spacings(level.grid.size)) > 1 else self.lone_prior
-        settled = 0 if is_small(level.grid.size) else SETTLED * level.spacing
-        moving: Tensor | bool = True
-        for left in reversed(range(steps)):
-            model, spectrum, _, resolvent = fit_prior(term, prior, flow)
-            change = gauss_newton_step(model, resolvent, self.iterations).value - flow
-            relaxation = model.relaxation(level.grid.mean_length(change)) if self.relaxed else 1
-            flow = flow + change * (relaxation * moving)
-            if left and not (moving := (_longest(change, level.grid) >= settled) & moving).any():
-                break
-        return flow, spectrum.cutoff
+        level = frames.coarse(spacing)
+        term = BoundDifference(self.data, frames, level.grid, lambda: level)
+        prior = self.prior if len(self._spacings(frames.size)) > 1 else self.lone_prior
+        stage = Stage(
+            steps=steps,
+            iterations=self.iterations,
+            fit=Fit.EVERY_STEP,
+            relaxation=self.relaxation,
+            settled=self.settled * spacing,
+            length=_longest,
+        )
+        found = solve_map(term, prior, flow, level.grid, [stage])
+        return found.mean, found.spectrum.cutoff
 
     def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:
         spacings = self._spacings(frames.size)
@@ -111,9 +115,9 @@ class CoarseToFine:
             flow, torus = resample_locally(flow, torus, level.grid.torus), level.grid.torus
             steps = self.steps if level is not levels[-1] else 1 if len(levels) > 1 else LONE_STEPS
             if level is not levels[-1] or cutoff is None or min(frames.size) < DEEP:
-                flow, cutoff = self.descend(level, flow, steps)
+                flow, cutoff = self.descend(frames, level.spacing, flow, steps)
             elif (detailed := cutoff > self.smooth).any():
-                stepped, cutoff = self.descend(level, flow, steps)
+                stepped, cutoff = self.descend(frames, level.spacing, flow, steps)
                 flow = stepped if detailed.all() else stepped.where(detailed, flow)
             report(SHARE_OF_WORK / level.spacing)
         return Start(flow, levels[-1].grid, frames, cutoff)
@@ -127,14 +131,10 @@ class BetterStart:
     """
 
     search: Search
-    data: AutogradData
+    data: Term
 
     def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:
-        cost, grid, start = (
-            self.data.bind(frames),
-            frames.grid(1),
-            self.search(frames, initial, report),
-        )
+        grid, start = frames.grid(1), self.search(frames, initial, report)
         found, guess = (
             resample(start.flow, start.grid.torus, grid.torus),
             frames.start(initial, grid),
@@ -142,5 +142,6 @@ class BetterStart:
         # A flow that carries every pixel out of the frame leaves nothing to mismatch.
         overlap = sample_mean(inside(positions(grid.to_pixels(found)), frames.given[0]).float())
         starts = torch.where((overlap > LEAST_OVERLAP) | frames.periodic, found, guess), guess
-        best = min(starts, key=lambda flow: float(cost.with_gradient(grid.to_pixels(flow))[0]))
-        return Start(best, grid, frames)
+        term, unused = self.data.bind(Binding(frames, grid)), torch.ones_like(overlap)
+        costs: Any = [term.linearise(flow, unused).value for flow in starts]
+        return Start(starts[bool(costs[1] < costs[0])], grid, frames)

@@ -18,11 +18,14 @@ RIDGE = 0.01  # of one pair's weight; where no pair sees the fluid, the middle o
 
 
 class Basis:
-    """For the flows of a `window`, whose eddies are `moving` with the fluid or stay in place.
+    """The linear map from T modes, as one field (1, 2 T, ...), to the flows of a `window`.
 
+    Their eddies are `moving` with the fluid, or stay in place.
     `modes` is (T, T), with a mode in each column. `batches` holds the transports of as many pairs
     at a time as fit in the cache, each with its slice of the pairs.
     """
+
+    gain = 1.0
 
     def __init__(self, window: Window, moving: bool) -> None:
         grid, count = window.grid, len(window.flows)
@@ -59,27 +62,26 @@ class Basis:
     def filled(self) -> tuple[Tensor, Tensor, Tensor]:
         """The window's flows, with the other pairs' eddies where their own are a guess.
 
-        With them come their gathered sources, and the cells that were filled.
+        With them come their modes, and the cells that were filled.
         """
         others = self.seen.sum(0, keepdim=True) - self.seen
         holes = (self.inside - self.seen).clamp_min(0) * others.clamp_max(1)
         missing = holes * (self._lasting(self.fields, self.seen) - self.fields)
         change = self._each(lambda t, x: induced(t.scatter(x), self.torus), missing)
         holes = self._each(lambda t, x: t.scatter(x), holes)
-        return self.window.flows + change, self.fields + missing, holes
+        flows = self.window.flows + change
+        return flows, self._coefficients(flows, self.fields + missing), holes
 
-    def coefficients(self, flows: Tensor, fields: Tensor | None) -> Tensor:
-        """Of `flows`, whose gathered `fields` may be known. Fluid outside a frame is steady."""
+    def _coefficients(self, flows: Tensor, fields: Tensor) -> Tensor:
+        """The modes of `flows`, from their gathered `fields`. Fluid outside a frame is steady."""
         if self.moving:
-            fields = self.gather(flows) if fields is None else fields
             fields = self._lasting(fields, self.inside).lerp_(fields, self.inside)
             fields -= self._each(lambda _, x: sources(x, self.torus, self.parts), flows)
             flows = flows + self._each(lambda _, x: induced(x, self.torus), fields)
-        return mix(self.modes.T, flows)
+        return mix(self.modes.T, flows).flatten(0, 1)[None]
 
     def __call__(self, change: Tensor) -> Tensor:
-        """What a `change` of the coefficients does to the flows."""
-        return self._each(lambda t, x: t.carry(x), mix(self.modes, change))
+        return self._each(lambda t, x: t.carry(x), mix(self.modes, change[0].unflatten(0, (-1, 2))))
 
-    def transpose(self, flows: Tensor) -> Tensor:
-        return mix(self.modes.T, self._each(lambda t, x: t.transpose(x), flows))
+    def adjoint(self, flows: Tensor) -> Tensor:
+        return mix(self.modes.T, self._each(lambda t, x: t.adjoint(x), flows)).flatten(0, 1)[None]

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..parts import AnyPrior
 from ..readout import warn_of
-from ..result import FlowEstimate
+from ..result import PRIOR_FIELDS, FlowEstimate
 from ..stacks import Pairs, Setup, Stack
 from .sliding import FEWEST_FRAMES, Sliding, Step, blocks, window_bytes
 
@@ -38,6 +39,7 @@ def estimate_sequence(
     *,
     times: Any = None,
     preset: str = "accurate",
+    prior: AnyPrior = None,
     mask: Any = None,
     walls: Any = None,
     uncertainty: bool = False,
@@ -61,6 +63,8 @@ def estimate_sequence(
         times: when each frame was taken, `(T,)`, in any unit; by default 0, 1, 2 and so on. They
             give the acceleration its scale. The flows need none, even over uneven intervals.
         preset: `"accurate"` or `"fast"`.
+        prior: the prior of each flow, as for `estimate`, but not the learned one. How the flows
+            change from pair to pair is still fitted.
         mask: True on the pixels to use: `(H, W)`, or one for each frame, or one for each pair.
         walls: of the same shapes; True on solid bodies at rest, where the flow vanishes.
         uncertainty: also find `std`, the standard deviation of each vector's components.
@@ -78,7 +82,7 @@ def estimate_sequence(
         >>> torchfbm.estimate_sequence(frames).flow.shape
         torch.Size([3, 2, 64, 64])
     """
-    setup, stack = Setup(preset, reference, periodic), Stack(frames, "frames")
+    setup, stack = Setup(preset, reference, periodic, prior), Stack(frames, "frames")
     if len(stack) < FEWEST_FRAMES:
         raise ValueError(
             f"a sequence needs at least {FEWEST_FRAMES} frames, got {len(stack)}; "
@@ -102,4 +106,5 @@ def estimate_sequence(
                         whole[field.name] = value.new_empty(count, *value.shape)
                     whole[field.name][index] = value
             report((index + 1) / count)
+    whole = dict.fromkeys(PRIOR_FIELDS) | whole
     return warn_of(FlowEstimate(**whole, notes=tuple(notes)), stacklevel=2)

@@ -2,73 +2,69 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
-from itertools import repeat
-from operator import call
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ...core.shapes import Size, corner
 from ...ops.grids.flow_grid import FlowGrid
-from ...priors.base import Prior
-from ...priors.temporal import Mode, fit_mode, mix
-from ...priors.whittle_flow import FlowSpectrum
-from ...solvers.cg import Operator
-from ...solvers.gauss_newton import gauss_newton_step
-from ...solvers.quadratic import Quadratic
-from ...terms.base import probe_axes
-from ..fitting import fit_prior
-from ..pair import Optimum, Pooled
+from ...priors.gaussian import Gaussian
+from ...priors.temporal import Modes, OverTime, mix
+from ...solvers.loop import solve_map
+from ...solvers.quadratic import Quadratic, probe_axes
+from ...solvers.schedule import Stage
+from ...solvers.spectrum import FlowSpectrum
+from ...solvers.term import Term
+from ..pair import Optimum, Pooled, bind
 from ..presets import Preset
 from .basis import Basis
-from .deferred import Deferred
 from .ties import Window
 
 # For frames of up to so many pixels, the iterations of conjugate gradients in each Gauss-Newton
 # step. The fewer keep the joint solve quicker than the pairs' own, for a few percent more error.
 ITERATIONS = {256**2: (5, 10), 600**2: (3, 6), math.inf: (10,)}
-# Eddies that move with the fluid are seen by the same particles in every pair, so what lies between
-# those stays unseen. Its share of the variance grows with the cutoff times this many pixels, and
-# with how much patchier the texture is than an even one.
-BETWEEN, EVEN = 1.0, 1.0
 
 
-def _summed(basis: Basis, models: Sequence[Quadratic], point: Tensor) -> Quadratic:
-    """The pairs' `models`, as a function of the coefficients, which are at `point`.
+class _Pairs(Term):
+    """The data terms of the `optima`, as one of changes to their `flows`, (T, 2, ...).
 
-    All modes make one sample, (1, T, 2, ...), for which conjugate gradients take one step length.
+    All share the mean curvature `response`. A prior that is not `exact` is part of each term.
     """
-    response = basis.window.spectra.response.mean(0, keepdim=True)
-    # The pairs are near their optimum, where the true curvature steps better than the safe one.
-    scale = response / torch.cat([model.mean_curvature for model in models]).mean()
 
-    def excess(change: Tensor) -> Tensor:
-        steps = mix(basis.modes, change[0])
-        for transport, some in basis.batches:
-            own = transport.carry(steps[some]).split(1)
-            forces = [
-                model.excess(step).addcmul_(model.mean_curvature, step).mul_(scale)
-                for model, step in zip(models[some], own, strict=True)
-            ]
-            steps[some].mul_(-response).add_(transport.transpose(torch.cat(forces)))
-        return mix(basis.modes.T, steps)[None]
+    informs = exact = True
 
-    gradient = basis.transpose(torch.cat([model.gradient for model in models]))
-    return Quadratic(point[None], gradient[None], response[None], excess)
+    def __init__(
+        self, optima: Sequence[Optimum], flows: Tensor, response: Tensor, exact: bool
+    ) -> None:
+        self.optima, self.flows, self.response, self.with_prior = optima, flows, response, not exact
+        self.reuses = True
 
+    def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
+        # The pairs' last models serve the first step, and the many of a line search.
+        pairs = zip(self.optima, (self.flows + point).split(1), strict=True)
+        models = [o.model.about(flow) if self.reuses else o.linearise(flow) for o, flow in pairs]
+        self.reuses = self.with_prior
+        data = self._joined(point, models)
+        if not self.with_prior:
+            return data
+        whole = [each.prior.add_to(model) for each, model in zip(self.optima, models, strict=True)]
+        return replace(self._joined(point, whole), observed=data)
 
-def _fit(prior: Prior, whole: Quadratic, window: Window) -> list[Mode]:
-    response, count = whole.mean_curvature[0], len(window.flows)
-    pair, modes = window.typical._replace(response=response), []
-    for k in range(count):
-        model = Quadratic(whole.point[:, k], whole.gradient[:, k], response, whole.excess)
-        modes.append(fit_mode(prior, model, window.grid, pair, k, count))
-    return modes
+    def _joined(self, point: Tensor, models: list[Quadratic]) -> Quadratic:
+        # The pairs are near their optimum, where the true curvature steps better than the safe one.
+        scale = self.response / torch.cat([model.mean_curvature for model in models]).mean()
+        uneven = [(model.excess, scale * model.mean_curvature - self.response) for model in models]
 
+        def excess(changes: Tensor) -> Tensor:
+            forces = torch.empty_like(changes)
+            for (own, rest), step, force in zip(
+                uneven, changes.split(1), forces.split(1), strict=True
+            ):
+                torch.mul(own(step), scale, out=force).addcmul_(rest, step)
+            return forces
 
-def _mode_by_mode(operators: Sequence[Operator], coefficients: Tensor) -> Tensor:
-    return torch.stack(list(map(call, operators, coefficients.unbind(1))), 1)
+        return Quadratic(point, torch.cat([m.gradient for m in models]), self.response, excess)
 
 
 def _patchiness(model: Quadratic, cover: Size) -> Tensor:
@@ -78,47 +74,52 @@ def _patchiness(model: Quadratic, cover: Size) -> Tensor:
     return curvature.var() / curvature.mean().square()
 
 
-def _variance(prior: Prior, spectrum: FlowSpectrum, grid: FlowGrid) -> Tensor:
-    return spectrum.unit * prior.spread(spectrum.response, grid.torus)
+def _variance(prior: Gaussian, spectrum: FlowSpectrum) -> Tensor:
+    return spectrum.noise_scale * prior.unit_variance(spectrum.response)
 
 
-def _left(optimum: Optimum, variance: Tensor, moving: bool) -> Tensor:
-    """The share of a pair's own error variance that is left, if the modes' posterior has this."""
-    spectrum, grid = optimum.spectrum, optimum.grid
-    left = variance / _variance(optimum.prior, spectrum, grid)
+def _variance_ratio(optimum: Optimum, variance: Tensor, moving: bool) -> Tensor:
+    """The share of a pair's own error variance that is left, if the modes' posterior has this.
+
+    Eddies that move with the fluid are seen by the same particles in every pair, so what lies
+    between those stays unseen. Its share grows with the squared cutoff, in radians per pixel, and
+    with how far the texture's patchiness exceeds the 1 of an even one.
+    """
+    ratio = variance / _variance(optimum.prior, optimum.spectrum)
     if moving:
-        sparse = (_patchiness(optimum.model, grid.cover) - EVEN).clamp_min(0)
-        left = left + sparse * (BETWEEN * spectrum.cutoff) ** 2
-    return left.nan_to_num(1).clamp_max(1)
+        sparse = (_patchiness(optimum.model, optimum.grid.cover) - 1).clamp_min(0)
+        ratio = ratio + sparse * optimum.spectrum.cutoff**2
+    return ratio.nan_to_num(1).clamp_max(1)
 
 
 def _on_grid(optimum: Optimum, preset: Preset, grid: FlowGrid, flow: Tensor) -> Optimum:
     if optimum.grid == grid:
         return optimum
-    term = Deferred(optimum.frames, preset, grid)
-    model, spectrum, prior, _ = fit_prior(term, preset.prior, flow[None])
-    return optimum._replace(term=term, model=model, spectrum=spectrum, prior=prior)
+    term = bind(optimum.frames, preset, grid, stored=False)
+    fitted = solve_map(term, preset.prior, flow[None], grid, [Stage(steps=0, iterations=0)])
+    return replace(Optimum.of(fitted, optimum.frames), converged=optimum.converged)
 
 
 def solve_jointly(window: Window, moving: bool, presets: Sequence[Preset]) -> list[Optimum]:
     """The optima of tied pairs. Each keeps its own prior, and is told what the others did."""
-    grid, basis = window.grid, Basis(window, moving)
-    optima = list(map(_on_grid, window.optima, presets, repeat(grid), window.flows))
-    flows, fields, holes = basis.filled()
-    schedule = next(row for most, row in ITERATIONS.items() if math.prod(grid.size) <= most)
-    for done, iterations in enumerate(schedule):
-        models = [
-            each.term.linearise(flow[None]) if done else each.model.about(flow[None])
-            for each, flow in zip(optima, flows, strict=True)
-        ]
-        whole = _summed(basis, models, basis.coefficients(flows, None if done else fields))
-        modes = _fit(presets[0].prior, whole, window)
-        resolvents = [mode.prior.resolvent(whole.mean_curvature[0], grid) for mode in modes]
-        found = gauss_newton_step(whole, partial(_mode_by_mode, resolvents), iterations).value
-        flows = flows + basis((found - whole.point)[0])
-    variances = mix(basis.modes.square(), torch.cat([_variance(*mode, grid) for mode in modes]))
+    grid, basis, preset = window.grid, Basis(window, moving), presets[0]
+    pairs = zip(window.optima, presets, window.flows, strict=True)
+    optima = [_on_grid(optimum, own, grid, flow) for optimum, own, flow in pairs]
+    flows, coefficients, holes = basis.filled()
+    typical = window.typical._replace(response=window.spectra.response.mean(0, keepdim=True))
+    term = _Pairs(optima, flows, typical.response, preset.prior.exact) @ basis
+    prior = OverTime(preset.prior, typical, coefficients, optima[len(optima) // 2].prior)
+    row = next(row for most, row in ITERATIONS.items() if math.prod(grid.size) <= most)
+    start, schedule = torch.zeros_like(coefficients), list(map(preset.quadratic_stage, row))
+    found = solve_map(term, prior, start, grid, schedule)
+    flows, modes = flows + basis(found.mean), found.prior
+    assert isinstance(modes, Modes)
+    variances = mix(
+        basis.modes.square(), torch.cat(list(map(_variance, modes.priors, modes.spectra)))
+    )
     known, solved = grid.to_pixels(holes) > 0.5, []
     for k, each in enumerate(optima):
-        left = _left(each, variances[k], moving).clamp_min(1 / len(optima))
-        solved.append(each._replace(flow=flows[k, None], pooled=Pooled(left, left, known[k, None])))
+        ratio = _variance_ratio(each, variances[k], moving).clamp_min(1 / len(optima))
+        pooled = Pooled(ratio, ratio, known[k, None])
+        solved.append(replace(each, mean=flows[k, None], pooled=pooled))
     return solved

@@ -4,6 +4,7 @@ The windows depend on the number of pairs alone, so any block can be solved apar
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -11,12 +12,11 @@ import torch
 
 from ...images.frames import Frames
 from ..footprint import HELD
-from ..pair import Optimum
+from ..pair import Optimum, bind
 from ..readout import Extras, as_estimate, read_out
 from ..result import FlowEstimate
 from ..task import Task, solving
 from .acceleration import material_acceleration
-from .deferred import Deferred
 from .joint import solve_jointly
 from .ties import Window, tied_groups
 
@@ -51,7 +51,7 @@ def window_bytes(count: int) -> int:
 
 def _alone(task: Task) -> Optimum:
     optimum = task.solve()
-    return optimum._replace(term=Deferred(optimum.frames, task.parts, optimum.grid))
+    return replace(optimum, term=bind(optimum.frames, task.parts, optimum.grid, stored=False))
 
 
 def _tied(steps: Sequence[Step], optima: Sequence[Optimum]) -> list[Optimum]:
@@ -102,8 +102,8 @@ class Sliding:
         for index, step, optimum in zip(run, steps, _tied(steps, optima), strict=True):
             if index in needed:
                 extras = Extras(self.uncertainty and index in block)
-                left = 1.0 if optimum.pooled is None else optimum.pooled.left
-                tie = (1 - left * torch.ones_like(optimum.spectrum.noise)).flatten()
+                ratio = 1.0 if optimum.pooled is None else optimum.pooled.variance_ratio
+                tie = (1 - ratio * torch.ones_like(optimum.spectrum.noise)).flatten()
                 found[index] = read_out(step.task, optimum, extras) | {"tie": tie}
         if self.acceleration:
             self._add_acceleration(found, optima[0].frames)

@@ -7,16 +7,17 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ...core.precision import LOG_NEGLIGIBLE
+from ...core.precision import LOG_NEGLIGIBLE, VANISHING
 from ...core.shapes import corner, sample_mean, squared_length
-from ...images.agreement import measured_cells
+from ...images.agreement import frames_support
 from ...ops.grids.borders import pad_to, taper
 from ...ops.grids.flow_grid import FlowGrid
 from ...ops.interpolation.resample import resample
 from ...ops.interpolation.transport import Link, links, look_up, sources
 from ...ops.spectral.fourier import from_fourier, to_fourier
 from ...ops.spectral.wavenumbers import squared_wavenumber
-from ...priors.whittle_flow import WINDOW_EDGE, FlowSpectrum
+from ...priors.whittle_flow import WINDOW_EDGE
+from ...solvers.spectrum import FlowSpectrum
 from ..pair import Optimum
 
 BAND = 0.5  # of the cutoff: neighbours are compared on the finest eddies that each sees clearly
@@ -27,7 +28,6 @@ COMPRESSIBLE = 0.01  # the divergent share from which the divergence is carried 
 # Paths from the middle of a group may shear the fluid by this much (RMS), and may take it this
 # share of the way across the padding. Further out, its eddies no longer fit the middle's cells.
 MOST_STRAIN, MOST_TRAVEL = 1.6, 0.75
-TINY = 1e-20  # keeps ratios finite on blank frames
 
 
 def eddies(fields: Tensor, seen: Tensor, grid: FlowGrid, wavenumber: Tensor) -> Tensor:
@@ -55,10 +55,10 @@ class Window(NamedTuple):
     @classmethod
     def of(cls, optima: Sequence[Optimum]) -> Self:
         grid = max((each.grid for each in optima), key=lambda grid: grid.torus.shape)
-        flows = torch.cat([resample(each.flow, each.grid.torus, grid.torus) for each in optima])
+        flows = torch.cat([resample(each.mean, each.grid.torus, grid.torus) for each in optima])
         seen = [
-            measured_cells(each.frames, grid, flow[None], each.spectrum)
-            for each, flow in zip(optima, flows, strict=True)
+            frames_support(o.frames, grid, flow[None], o.spectrum.expected_error(), grid.cover)[0]
+            for o, flow in zip(optima, flows, strict=True)
         ]
         cells = flows / flows.new_tensor(grid.torus.spacing[::-1]).view(2, 1, 1)
         known = pad_to(torch.cat(seen).to(flows), grid.torus.shape)
@@ -89,7 +89,7 @@ def _evidence(window: Window, curls: Tensor, index: int, moving: bool) -> float:
     curl, seen = (look_up(later, window.links[index].forth) if moving else later).split(1, 1)
     seen, band = seen * window.seen[index], BAND * window.spectra.cutoff[index : index + 2].max()
     first, second = eddies(torch.cat([curls[index, None], curl]), seen, grid, band)
-    correlation = (first * second).sum() / (first.norm() * second.norm() + TINY)
+    correlation = (first * second).sum() / (first.norm() * second.norm() + VANISHING)
     z = math.atanh(min(abs(float(correlation)), 1 - 1e-6))
     modes = float(seen.sum() * band**2) * math.prod(grid.torus.spacing) / (4 * math.pi)
     chance = CHANCE / max(math.sqrt(modes), FEWEST_WAVES)
@@ -104,7 +104,7 @@ def _reach(window: Window) -> list[float]:
         slope.split(1, 1) for slope in torch.gradient(flows, spacing=grid.torus.spacing, dim=(2, 3))
     )
     strain, speed = (
-        (sample_mean(squares * seen) / (sample_mean(seen) + TINY)).sqrt().flatten()
+        (sample_mean(squares * seen) / (sample_mean(seen) + VANISHING)).sqrt().flatten()
         for squares in ((ux - vy).square() + (uy + vx).square(), squared_length(flows, 1))
     )
     gap = min(period - n for period, n in zip(grid.torus.period, grid.size, strict=True))

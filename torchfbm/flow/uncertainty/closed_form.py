@@ -13,21 +13,20 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.cache import cached
+from ...core.precision import VANISHING
 from ...core.shapes import size_of
 from ...ops.grids.borders import shifted, surround
 from ...ops.grids.torus import Torus
 from ...ops.spectral.filters import binomial_blur, block_mean, enlarge
 from ...ops.spectral.octave_filter import OctaveFilter
 from ...ops.spectral.wavenumbers import below_nyquist, mode_count, squared_wavenumber
-from ...solvers.quadratic import Quadratic
-from ...terms.base import JITTER, probe_axes
+from ...solvers.quadratic import JITTER, Quadratic, probe_axes
 
 # The window and the discount were fitted for the result to match that of many draws.
 WINDOW = 1.1  # radians in one of a level's cells, for its longest waves; more narrows the window
 ONE_SIDED = 0.24  # times the squared change of log curvature across two cells
 BANDS, FINEST_BANDS = 2, 4  # on a level, which holds an octave; the finest holds all shorter waves
 LEAST_GAIN = 1e-6  # keeps the precision finite and above 0
-TINY = 1e-14  # keeps determinants above 0
 
 
 class _Bands(NamedTuple):
@@ -65,7 +64,7 @@ def _one_part(precision: Tensor, curvature: Tensor) -> Tensor:
     """
     diagonal = precision + curvature[:, :2]
     xx, yy = diagonal.split(1, 1)
-    root = (xx * yy - curvature[:, 2:].square()).clamp_min(TINY).sqrt()
+    root = (xx * yy - curvature[:, 2:].square()).clamp_min(VANISHING).sqrt()
     return (diagonal.flip(1) + root) / (root * (xx + yy + 2 * root))
 
 
@@ -77,7 +76,9 @@ def _band_variance(gain: Tensor, curvature: Tensor) -> Tensor:
     # As far as both parts are equally free, they make up a flow of two independent components.
     looser, tighter = precision.aminmax(dim=1, keepdim=True)
     diagonal = tighter + curvature[:, :2]
-    both = diagonal.flip(1) / (diagonal.prod(1, True) - curvature[:, 2:].square()).clamp_min(TINY)
+    both = diagonal.flip(1) / (diagonal.prod(1, True) - curvature[:, 2:].square()).clamp_min(
+        VANISHING
+    )
     return _one_part(looser, curvature) - _one_part(tighter, curvature) + both
 
 
@@ -105,7 +106,7 @@ def _pyramid(model: Quadratic, depth: int) -> list[Tensor]:
     return [_discounted(level) for level in levels]
 
 
-def local_spread(model: Quadratic, wiener: OctaveFilter) -> Tensor:
+def local_variance(model: Quadratic, wiener: OctaveFilter) -> Tensor:
     """The diagonal of (J + R)⁻¹ on the cells, (B, 2, ...), times the mean of the curvature J.
 
     `wiener` is the Wiener filter of the prior R, for that mean.

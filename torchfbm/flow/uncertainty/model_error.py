@@ -1,4 +1,4 @@
-"""Errors that the Gaussian model of the posterior leaves out. Each function gives a variance.
+"""Model error: what the Gaussian model of the posterior leaves out, as variances.
 
 The constants were fitted together, for the intervals to cover 95% on scenes of every kind.
 """
@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ...core.shapes import corner, sample_mean, size_of, squared_length
 from ...ops.spectral.filters import block_mean, enlarge, gaussian_blur, local_mean
-from ...terms.base import probe_axes
-from ...terms.particles import Account
+from ...solvers.quadratic import probe_axes
+from ...solvers.term import Sum
+from ...terms.particles import ParticleReport
 from ..pair import Optimum
 from .locking import slopes
 
@@ -21,7 +22,7 @@ STEEP = 0.08  # the squared gradient from which features tear
 TEARING, MOST_TORN = 8.0, 0.5  # pixels of error for each unit beyond that, and at most
 TEXTURE_BLUR, FAINT = 4.0, 0.5  # pixels, and the share of the mean texture below which it is faint
 FAINT_REACH = 16.0  # pixels, over which the flow's gradient may go on unseen where there is none
-MOST_UNSEEN = 1.0  # pixels of error from that; wide gaps have their own allowance
+MOST_UNSEEN = 1.0  # pixels of error from that; wide gaps have an error of their own
 NARROWEST_GAP = 4.0  # pixels; the posterior itself covers narrower ones
 GAP_BLOCK = 4  # pixels a side
 GAP_FACTOR = 4  # on the variance about a local mean, which understates that across a gap
@@ -48,9 +49,12 @@ def _power(derivatives: Tensor, periodic: bool) -> Tensor:
 
 
 def _unseen(optimum: Optimum, slope: Tensor) -> Tensor:
-    """Where the texture is faint, a gradient may go on unseen."""
+    """Where the texture is faint, a gradient may go on unseen, unless given vectors show it."""
     faint = FAINT_REACH * (1 - _texture(optimum) / FAINT).clamp(0, 1)
-    return (optimum.grid.blend_to_pixels(faint**2) * slope).clamp_max_(MOST_UNSEEN**2)
+    unseen = (optimum.grid.blend_to_pixels(faint**2) * slope).clamp_max_(MOST_UNSEEN**2)
+    others = Sum(term for term in optimum.term.summands if not term.informs)
+    given = others.support(optimum.mean, optimum.spectrum, optimum.grid.size)
+    return unseen if given is None else unseen.masked_fill_(given.measured, 0)
 
 
 def _torn(slope: Tensor) -> Tensor:
@@ -69,14 +73,18 @@ def hidden_detail(optimum: Optimum, flow: Tensor) -> Tensor:
 
 
 def between_spots(
-    optimum: Optimum, variance: Tensor, flow: Tensor, measured: Tensor, accounts: list[Account]
+    optimum: Optimum,
+    variance: Tensor,
+    flow: Tensor,
+    measured: Tensor,
+    reports: list[ParticleReport],
 ) -> Tensor:
     """The same for rigid spots, which have no size and do not lock, given their `variance`."""
     first, periodic = slopes(flow), optimum.grid.periodic
     slope, bend = (_power(d, periodic) for d in (first, torch.cat([*map(slopes, first)])))
-    spotted = measured * torch.stack([account.weight for account in accounts])[:, None]
+    spotted = measured * torch.stack([report.weight for report in reports])[:, None]
     share = sample_mean(spotted)
-    counts = share.new_tensor([len(account.particles) + 1 for account in accounts]).view_as(share)
+    counts = share.new_tensor([len(report.particles) + 1 for report in reports]).view_as(share)
     area = share * spotted[0].numel() / counts
     return (
         SHARED_VARIANCE * sample_mean(variance * spotted) / share.clamp_min(1e-9)

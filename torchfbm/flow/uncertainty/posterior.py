@@ -1,4 +1,4 @@
-"""The Gaussian approximation of the posterior at the optimum: its draws and its spread."""
+"""The Gaussian approximation of the posterior at the optimum: its draws and its variance."""
 
 import math
 from collections.abc import Iterator
@@ -11,9 +11,10 @@ from ...ops.grids.torus import Torus
 from ...ops.spectral.filters import gaussian_blur
 from ...ops.spectral.wavenumbers import below_nyquist
 from ...solvers.cg import conjugate_gradient
-from ...terms.base import pointwise_root
+from ...solvers.quadratic import root_of
+from ...terms.spots.term import particle_reports
 from ..pair import Optimum
-from .closed_form import local_spread
+from .closed_form import local_variance
 from .locking import LEAST_BIAS, peak_locking
 from .model_error import between_spots, gap_error, hidden_detail
 
@@ -34,21 +35,18 @@ def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]
     Scales finer than the flow's grid are drawn from the prior.
     """
     grid, prior, model = optimum.grid, optimum.prior, optimum.model
-    cells, pixels, shift = grid.torus, grid.pixels, model.mean_curvature
-    (resolvent, from_prior, _), amplitude = prior.sampler(shift, grid), prior.amplitude(shift, grid)
-    scattered = getattr(model, "root", None)
-    from_data = scattered or pointwise_root(model, cells)
-    effort = SCATTERED_EFFORT if scattered else EFFORT
-    finer = 1 - below_nyquist(pixels.shape, cells.shape, shift.dtype, shift.device)
-    unresolved = prior.filter(
-        lambda r, q: (q / r).sqrt() * finer * (cells != pixels), pixels, shift
-    )
-    variance = optimum.spectrum.noise * shift  # turns the objective into a log-probability
+    cells, pixels, curvature = grid.torus, grid.pixels, model.mean_curvature
+    (resolvent, from_prior, _), amplitude = prior.sampler(curvature), prior.amplitude(curvature)
+    from_data, effort = root_of(model, cells), SCATTERED_EFFORT if model.root else EFFORT
+    finer = 1 - below_nyquist(pixels.shape, cells.shape, curvature.dtype, curvature.device)
+    unresolved = prior.filter(lambda r, q: (q / r).sqrt() * finer * (cells != pixels), pixels)
+    variance = optimum.spectrum.noise * curvature  # turns the objective into a log-probability
 
-    def white(torus: Torus) -> Tensor:
-        shape = (*optimum.flow.shape[:2], *torus.shape)
-        noise = torch.randn(shape, generator=generator, device=generator.device).to(optimum.flow)
-        return noise * (variance / math.prod(torus.spacing)).sqrt()
+    def white(torus: Torus, components: int = optimum.mean.shape[1]) -> Tensor:
+        shape = (len(optimum.mean), components, *torus.shape)
+        noise = torch.randn(shape, generator=generator, device=generator.device).to(optimum.mean)
+        deviation = (variance / math.prod(torus.spacing)).sqrt()
+        return noise * deviation.view(-1, *[1] * (noise.ndim - 1))
 
     while True:
         start = from_prior(white) + resolvent(from_data(white))
@@ -65,38 +63,39 @@ def _drawn_variance(optimum: Optimum, generator: torch.Generator) -> Tensor:
 
 def _closed_variance(optimum: Optimum) -> Tensor:
     """Nearly the variance of `deviations`, without drawing any."""
-    grid, prior, shift = optimum.grid, optimum.prior, optimum.model.mean_curvature
-    spread = local_spread(optimum.model, prior.wiener_filter(shift, grid.torus))
+    grid, prior, curvature = optimum.grid, optimum.prior, optimum.model.mean_curvature
+    ratio = local_variance(optimum.model, prior.wiener_filter(curvature))
     variance = grid.blend_to_pixels(
-        spread * (optimum.spectrum.noise / math.prod(grid.torus.spacing))
+        ratio * (optimum.spectrum.noise / math.prod(grid.torus.spacing))
     )
     patch = Torus.of((PATCH, PATCH))
     cells = tuple(round(PATCH / n) for n in grid.torus.spacing)
     if cells == patch.shape:
         return variance
-    finer = 1 - below_nyquist(patch.shape, cells, shift.dtype, shift.device)
-    impulse = shift.new_zeros(len(shift), 2, *patch.shape)
+    finer = 1 - below_nyquist(patch.shape, cells, curvature.dtype, curvature.device)
+    impulse = curvature.new_zeros(len(curvature), 2, *patch.shape)
     impulse[:, 0, 0, 0] = 1
-    unresolved = prior.filter(lambda r, q: q / r * finer, patch, shift)(impulse)[:, :1, :1, :1]
-    scale = optimum.spectrum.noise * shift * unresolved.clamp_min(0)
-    return variance.addcmul_(prior.amplitude(shift, grid).square(), scale)
+    unresolved = prior.filter(lambda r, q: q / r * finer, patch)(impulse)[:, :1, :1, :1]
+    scale = optimum.spectrum.noise * curvature * unresolved.clamp_min(0)
+    return variance.addcmul_(prior.amplitude(curvature).square(), scale)
 
 
 def standard_deviation(
     optimum: Optimum, flow: Tensor, measured: Tensor, generator: torch.Generator
 ) -> Tensor:
-    """The posterior's spread about `flow`, with allowances for what the model leaves out."""
+    """The standard deviation of `flow`: the posterior's, plus the model error."""
     periodic, plane = optimum.grid.periodic, flow.shape[1] == 2
     variance = _closed_variance(optimum) if plane else _drawn_variance(optimum, generator)
-    variance *= optimum.prior.sampler(optimum.model.mean_curvature, optimum.grid).shortfall
-    allowance = hidden_detail(optimum, flow)
+    variance *= optimum.prior.sampler(optimum.model.mean_curvature).inflation
+    model_error = hidden_detail(optimum, flow)
     locking = peak_locking(flow, measured, periodic)
     if optimum.pooled is not None:
-        variance, allowance = optimum.pooled.left * variance, optimum.pooled.hidden * allowance
+        variance *= optimum.pooled.variance_ratio
+        model_error *= optimum.pooled.error_ratio
         locking = (LOCKING_LEFT * locking).clamp_min(LEAST_BIAS**2)
-    allowance += locking
-    if accounts := optimum.term.accounts():
-        own = between_spots(optimum, variance, flow, measured, accounts)
-        allowance.lerp_(own, torch.stack([account.weight for account in accounts])[:, None] ** 2)
-    variance += allowance
+    model_error += locking
+    if reports := particle_reports(optimum.term):
+        own = between_spots(optimum, variance, flow, measured, reports)
+        model_error.lerp_(own, torch.stack([report.weight for report in reports])[:, None] ** 2)
+    variance += model_error
     return variance.add_(gap_error(flow, measured, periodic)).sqrt_()

@@ -24,40 +24,51 @@ def _lagrange(phase: Tensor, taps: int) -> Tensor:
 
 
 class Points:
-    """Points at `places`, (d, n): pixels from the first pixel's centre, in the order x, y, z.
+    """The linear map from a `batch` of fields, (B, C, *shape), to their values at points, (C, n).
 
-    Each reads `taps` cells along every axis; 2 is linear interpolation. `samples`, (n,), tells
-    which field of a batch each point reads, if not the first.
+    `places`, (d, n), are pixels from the first pixel's centre, in the order x, y, z. `samples`,
+    (n,), tells which field each point reads, if not the first. A point reads `taps` cells along
+    every axis; 2 is linear interpolation. Near a border those lie to one side, unless it `wraps`.
     """
 
     def __init__(
-        self, places: Tensor, torus: Torus, taps: int, samples: Tensor | None = None
+        self,
+        places: Tensor,
+        torus: Torus,
+        taps: int,
+        samples: Tensor | None = None,
+        batch: int = 1,
+        wraps: bool = True,
     ) -> None:
-        weights = torch.ones_like(places[:1])
-        index = torch.zeros_like(weights, dtype=torch.long) if samples is None else samples[None]
+        self.samples = torch.zeros_like(places[0], dtype=torch.long) if samples is None else samples
+        weights, index = torch.ones_like(places[:1]), self.samples[None]
         nodes = index.new_tensor(_nodes(taps))[:, None]
         for x, spacing, cells in zip(places.flip(0), torus.spacing, torus.shape, strict=True):
             x = (x + 0.5) / spacing - 0.5
-            weights = (weights[:, None] * _lagrange(x - x.floor(), taps)).flatten(0, 1)
-            index = (index[:, None] * cells + (x.floor().long() + nodes) % cells).flatten(0, 1)
-        self.torus, self.weights, self.index = torus, weights, index.flatten()
+            base = x.floor() if wraps else x.floor().clamp(taps // 2 - 1, cells - 1 - taps // 2)
+            weights = (weights[:, None] * _lagrange(x - base, taps)).flatten(0, 1)
+            index = (index[:, None] * cells + (base.long() + nodes) % cells).flatten(0, 1)
+        self.torus, self.weights, self.index, self.batch = torus, weights, index.flatten(), batch
 
-    def read(self, field: Tensor) -> Tensor:
-        """The values, (C, n), of a `field`, (B, C, *shape)."""
+    @property
+    def gain(self) -> float:
+        return len(self.samples) / (self.batch * math.prod(self.torus.period))
+
+    def __call__(self, field: Tensor) -> Tensor:
         rows = field.transpose(0, 1).flatten(1)
         around = rows.gather(1, self.index.expand(len(rows), -1))
         return (around.unflatten(1, self.weights.shape) * self.weights).sum(1)
 
-    def spread(self, values: Tensor, batch: int = 1) -> Tensor:
-        """The transpose of `read`, as a mean over each cell."""
+    def adjoint(self, values: Tensor) -> Tensor:
+        """The `values` spread over the cells, as a mean over each."""
         shares = (values / math.prod(self.torus.spacing))[:, None] * self.weights
-        rows = values.new_zeros(len(values), batch * math.prod(self.torus.shape))
+        rows = values.new_zeros(len(values), self.batch * math.prod(self.torus.shape))
         rows.scatter_add_(1, self.index.expand(len(rows), -1), shares.flatten(1))
-        return rows.unflatten(1, (batch, *self.torus.shape)).transpose(0, 1)
+        return rows.unflatten(1, (self.batch, *self.torus.shape)).transpose(0, 1)
 
 
 def whiten_spread(field: Tensor, taps: int) -> Tensor:
-    """A `field` that `Points.spread` made, filtered so that independent values give white noise."""
+    """A `field` that `Points.adjoint` made, filtered so that independent values look white."""
     shape, like = tuple(field.shape[2:]), (field.dtype, field.device)
     weights = _lagrange((torch.arange(PHASES).to(field) + 0.5) / PHASES, taps)
     products, spectrum = weights @ weights.T / PHASES, to_fourier(field)

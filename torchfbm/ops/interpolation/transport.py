@@ -113,7 +113,7 @@ class Transport:
         """`flows` at the common time, each carried to its own."""
         return flows
 
-    def transpose(self, flows: Tensor) -> Tensor:
+    def adjoint(self, flows: Tensor) -> Tensor:
         """Of `carry`."""
         return flows
 
@@ -130,21 +130,25 @@ class AlongPaths(Transport):
         owners = torch.arange(len(paths), device=inward.device)
         owners = owners.repeat_interleave(math.prod(torus.shape))
         self.points = Points(
-            positions(inward).transpose(0, 1).flatten(1), Torus.of(torus.shape), 2, owners
+            positions(inward).transpose(0, 1).flatten(1),
+            Torus.of(torus.shape),
+            2,
+            owners,
+            len(paths),
         )
 
     def gather(self, fields: Tensor, mode: str = "bilinear") -> Tensor:
         return look_up(fields, self.outward, mode)
 
     def scatter(self, fields: Tensor) -> Tensor:
-        return self.points.read(fields).unflatten(1, (-1, *self.torus.shape)).transpose(0, 1)
+        return self.points(fields).unflatten(1, (-1, *self.torus.shape)).transpose(0, 1)
 
     def carry(self, flows: Tensor) -> Tensor:
         fields = sources(flows, self.torus, self.count)
         return induced(self.scatter(fields).sub_(fields), self.torus).add_(flows)
 
-    def transpose(self, flows: Tensor) -> Tensor:
+    def adjoint(self, flows: Tensor) -> Tensor:
         derive, induce = (s[: self.count] for s in _symbols(self.torus, flows.dtype, flows.device))
         fields = _apply(flows, induce)
-        moved = self.points.spread(fields.transpose(0, 1).flatten(1), len(flows)).sub_(fields)
+        moved = self.points.adjoint(fields.transpose(0, 1).flatten(1)).sub_(fields)
         return _apply(moved, derive.transpose(0, 1)).add_(flows)

@@ -42,9 +42,19 @@ def _filter(flow: Tensor, direction: Tensor, across: Tensor | None, change: Tens
     return from_fourier(add_product(spectrum, along, change), size_of(flow))
 
 
-def helmholtz_filter(across: Tensor, along: Tensor, torus: Torus) -> Callable[[Tensor], Tensor]:
-    """The operator with one symbol across k, on the divergence-free part, and another along k."""
+def helmholtz_filter(
+    across: Tensor, along: Tensor, torus: Torus, components: int | None = None
+) -> Callable[[Tensor], Tensor]:
+    """The operator with one symbol across k, on the divergence-free part, and another along k.
+
+    `components` beyond one for each axis point out of the grid, and so lie across k. With fewer, a
+    field has no divergence to speak of.
+    """
     direction = unit_wavevector(torus, across.real.dtype, across.device)
+    if components and components != (ndim := len(direction)):
+        spanning = direction[: ndim if components > ndim else 0]
+        rest = direction.new_zeros(components - len(spanning), *direction.shape[1:])
+        direction = torch.cat([spanning, rest])
     across = across.to(direction.dtype)
     return partial(_filter, direction=direction, across=across, change=(along - across) * direction)
 

@@ -14,6 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...core.precision import TINY
 from ...images.spots import Shape
 from ...solvers.blocks import inverse
 from .equations import Equations
@@ -30,7 +31,6 @@ RIDGE = 1e-3  # of the diagonal, for frames that cannot tell two shared numbers 
 # How many times over the even spread of the centres counts. Under noise, least squares alone finds
 # small spots too narrow, and more of them do not cure that.
 EVENNESS = 50.0
-TINY = 1e-12
 
 
 class Calibration(NamedTuple):

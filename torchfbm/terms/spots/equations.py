@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.precision import TINY
 from ...images.spots import Windows
 from ...solvers.blocks import diagonal, inverse, plus_diagonal, sweep, times
 from ...solvers.cg import conjugate_gradient
@@ -22,7 +23,6 @@ RIDGE = 1e-3  # the same where nothing is stepped, so that float32 keeps a block
 CLIPPED = 3.0  # times the noise, from which a residual counts less towards what all spots share
 UNSEEN = 0.5  # pixels; the error of a displacement of which the frames show nothing
 MOST_OVERLAP = 5.0  # see `_overlap`
-TINY = 1e-12
 
 
 class Drawn(NamedTuple):

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...core.precision import TINY
 from ...core.shapes import Size
 from ...images.contrast import BACKGROUND_WIDTH, cap_intensity, unit_range
 from ...images.frames import Frames
@@ -22,7 +23,6 @@ LEAST_PEAK = 0.25  # of the brightest pixel, for that peak
 MOST_SAMPLED = 2**17  # pixels of a frame, for a quantile
 SAME_SCENE = 0.9  # the correlation of colour channels; less means that they show different spots
 DARK_BLOCK, DARK_BLUR = 8, 1.5  # pixels and blocks, over which the darkest grey is the background
-TINY = 1e-12
 
 
 class Exposure(NamedTuple):
@@ -111,8 +111,8 @@ def expose(frames: Frames, index: int) -> Exposure:
     # In frames with very few spots the quantile is the background's.
     peak = peak.maximum(LEAST_PEAK * light.amax(1)).clamp_min(TINY).view(2, 1, 1, 1)
     grey, darkest = grey / peak, darkest / peak
-    if frames.still is not None:  # the darker of the two frames shows what stands still
-        grey = grey - frames.still[index] * (grey - darkest).amin(0)
+    if frames.static is not None:  # the darker of the two frames shows what stands still
+        grey = grey - frames.static[index] * (grey - darkest).amin(0)
     shares = grey.new_tensor([[-frames.before], [1 - frames.before]])
     return Exposure(grey[:, 0], usable[:, 0], saturated, darkest[:, 0], shares, frames.periodic)
 

@@ -9,13 +9,13 @@ from ...images.spots import Windows
 from ...ops.grids.flow_grid import FlowGrid
 from ...ops.interpolation.points import Points
 from ...ops.spectral.filters import gaussian_blur
+from ..scattered import TAPS
 from .calibration import calibrate
 from .detection import find_spots, merge_spots
 from .equations import CLIPPED, Drawn, Equations, Measurement
 from .exposure import Exposure
 from .population import FLUX, LOG_WIDTH, MOTION, NUMBERS, PLACE, TO_DEVIATION, Population, clamp
 
-TAPS = 4  # cells along each axis, from which the flow at a spot is interpolated
 # The time of a round is bounded, at some cost to crowded frames. Work is counted in pixels visited.
 BUDGET = 135  # for each pixel of the frame
 SPARE_PIXELS = 80_000  # added to the frame's, since a small frame is quick anyway
@@ -134,7 +134,7 @@ class SpotFit:
         if not last:
             self._add_spots(grid.to_pixels(flow)[0])
         if self.enough:
-            carried = Points(self.spots[PLACE], grid.torus, TAPS).read(flow)
+            carried = Points(self.spots[PLACE], grid.torus, TAPS)(flow)
             self._fit_spots(carried + self._offset, jitter)
         if not self.enough:
             return
@@ -142,7 +142,7 @@ class SpotFit:
         self._fit_noise()
         self._fit_background()
         self.points = Points(self.spots[PLACE], grid.torus, TAPS)
-        equations = self._equations(self.points.read(flow) + self._offset, jitter)
+        equations = self._equations(self.points(flow) + self._offset, jitter)
         displacement = self.spots[MOTION]
         if not last:
             self.population, change, offset = calibrate(equations, self.population, self.spots)

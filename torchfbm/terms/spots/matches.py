@@ -7,8 +7,8 @@ from torch import Tensor
 from ...solvers.blocks import diagonal
 from ..particles import Particles
 from .fit import SpotFit
-from .judge import IN_USE
 from .population import FLUX, LOG_WIDTH, PLACE
+from .selection import IN_USE
 from .tracks import Tracks
 
 LEAST_LIGHT = 0.25  # of a spot's mean flux; with less in one frame, it has left the sheet or view

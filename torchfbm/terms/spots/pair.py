@@ -5,12 +5,12 @@ from torch import Tensor
 from ...images.frames import Frames
 from ...ops.grids.flow_grid import FlowGrid
 from ...ops.interpolation.spline import sample_linear
-from ..particles import Account
+from ..particles import ParticleReport
 from .exposure import channels_agree, expose, spot_width
 from .fit import SpotFit
-from .judge import Judge
 from .matches import DIAMETER, matched, no_particles
 from .population import NARROWEST, PLACE, WIDEST
+from .selection import ModelSelection
 from .tracks import Tracks
 
 OPENING_ROUNDS = 2  # along the first flow, before the spots are first judged
@@ -24,59 +24,59 @@ LEAST_SHARE = 0.2  # of the texture; with less, the spots are no guide to the pr
 class SpottedPair:
     """Pair `index` of the `frames`. `refusal` tells why its spots are not used, if they are not.
 
-    `weight`, (H, W), is how much they count at each pixel. The methods get the state of the solve
-    in `flow` and `doubt`, which `Tracks` explains, and in `left` the rounds still to come.
+    `weight`, (H, W), is how much they count at each pixel. The methods get the solve's `flow`,
+    its posterior `variance` in pixels², and the number of rounds that are `left`.
     """
 
     tracks: Tracks
 
     def __init__(
-        self, frames: Frames, index: int, grid: FlowGrid, flow: Tensor, doubt: float, left: int
+        self, frames: Frames, index: int, grid: FlowGrid, flow: Tensor, variance: float, left: int
     ) -> None:
         self.grid, self.weight = grid, flow.new_zeros(grid.size)
-        self.refusal = self._open(frames, index, flow, doubt)
+        self.refusal = self._open(frames, index, flow, variance)
         if not self.refusal:
-            self._track(FIRST_JITTER, doubt, left)
+            self._track(FIRST_JITTER, variance, left)
 
-    def _open(self, frames: Frames, index: int, flow: Tensor, doubt: float) -> str:
+    def _open(self, frames: Frames, index: int, flow: Tensor, variance: float) -> str:
         if len(frames.size) != 2:
             return "spots are modelled in plane frames only"
         if not channels_agree(frames, index):
             return "the channels show different scenes"
         exposure = expose(frames, index)
-        self.judge = Judge(exposure, self.grid.to_pixels(flow)[0])
-        exposure = exposure._replace(usable=exposure.usable * (self.judge.likely > 0))
-        if self.judge.share(self.judge.likely) < LEAST_SHARE:
+        self.selection = ModelSelection(exposure, self.grid.to_pixels(flow)[0])
+        exposure = exposure._replace(usable=exposure.usable * (self.selection.likely > 0))
+        if self.selection.share(self.selection.likely) < LEAST_SHARE:
             return "the frames show no separate spots"
         if (width := spot_width(exposure)) > WIDEST:
             return f"the spots are over {DIAMETER * WIDEST:.0f} px wide"
         self.fit = SpotFit(exposure, max(width, NARROWEST))
         for _ in range(OPENING_ROUNDS):
-            self.fit.improve(flow, self.grid, LOOSE + (2 * doubt) ** 0.5)
+            self.fit.improve(flow, self.grid, LOOSE + (2 * variance) ** 0.5)
             if not self.fit.enough:
                 return "the frames show too few spots"
         return ""
 
-    def _track(self, jitter: float, doubt: float, left: int) -> None:
+    def _track(self, jitter: float, variance: float, left: int) -> None:
         fit = self.fit
-        self.weight = self.judge.weight(fit.drawn, PATIENCE ** min(left, PATIENT_ROUNDS))
-        if not fit.enough or self.judge.share(self.weight) < LEAST_SHARE:
+        self.weight = self.selection.weight(fit.drawn, PATIENCE ** min(left, PATIENT_ROUNDS))
+        if not fit.enough or self.selection.share(self.weight) < LEAST_SHARE:
             self.weight.zero_()
             self.refusal = "spots explain the frames no better"
             return
         places = fit.spots[None, PLACE, None]
         weights = sample_linear(self.weight[None, None], places, self.grid.periodic).flatten()
-        self.tracks = Tracks(fit.points, fit.measurement, weights, jitter, doubt)
+        self.tracks = Tracks(fit.points, fit.measurement, weights, jitter, variance)
 
-    def improve(self, flow: Tensor, doubt: float, left: int) -> None:
+    def improve(self, flow: Tensor, variance: float, left: int) -> None:
         """One round, along the `flow` that was fitted to `tracks`."""
         jitter = self.tracks.fit_jitter(flow)
         self.fit.improve(flow, self.grid, jitter, last=not left)
-        self._track(jitter, doubt, left)
+        self._track(jitter, variance, left)
 
-    def account(self) -> Account:
+    def report(self) -> ParticleReport:
         if self.refusal:
             particles = no_particles(self.weight, self.weight.ndim)
-            return Account(self.weight, 0.0, self.refusal, particles)
+            return ParticleReport(self.weight, 0.0, self.refusal, particles)
         particles = matched(self.fit, self.tracks)
-        return Account(self.weight, self.judge.share(self.weight), "", particles)
+        return ParticleReport(self.weight, self.selection.share(self.weight), "", particles)

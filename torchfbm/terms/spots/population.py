@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ...core.precision import TINY
 from ...images.spots import Shape
 
 NUMBERS = 8
@@ -26,7 +27,6 @@ SPREADS, WOBBLES, FLICKERS = (0.04, 0.3), (0.004, 0.1), (0.004, 1.0)
 TAILS = 4.0  # degrees of freedom of the Student priors; fewer let go of an odd spot sooner
 TO_DEVIATION = 1.4826  # from a Gaussian's median absolute value
 LEAST_DETERMINED = 0.01  # see `refit`
-TINY = 1e-12
 
 
 def clamp(value: float, limits: tuple[float, float]) -> float:

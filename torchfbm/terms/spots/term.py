@@ -7,20 +7,24 @@ the flow are fitted in turns. That takes a first flow within a spot's width of t
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from ...images.frames import Frames
 from ...ops.grids.flow_grid import FlowGrid
-from ..base import DataModel, DataTerm, LevelTerm, Solved
+from ...solvers.quadratic import Quadratic
+from ...solvers.term import Solved, Term
+from ..binding import Binding
 from ..frame_difference import FrameDifference
-from ..particles import Account
-from .mixture import mixture
+from ..on_frames import OnFrames
+from ..particles import ParticleReport
+from .evidence import evidence
 from .pair import SpottedPair
 
 
 @dataclass(frozen=True, kw_only=True)
-class RigidSpots(DataTerm):
+class RigidSpots(Term):
     r"""The data term of `preset="best"`: particles as spots that the flow carries unstretched.
 
     Each frame is modelled as a smooth background plus Gaussian spots. The fit gives each particle a
@@ -40,36 +44,72 @@ class RigidSpots(DataTerm):
     fallback: FrameDifference = FrameDifference()
     rounds: int = 5
 
+    exact = True
+
     def __post_init__(self) -> None:
         if not isinstance(self.fallback, FrameDifference):
             raise TypeError(f"fallback must be a terms.FrameDifference(), got {self.fallback!r}")
         if type(self.rounds) is not int or self.rounds < 1:
             raise ValueError(f"rounds must be a whole number, 1 or more, got {self.rounds!r}")
 
-    def on(self, frames: Frames, grid: FlowGrid, oversampling: int) -> LevelTerm:
-        return _Opening(self.fallback.on(frames, grid, oversampling), frames)
+    @property
+    def reference(self) -> str | None:
+        return self.fallback.reference
+
+    def forward(self, frame0: Tensor, frame1: Tensor, flow: Tensor, **options: Any) -> Tensor:
+        """The cost of a flow before any spots are fitted, which only a solve does: the fallback's.
+
+        Args:
+            frame0, frame1, flow, options: as for `terms.FrameDifference`.
+
+        Returns:
+            One number: the mean over the pixels and the batch.
+        """
+        return self.fallback(frame0, frame1, flow, **options)
+
+    def bind(self, binding: Binding) -> Term:
+        return _BoundSpots(binding.frames, binding.grid, self.fallback.bind(binding), [])
 
 
-class _Opening(LevelTerm):
-    """The `fallback` alone, until its flow is solved."""
+class _BoundSpots(OnFrames):
+    """The fallback alone at first, and from the first `refit` on the evidence of the spots.
 
-    def __init__(self, fallback: LevelTerm, frames: Frames) -> None:
-        self.fallback, self.frames, self.level = fallback, frames, fallback.level
-        self.pairs: list[SpottedPair] = []
+    The rounds share their `pairs`, so the first can tell why a later one gave up.
+    """
 
-    def value(self, point: Tensor) -> Tensor:
-        return self.fallback.value(point)
+    def __init__(
+        self,
+        frames: Frames,
+        grid: FlowGrid,
+        term: Term,
+        pairs: list[SpottedPair],
+        first: tuple[Quadratic, Tensor] | None = None,  # the fallback's model and noise scale
+    ) -> None:
+        super().__init__(frames, grid)
+        self.term, self.pairs, self.first = term, pairs, first
 
-    def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> DataModel:
-        return self.fallback.linearise(point, mean_curvature)
+    def forward(self, point: Tensor) -> Tensor:
+        return self.term(point)
 
-    def refit(self, solved: Solved) -> LevelTerm | None:
-        doubts = (solved.unit * solved.spread).flatten().tolist()
-        self.pairs = [
-            SpottedPair(self.frames, index, self.level.grid, flow, doubts[index], solved.left)
-            for index, flow in enumerate(solved.flow.split(1))
-        ]
-        return mixture(self.pairs, self.level, self.linearise(solved.flow), solved.unit)
+    def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
+        return self.term.linearise(point, mean_curvature)
 
-    def accounts(self) -> list[Account]:
-        return [pair.account() for pair in self.pairs]
+    def refit(self, solved: Solved) -> Term | None:
+        fallback, noise_scale = self.first or (self.linearise(solved.mean), solved.noise_scale)
+        variances = (noise_scale * solved.unit_variance).flatten().tolist()
+        for index, flow in enumerate(solved.mean.split(1)):
+            state = flow, variances[index], solved.rounds_left
+            if self.first is None:
+                self.pairs.append(SpottedPair(self.frames, index, self.grid, *state))
+            elif not self.pairs[index].refusal:
+                self.pairs[index].improve(*state)
+        if all(pair.refusal for pair in self.pairs):
+            return None
+        term = evidence(self.pairs, fallback, noise_scale, self.frames)
+        return _BoundSpots(self.frames, self.grid, term, self.pairs, (fallback, noise_scale))
+
+
+def particle_reports(term: Term) -> list[ParticleReport]:
+    """A report for each pair, if the bound `term` or any part of it models spots."""
+    spotted = (part for part in term.modules() if isinstance(part, _BoundSpots))
+    return next(([pair.report() for pair in part.pairs] for part in spotted), [])

@@ -1,4 +1,4 @@
-"""Where spots explain a pair, judged from their residual against that of the frame difference.
+"""Model selection: where spots leave a smaller residual than the frame difference does.
 
 Noise sets a floor to both. Spots that fit reach it, while the difference also holds all that
 particles do and a dye does not. On a dye it is the other way round. Both are blurred a little
@@ -8,6 +8,7 @@ first, since the frame difference does not heed the finest detail, where its int
 import torch
 from torch import Tensor
 
+from ...core.precision import TINY
 from ...ops.grids.torus import pixel_grid
 from ...ops.spectral.filters import binomial_blur
 from .equations import Drawn
@@ -21,15 +22,14 @@ NOISE = (0.25, 0.35)  # times the RMS of the texture; in heavier noise, spots ar
 # Spots are rare and bright, so their grey levels are skewed: by 0.4 / (σ √density) without noise.
 SKEWNESS = (0.35, 0.5)  # below the first limit no spots are fitted, and above the second they count
 IN_USE = 0.25  # the weight from which spots are said to be used, and their particles are returned
-TINY = 1e-12
 
 
 def _fall(ratio: Tensor, limits: tuple[float, float]) -> Tensor:
     return ((limits[1] - ratio) / (limits[1] - limits[0])).clamp(0, 1)
 
 
-class Judge:
-    """For an `exposure` and the `flow`, (2, H, W), that the frame difference found.
+class ModelSelection:
+    """The choice of model over an `exposure`, given the frame difference's `flow`, (2, H, W).
 
     `likely`, (H, W), is 0 where the frames are not worth a fit, which would only mislead it.
     """

@@ -1,0 +1,198 @@
+"""The one loop of all estimates: linearise the data, fit the prior to them, and step."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from functools import cache, partial
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..core.precision import VANISHING
+from ..ops.grids.flow_grid import FlowGrid
+from .cg import Operator
+from .damping import Damping
+from .gauss_newton import FittedPrior, Problem
+from .quadratic import Quadratic, add
+from .schedule import Fit, Schedule, Stage
+from .secant import Secant
+from .spectrum import FlowSpectrum
+from .term import Sum, Term, weighed
+
+# The iterations that conjugate gradients need grow as the root of the stiffness. A stiff prior
+# multiplies a stage's own by that root. Stiff data get at least this many times it.
+STIFF_ITERATIONS = 6
+MOST_STIFFNESS = 32**2
+UNEVEN = 4  # times its mean; any stage copes with such a curvature, which particle images have
+
+
+class Prior(Protocol):
+    """What the loop needs of a prior. `priors.base.Prior` explains it."""
+
+    @property
+    def exact(self) -> bool: ...
+
+    @property
+    def provisional(self) -> "Prior": ...
+
+    def observe(self, model: Quadratic, grid: FlowGrid) -> FlowSpectrum: ...
+
+    def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> FittedPrior: ...
+
+
+class Status(Enum):
+    """Why the loop stopped."""
+
+    CONVERGED = "its steps fell below the tolerance"
+    OUT_OF_STEPS = "it ran out of steps"
+    STALLED = "no step lowered the cost"
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The most probable field, `mean`, and the Gaussian that approximates the posterior there.
+
+    That is the data's last `model` plus the fitted `prior`. `converged` is (B,).
+    """
+
+    mean: Tensor
+    grid: FlowGrid
+    term: Term
+    model: Quadratic
+    prior: FittedPrior
+    spectrum: FlowSpectrum
+    converged: Tensor
+    stalled: bool
+    least_iterations: int  # of conjugate gradients, that the stiffness of the data asks for
+
+    @property
+    def status(self) -> Status:
+        unfinished = Status.STALLED if self.stalled else Status.OUT_OF_STEPS
+        return Status.CONVERGED if self.converged.all() else unfinished
+
+    def linearise(self, point: Tensor) -> Quadratic:
+        """The data's model near `point`, with the weights and the mean curvature of the last."""
+        return _linearise(self.term, self.spectrum, self.model.mean_curvature, point)
+
+
+def needs_line_search(term: Term, prior: Prior) -> bool:
+    """Whether the curvature of either part is known only roughly."""
+    return not (term.exact and prior.exact)
+
+
+def _linearise(term: Term, spectrum: FlowSpectrum, curvature: Tensor, point: Tensor) -> Quadratic:
+    if others := weighed(term, spectrum, curvature):
+        term = Sum([*(each for each in term.summands if each.informs), *others])
+    return term.linearise(point, curvature)
+
+
+def _stiffness(model: Quadratic, rest: Quadratic) -> float:
+    """How far the `rest` of the data take the curvature from the `model`'s mean, beyond `UNEVEN`.
+
+    They may far exceed it, or be weak and alone in a region where the `model` has none.
+    """
+    uniform = torch.ones_like(model.point)
+    own, added = (each.curvature(uniform).abs() / model.mean_curvature for each in (model, rest))
+    typical = (added * (own + added)).sum() / (added.sum() + VANISHING)
+    return max(float(added.max().maximum(1 / typical)) - UNEVEN, 0) if typical > 0 else 0.0
+
+
+def observe(
+    term: Term, prior: Prior, point: Tensor, grid: FlowGrid, known: FlowSpectrum | None = None
+) -> tuple[Quadratic, FlowSpectrum, float]:
+    """The data's model near `point`, the spectrum that it shows unless `known`, and a stiffness.
+
+    The summands that inform the fit come first, since their noise sets the weight of the others.
+    """
+    if not term.informs:
+        raise ValueError("none of the data's terms informs the fit of the prior")
+    model = add([each.linearise(point) for each in term.summands if each.informs])
+    spectrum, curvature = known or prior.observe(model, grid), model.mean_curvature
+    if not (others := weighed(term, spectrum, curvature)):
+        return model, spectrum, 0.0
+    rest = Sum(others).linearise(point, torch.zeros_like(curvature))
+    return add([model, rest]), spectrum, _stiffness(model, rest)
+
+
+def _gauge(
+    stage: Stage, term: Term, point: Tensor, grid: FlowGrid, spectrum: FlowSpectrum, past: list
+) -> Operator:
+    """The length that a step counts for. The whole lengths of all steps are kept in `past`."""
+    support = cache(lambda: term.support(point, spectrum, grid.cover))
+
+    def length(step: Tensor) -> Tensor:
+        past.append(whole := stage.length(grid, step))
+        share = torch.ones_like(whole)
+        if len(past) > 1 and stage.least_to_go < 1:  # the rest of a geometric series
+            share = torch.where(2 * whole < past[-2], whole / (past[-2] - whole), 1)
+            share = share.clamp_min(stage.least_to_go)
+        if not stage.measured_suffices or (share * whole < stage.limit(spectrum)).all():
+            return share * whole
+        found = support()
+        return share * whole.minimum(grid.mean_length(step, found.measured if found else None))
+
+    return length
+
+
+@torch.no_grad()
+def solve_map(
+    term: Term,
+    prior: Prior,
+    start: Tensor | Posterior,
+    grid: FlowGrid,
+    schedule: Schedule,
+    after_step: Callable[[], None] = lambda: None,
+) -> Posterior:
+    """Minimise the bound `term` plus the `prior`, over fields on `grid` that are like `start`.
+
+    A posterior as `start` lets a solve go on where it stopped, also with another term. A stage of
+    no steps only fits.
+    """
+    lengths: list[Tensor] = []
+
+    def descend(point: Tensor, kept: Posterior | None, stage: Stage, done: Tensor) -> Posterior:
+        """One fit, unless it is `kept`, and the steps up to the next. Those `done` stay put."""
+        model, spectrum, stiffness = observe(
+            term, prior, point, grid, kept.spectrum if kept else None
+        )
+        unfitted, curvature = (
+            prior.provisional if stage.provisional else prior,
+            model.mean_curvature,
+        )
+        fitted = kept.prior if kept else unfitted.fit(model.observed or model, grid, spectrum)
+        least = round(STIFF_ITERATIONS * math.sqrt(min(stiffness, MOST_STIFFNESS)))
+        usual = round(stage.iterations * math.sqrt(min(1 + fitted.stiffness, MOST_STIFFNESS)))
+        problem = Problem(
+            partial(_linearise, term, spectrum, curvature),
+            fitted,
+            fitted.resolvent(curvature),
+            max(usual, least),
+            _gauge(stage, term, point, grid, spectrum, lengths),
+        )
+        rough = needs_line_search(term, prior)
+        rule = Secant(problem) if rough else Damping(problem, grid, stage.relaxation)
+        stalled, done, limit = False, done.view_as(curvature), stage.limit(spectrum)
+        for left in reversed(range(1 if stage.fit is Fit.EVERY_STEP else stage.steps)):
+            point, length, known, stalled = rule(model, done)
+            done = done | (length < limit)
+            after_step()
+            if not left or stalled or done.all():  # this waits for the device
+                break
+            del model
+            model = known or problem.linearise(point)
+        return Posterior(point, grid, term, model, fitted, spectrum, done.flatten(), stalled, least)
+
+    for stage in schedule:
+        point = start.mean if isinstance(start, Posterior) else start
+        done = point.new_zeros(len(point), dtype=torch.bool)
+        for left in reversed(range(stage.steps if stage.fit is Fit.EVERY_STEP else 1)):
+            kept = start if isinstance(start, Posterior) and stage.fit is Fit.NEVER else None
+            del start  # the last model, before the next takes as much memory
+            start = descend(point, kept, stage, done)
+            point, done = start.mean, start.converged
+            if left and done.all():
+                break
+    assert isinstance(start, Posterior), "the schedule has no stage"
+    return start

@@ -1,0 +1,31 @@
+"""The spectra of signal and noise in what a term measures of a flow."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class FlowSpectrum(NamedTuple):
+    """Each (B, 1, ...). Signal and `noise`, a spectral density, are equal at |k| = `cutoff`.
+
+    `response` and `bandwidth` are those of the term's model, which `Quadratic` explains.
+    """
+
+    hurst: Tensor
+    cutoff: Tensor
+    divergent_share: Tensor
+    noise: Tensor
+    response: Tensor
+    bandwidth: Tensor
+
+    @property
+    def noise_scale(self) -> Tensor:
+        """The factor by which the term exceeds a negative log-likelihood."""
+        return self.noise * self.response
+
+    def expected_error(self) -> Tensor:
+        """The RMS error in pixels: the noise that passes below the cutoff."""
+        ndim = self.noise.ndim - 2
+        ball = math.pi if ndim == 2 else 4 * math.pi / 3
+        return ((ndim - 1) * ball * self.noise * (self.cutoff / (2 * math.pi)) ** ndim).sqrt()
