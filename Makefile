@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo docs test
+.PHONY: demo docs lint quick test
 
 demo: $(VENV)/.installed
 	$(BIN)/torchfbm demo
@@ -13,10 +13,16 @@ docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build --fail-on-warning --quiet $(DOCS_FLAGS) docs build/docs
 	@echo "open build/docs/index.html"
 
-test: $(VENV)/.installed-dev
+lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Two workers on one thread each are quicker on these small tests than one on two threads.
+quick: lint
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m "not slow" --numprocesses 2 --dist loadfile
+
+test: lint
 	$(BIN)/pytest -q
 
 $(BIN)/python:

@@ -19,6 +19,7 @@ from torchfbm.experiments.base import markdown, timed
 from torchfbm.ops.wavelets.filter_banks import load_pytorch_wavelets
 from torchfbm.plot.canvas import panels, save
 from torchfbm.solvers import lbfgs
+from torchfbm.terms import FrameDifference, Term
 
 from . import accuracy, lab_speed
 from .resident import resident
@@ -50,6 +51,29 @@ def estimators() -> Iterator[Row]:
         partial(accuracy.ours, *scene(*size)[:2]) for size in ((1009, 1013), (1024, 1024))
     )
     yield compare("1009 × 1013 / 1024²", awkward, round_size, 1.2, 7)
+
+
+class Doppler(Term):
+    """The manual's new term: the flow's y component, measured at each pixel."""
+
+    pointwise = True
+
+    def __init__(self, speed: Tensor, std: float) -> None:
+        self.speed, self.std = speed, std
+
+    def forward(self, flow: Tensor) -> Tensor:
+        return ((flow[:, 1] - self.speed) / self.std).square().mean() / 2
+
+
+def own_terms() -> Iterator[Row]:
+    """The frame difference plus that term, on the manual's noisy frames."""
+    generator = torch.Generator().manual_seed(0)
+    for n, std in ((256, 0.2), (256, 0.03), (1024, 0.2)):
+        truth = turbulent_flow((n, n), peak=3, inner=12, generator=generator)
+        default = partial(estimate, *particle_pair(truth, noise=0.05, generator=generator)[:2])
+        speed = truth[:, 1] + std * torch.randn(n, n, generator=generator)
+        own = partial(default, data=FrameDifference() + Doppler(speed, std))
+        yield compare(f"{n}², std {std} px / the default's", own, default, None, 15)
 
 
 def own_parts(frame0: np.ndarray, frame1: np.ndarray) -> Iterator[Row]:
@@ -195,6 +219,7 @@ def main() -> None:
         "recording": lambda: lab_speed.recording(some.get("jet") or some["1024²"]),
         "estimators": estimators,
         "own-parts": lambda: own_parts(*pairs.get("dns", next(iter(pairs.values())))[:2]),
+        "own-terms": own_terms,
         "layers": layers,
         "start-up": start_up,
         "scaling": scaling,

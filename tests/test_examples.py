@@ -8,7 +8,7 @@ import torch
 
 from torchfbm.analysis import divergence, end_point_error, rmse
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")]
 
 
 @pytest.fixture

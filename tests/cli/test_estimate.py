@@ -175,6 +175,7 @@ def test_demo(tmp_path, capsys):
     assert Image.open(tmp_path / "d.png").width > 1000
 
 
+@pytest.mark.slow
 def test_imports_stay_light():
     code = """
 import sys, torchfbm, torchfbm.cli.main

@@ -38,6 +38,7 @@ def report(code):
     return json.loads(done.stdout)
 
 
+@pytest.mark.slow
 def test_the_library_leaves_the_threshold_alone():
     assert report("""
 import torch, torchfbm
@@ -48,6 +49,7 @@ print(json.dumps([before, is_mapped(20 << 20)]))
 """) == [True, True]
 
 
+@pytest.mark.slow
 def test_the_reserve_serves_large_blocks_and_is_given_back_after_an_error():
     mapped, kept, left = report("""
 from torchfbm.cli.heap import recycling

@@ -125,6 +125,7 @@ def test_refusals(capsys, words, message):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["in/f8.gif", "in/f9.mp4"])
 def test_an_animation_has_a_picture_for_each_pair_and_is_no_frame(capsys, name):
     frames()

@@ -103,6 +103,7 @@ def test_nothing_is_mixed_or_overwritten_unasked(recording, capsys):
     assert (recording / "out" / "notes.txt").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(recording):
     words = ["sequence", "in", "-o", "out", "--warm-start"]
     with subprocess.Popen([sys.executable, "-m", "torchfbm", *words]) as process:
@@ -114,6 +115,7 @@ def test_a_killed_run_resumes(recording):
     assert_same_results("out", "whole")
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(recording):
     options = ["--warm-start", "--share-prior", "--background", "min"]
     command = [sys.executable, "-m", "torchfbm", "sequence", "in", "-o", "two", "--processes", "2"]

@@ -71,6 +71,7 @@ def layer_of(style, weight=0.5):
 @pytest.mark.parametrize("style", STYLES)
 def test_a_parameter_trains_and_is_saved(style, frames):
     layer, other = layer_of(style).eval().train(), layer_of(style, 9.0)
+    layer.prior.training = False  # as Lightning restores the mode
     assert [name for name, _ in layer.named_parameters()] == ["prior.weight"]
     (flow := layer(*frames)).square().sum().backward()
     assert layer.prior.weight.grad != 0

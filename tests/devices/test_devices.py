@@ -11,6 +11,7 @@ from torchfbm.lightning.benchmark import main as benchmark
 from torchfbm.lightning.train import main as train
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="this torch cannot define a device in Python",

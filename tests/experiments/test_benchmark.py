@@ -47,6 +47,7 @@ def test_the_projector_helps_to_super_resolve_a_channel(table):
         assert row[measure] < 1e-3 * none[measure]
 
 
+@pytest.mark.slow
 def test_the_papers_table_resumes(root, tmp_path, capsys):
     small = [
         "size=32",

@@ -207,6 +207,7 @@ def test_noise_has_its_size_and_depends_on_the_pair_alone():
     assert float(calls()[-1]) == noisy[-1]
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(root):
     assert run("--method fast mine.py:still --noise 0.02") == 0
     alone = [float(row["epe"]) for row in rows("pairs")]

@@ -249,6 +249,7 @@ def test_the_fitted_prior_can_be_given_back(result):
     assert error(again.flow, FLOW) < 1.15 * error(result.flow, FLOW)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"prior": priors.FractionalBrownian(hurst=2)}, {"prior": nn.FBMPrior(2.0), "weight": 1.0}],

@@ -25,6 +25,7 @@ def sparse():
     return many_pairs(FLOW, 200, seeded(1), density=0.001, noise=0.02)
 
 
+@pytest.mark.slow
 def test_pairs_too_sparse_to_match_alone_give_the_flow_together():
     first, second = sparse()
     result = estimate_ensemble(first, second, uncertainty=True)
@@ -36,6 +37,7 @@ def test_pairs_too_sparse_to_match_alone_give_the_flow_together():
         assert error(estimate(first[:8], second[:8]).flow, FLOW) > 1
 
 
+@pytest.mark.slow
 def test_a_static_background_that_outshines_the_particles_is_removed():
     glare = 2 * texture(SIZE, 1.5, 0.8, seeded())[0]
     first, second = (frames + glare for frames in sparse())

@@ -108,6 +108,7 @@ def test_a_groups_limit_counts_and_its_cached_files_are_free(
     assert 1e6 < memory.free_memory(CPU) < math.inf
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="needs a limit on addresses")
 def test_a_limit_on_addresses_counts():
     code = """

@@ -10,7 +10,7 @@ from torchfbm import estimate, nn
 from torchfbm.io import read_flo, read_image
 from torchfbm.terms import FrameDifference, Vectors
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")]
 
 LIMITS = {"dns": 0.052, "jhtdb": 0.08, "sqg": 0.065, "backstep": 0.025, "uniform": 0.006}
 DIS_ERROR = 0.063  # its geometric mean, from benchmarks.accuracy

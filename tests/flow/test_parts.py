@@ -45,6 +45,7 @@ def test_the_default_is_the_public_parts(pair):
     assert torch.equal(fixed.flow, estimate(*pair[:2], hurst=0.5, weight=3).flow)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")  # held vectors match nothing
 @pytest.mark.parametrize(
     ("data", "prior", "weight"),

@@ -164,6 +164,7 @@ def test_blocks_cover_every_pair_once_in_windows_of_bounded_length(count):
     assert max(len(sliding._window(block, count)) for block in blocks) <= 12
 
 
+@pytest.mark.slow
 def test_a_long_recording_is_read_lazily_and_solved_pairs_are_let_go(monkeypatch):
     frames, truth = turbulent_movie((64, 64), 36, peak=2, noise=0.04, generator=seeded())
     solve, alive, counts = sliding._alone, weakref.WeakSet(), []
@@ -221,6 +222,7 @@ def test_a_path_or_an_iterator_is_refused(frames):
         estimate_sequence(frames)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "most"), [("perfect", 0.04), ("mixed20", 0.07)])
 def test_four_frames_round_the_public_cylinders(outside_data, case, most):
     folder = outside_data / "bodies/cyl10"

@@ -50,6 +50,7 @@ def test_observing_a_plane():
     torch.testing.assert_close(values, torch.tensor([[7.3, 1.9]]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior", [nn.BesovPrior(1.5, 2), nn.BesovPrior(0.5, 1), nn.TrigonometricPrior(1, 2, 2)]
 )

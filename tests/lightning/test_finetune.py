@@ -18,7 +18,7 @@ from torchfbm.lightning.muon import Muon, orthogonalise
 from torchfbm.lightning.regions import SolvedRegions
 from torchfbm.models import load_network, load_prior
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 
 def train(*options):

@@ -16,7 +16,7 @@ from torchfbm.lightning import FlowModule
 from torchfbm.lightning.train import main
 from torchfbm.models import RAFT, CompactFlowNet, HybridFlowNet, load_network
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 SMALL = "--data.size=[32,32] --data.eval_size=[32,32] --data.eval_count=4 --data.batch_size=2"
 QUIET = "--trainer.enable_progress_bar=false --trainer.default_root_dir=. --checkpoint.dirpath=."

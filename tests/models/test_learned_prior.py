@@ -148,6 +148,7 @@ def test_the_gradient_through_the_solver_is_the_finite_difference(pair):
         assert slope.item() == pytest.approx((above - loss()).item() / 0.04, rel=0.1)
 
 
+@pytest.mark.slow
 def test_replay_lowers_the_solver_s_error(pair):
     torch.manual_seed(0)
     training = PriorTraining((16, 16), replayed=16)

@@ -1,6 +1,10 @@
 import csv
 
+import pytest
+
 from torchfbm.cli.main import main
+
+pytestmark = pytest.mark.slow
 
 
 def class_errors(folder, out, words):

@@ -141,6 +141,7 @@ def test_raft_names_what_is_wrong_with_its_weights():
             RAFT(variant, weights=weights)
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_all_that_an_installed_package_needs(root, tmp_path):
     ignore = shutil.ignore_patterns("__pycache__")
     for name in ("torchfbm", "configs"):

@@ -79,6 +79,7 @@ def test_state_dict_holds_parameters_only(name):
     torch.testing.assert_close(fresh(*inputs), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CASES if "3d" not in name])
 def test_compile(name):
     torch.compiler.reset()

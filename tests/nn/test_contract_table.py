@@ -10,7 +10,7 @@ from tests.helpers import randn
 from tests.nn.contract import COLUMNS, FREE_SIZES, ROWS, assert_near, line, verdict
 from torchfbm import models, nn
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 
 def test_every_layer_has_a_row():

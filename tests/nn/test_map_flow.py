@@ -131,6 +131,7 @@ PARTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PARTS)
 def test_gradients_through_given_parts_agree_with_finite_differences(name):
     truth = sample_fbm(32, 2.0, generator=seeded()).double()

@@ -46,6 +46,7 @@ def test_samples_are_free_and_leave_the_global_generator_alone(size):
     torch.testing.assert_close(divergence_free_part(flow), flow)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hurst", [0, 1 / 3, 2 / 3, 1, 1.5, 2, 2.8])
 def test_fit_hurst_on_a_crop(hurst):
     flow = sample_fbm(512, hurst, 3, seeded(1))

@@ -10,9 +10,9 @@ from tests.helpers import randn, seeded
 from torchfbm import nn, sample_fbm
 from torchfbm.ops.grids.flow_grid import FlowGrid
 from torchfbm.ops.spectral.periodogram import windowed_periodogram
+from torchfbm.ops.spectral.whittle import fit_spectrum, negative_log_likelihood, profile_deviance
 from torchfbm.priors import FractionalBrownian
 from torchfbm.priors.autograd import AutogradPrior
-from torchfbm.priors.whittle import fit_spectrum, negative_log_likelihood, profile_deviance
 from torchfbm.priors.whittle_flow import fit_flow_spectrum
 from torchfbm.solvers.quadratic import Quadratic
 from torchfbm.solvers.spectrum import FlowSpectrum

@@ -174,6 +174,7 @@ def test_a_checkpoint_predicts_what_it_did(stored, name):
     assert_predicts(name, predict(f"{name}.ckpt"), stored[f"{name}/3"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", write.NETWORKS)
 def test_a_checkpoint_resumes(stored, name):

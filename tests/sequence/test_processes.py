@@ -19,6 +19,8 @@ from torchfbm import open_run, process
 from torchfbm.sequence.cluster import find_place
 from torchfbm.sequence.view import View
 
+pytestmark = pytest.mark.slow
+
 COMMAND = [sys.executable, "-m", "torchfbm", "sequence", "in", "-o", "out"]
 BATCH = {"SLURM_JOB_ID": "77", "SLURM_NTASKS": "2", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
 BATCH |= {"SLURM_NODEID": "0", "SLURM_NNODES": "1", "SLURM_NODELIST": "localhost"}

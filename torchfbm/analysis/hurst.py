@@ -10,8 +10,8 @@ from ..core.defaults import Omitted, marks_omitted
 from ..core.precision import as_double
 from ..ops.grids.domain import Domain, Periodic, Spacing, domain_of
 from ..ops.spectral.periodogram import Periodogram, differenced_periodogram
-from ..priors.power_law import Scales, check_scales, difference_order, within
-from ..priors.whittle import fit_spectrum
+from ..ops.spectral.power_law import Scales, check_scales, difference_order, within
+from ..ops.spectral.whittle import fit_spectrum
 
 
 def _fit(field: Tensor, order: int, domain: Domain, scales: Scales) -> float:

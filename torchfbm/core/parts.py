@@ -6,11 +6,21 @@ They may call no `super().__init__()`, be frozen, or have class attributes as de
 
 import inspect
 from abc import ABCMeta
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any
 
 from torch import nn
 
 _REGISTRIES = {"_parameters": nn.Parameter, "_modules": nn.Module}
+
+
+def _for_fields_only(refuse: Callable[..., None]) -> Callable[..., None]:
+    """A frozen dataclass's `__setattr__`, which lets torch set its own attributes."""
+
+    def assign(part: Any, name: str, value: Any) -> None:
+        (refuse if name in part.__dataclass_fields__ else Part.__setattr__)(part, name, value)
+
+    return assign
 
 
 class _PartType(ABCMeta):
@@ -19,6 +29,10 @@ class _PartType(ABCMeta):
             # Listed before its own subclass, nn.Module would leave no order of inheritance.
             bases = tuple(base for base in bases if base is not nn.Module)
         return super().__new__(cls, name, bases, body, **options)
+
+    def __setattr__(cls, name: str, value: Any) -> None:
+        freezes = name == "__setattr__" and "__dataclass_fields__" in vars(cls)
+        super().__setattr__(name, _for_fields_only(value) if freezes else value)
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         part = super().__call__(*args, **kwargs)
@@ -72,9 +86,3 @@ class Part(nn.Module, metaclass=_PartType):
                 return None
             state[registry].pop(name, None)
         return super().__setattr__(name, value)
-
-    def train(self, mode: bool = True) -> Self:
-        vars(self)["training"] = mode  # also in a frozen dataclass
-        for child in self.children():
-            child.train(mode)
-        return self

@@ -24,8 +24,8 @@ from ..ops.spectral.fourier import filter_field, mode_wavenumbers
 from ..ops.spectral.helmholtz import helmholtz_filter
 from ..ops.spectral.periodogram import windowed_periodogram
 from ..ops.spectral.wavenumbers import squared_wavenumber
+from ..ops.spectral.whittle import Spectrum, fit_spectrum
 from ..priors.fbm import FractionalBrownian
-from ..priors.whittle import Spectrum, fit_spectrum
 from ..solvers.cg import Operator
 from .gaps import fill_gaps, known_pixels
 

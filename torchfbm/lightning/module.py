@@ -110,9 +110,10 @@ class FlowModule(lightning.LightningModule):
         self.network, self.loss, self.learning_rate = network, loss, learning_rate
         self.reference, self.output, self.overwrite = reference, Path(output), overwrite
         for name, part in self.named_modules():
-            if getattr(part, "reference", reference) != reference:
+            own = getattr(part, "reference", None)
+            if isinstance(own, str) and own != reference:
                 raise ValueError(
-                    f"{name} has reference={part.reference!r}, but the model has {reference!r}; "
+                    f"{name} has reference={own!r}, but the model has {reference!r}; "
                     "give them the same"
                 )
         errors = MetricCollection({"epe": EndPointError(), "rmse": RMSE()}, compute_groups=False)

@@ -18,9 +18,9 @@ from ..core.checks import (
 from ..core.precision import widen
 from ..core.shapes import sample_mean
 from ..ops.grids.domain import Domain, Periodic, Spacing
+from ..ops.spectral.power_law import Scales, check_scales, in_units_of
+from ..ops.spectral.whittle import negative_log_likelihood
 from ..priors.fbm_energy import divergent_energy, fbm_terms
-from ..priors.power_law import Scales, check_scales, in_units_of
-from ..priors.whittle import negative_log_likelihood
 from .base import Loss
 
 LEARNABLE = ("hurst", "amplitude")

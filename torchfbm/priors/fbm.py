@@ -10,11 +10,11 @@ from torch import Tensor
 from ..core.checks import check_field, check_hurst, check_positive, check_share, per_sample
 from ..core.precision import widen
 from ..ops.grids.flow_grid import FlowGrid
+from ..ops.spectral.power_law import log_precision
 from ..solvers.quadratic import Quadratic
 from ..solvers.spectrum import FlowSpectrum
 from .gaussian import Gaussian
 from .local_fit import fit_local_spectrum
-from .power_law import log_precision
 from .stationary import LOG_EXTREME, StationaryPrior
 from .varying import VaryingFBM
 from .whittle_flow import TOP_WAVENUMBER

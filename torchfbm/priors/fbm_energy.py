@@ -17,8 +17,8 @@ from ..ops.spectral.cosine import idct
 from ..ops.spectral.fourier import filter_field
 from ..ops.spectral.helmholtz import leray_project
 from ..ops.spectral.periodogram import difference_modes, modes_of, raw_power
+from ..ops.spectral.power_law import Scales, difference_order, log_precision, within
 from ..ops.spectral.wavenumbers import mode_count
-from .power_law import Scales, difference_order, log_precision, within
 
 
 def _weights(

@@ -16,6 +16,7 @@ from torch import Tensor
 from ..core.precision import CPU, LOG_NEGLIGIBLE
 from ..ops.grids.flow_grid import FlowGrid
 from ..ops.grids.torus import Torus
+from ..ops.spectral.power_law import log_precision
 from ..ops.spectral.wavenumbers import squared_wavenumber
 from ..solvers.cg import Operator
 from ..solvers.gauss_newton import FittedPrior
@@ -23,7 +24,6 @@ from ..solvers.quadratic import Quadratic
 from ..solvers.spectrum import FlowSpectrum
 from .base import Prior
 from .gaussian import Gain, Gaussian
-from .power_law import log_precision
 from .whittle_flow import BAND, fit_flow_spectrum
 
 # A mode of change is mostly noise, which is not quite white. So that its slope does not pass for

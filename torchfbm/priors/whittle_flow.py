@@ -22,11 +22,11 @@ from ..ops.grids.flow_grid import FlowGrid
 from ..ops.grids.torus import Torus
 from ..ops.interpolation.resample import derivative
 from ..ops.spectral.fourier import squared_magnitude
+from ..ops.spectral.power_law import log_precision
 from ..ops.spectral.wavenumbers import below_nyquist, mode_count, squared_wavenumber
+from ..ops.spectral.whittle import profile_deviance
 from ..solvers.quadratic import Quadratic
 from ..solvers.spectrum import FlowSpectrum
-from .power_law import log_precision
-from .whittle import profile_deviance
 
 RINGS_PER_OCTAVE = 4  # more resolve the bend of the spectrum better, and make a larger table
 TOP_WAVENUMBER = 1.2  # radians per pixel; beyond it the noise is no longer flat

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.autograd import with_autograd
-from ..core.checks import MAX_HURST
-from ..ops.spectral.periodogram import Periodogram
+from ...core.autograd import with_autograd
+from ...core.checks import MAX_HURST
+from .periodogram import Periodogram
 from .power_law import log_precision
 
 QUIETEST = 1e-3  # the least noise, relative to the signal at |k| = 1, that gaps can be filled at
