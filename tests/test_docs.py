@@ -19,6 +19,7 @@ SNIPPETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SNIPPETS)
 def test_snippets_run_as_printed(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -50,6 +50,7 @@ def test_each_layer_gives_its_formula(name):
     assert re.search(r"\.\. math::|:math:", OBJECTS[name].__doc__)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(WITH_EXAMPLES | {f"torchfbm.{n}" for n in MAIN.split()}))
 def test_the_example_runs_as_printed(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -54,6 +54,7 @@ def test_figure_3_and_the_bound_on_false_alarms():
     assert isotropic["rejected"][0.3] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frequency", [0.1, 0.25])
 def test_theorem_3(frequency):
     shortfall = 1 - Directionality(size=128, draws=500).run(frequency)["measure"].mean()

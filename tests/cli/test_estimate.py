@@ -100,6 +100,7 @@ def test_text_is_thinned_and_points_up_like_openpiv(frames):
     assert flags[masked == 1].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["nc", "mat"])
 def test_results_read_back_and_plot(frames, kind):
     estimate("plain.flo")

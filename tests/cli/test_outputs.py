@@ -36,6 +36,7 @@ def frames(tmp_path, monkeypatch):
     return contents()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["nc", "flo"])
 def test_a_plot_beside_the_frames_takes_another_name(frames, kind):
     assert run(f"{SEQUENCE} --format {kind}") == 0
@@ -79,6 +80,7 @@ def test_the_demo_spares_an_image_of_its_own_name():
     assert contents() == before
 
 
+@pytest.mark.slow
 def test_our_outputs_are_not_frames():
     words = f"{SEQUENCE} --background min"
     assert run(words) == run("plot f1.nc") == run("plot f2.nc -o f9.png") == 0

@@ -75,6 +75,7 @@ def test_particles_need_the_best_preset(capsys):
     assert "--preset best" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_recording_has_a_table_for_each_pair_and_resumes():
     options = {"pairing": "ab", "preset": "best"}
     run = torchfbm.process("in", "out", particles=True, **options)

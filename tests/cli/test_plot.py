@@ -68,6 +68,7 @@ def test_no_slope_where_there_is_no_power_law(field):
     assert find_spectrum(field).line is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [16, 32, 64, 256])
 @pytest.mark.parametrize("pixel_size", [None, 2e-6])
 def test_the_spectrums_labels_do_not_overlap(size, pixel_size):

@@ -17,6 +17,8 @@ from torchfbm.data import particle_pair, texture, turbulent_flow
 from torchfbm.io import read_field
 from torchfbm.sequence.view import View
 
+pytestmark = pytest.mark.slow
+
 PAIRS = 11
 FLOWS = [
     turbulent_flow((48, 64), 2, peak=1.5, inner=20, generator=seeded(i)) + 1 for i in range(PAIRS)
@@ -103,7 +105,6 @@ def test_nothing_is_mixed_or_overwritten_unasked(recording, capsys):
     assert (recording / "out" / "notes.txt").read_text() == "mine"
 
 
-@pytest.mark.slow
 def test_a_killed_run_resumes(recording):
     words = ["sequence", "in", "-o", "out", "--warm-start"]
     with subprocess.Popen([sys.executable, "-m", "torchfbm", *words]) as process:
@@ -115,7 +116,6 @@ def test_a_killed_run_resumes(recording):
     assert_same_results("out", "whole")
 
 
-@pytest.mark.slow
 def test_two_processes_match_one(recording):
     options = ["--warm-start", "--share-prior", "--background", "min"]
     command = [sys.executable, "-m", "torchfbm", "sequence", "in", "-o", "two", "--processes", "2"]

@@ -12,6 +12,8 @@ from torchfbm.experiments.paper import Paper
 from torchfbm.inverse import observe
 from torchfbm.lightning.benchmark import load_experiment, main
 
+pytestmark = pytest.mark.slow
+
 
 def run(root, name, out, *overrides):
     return main(["--config", str(root / "configs" / f"{name}.yaml"), "--out", str(out), *overrides])
@@ -47,7 +49,6 @@ def test_the_projector_helps_to_super_resolve_a_channel(table):
         assert row[measure] < 1e-3 * none[measure]
 
 
-@pytest.mark.slow
 def test_the_papers_table_resumes(root, tmp_path, capsys):
     small = [
         "size=32",

@@ -21,6 +21,8 @@ from torchfbm.io import FileError, read_flo, read_image, write_flo
 from torchfbm.lightning.benchmark import main as script
 from torchfbm.models import load_network
 
+pytestmark = pytest.mark.slow
+
 SHIFTS = {"jet_01": (3, 0), "jet_02": (0, 1), "wake_Re40_01": (-1.2, 1.6)}
 MINE = """
 import pathlib
@@ -207,7 +209,6 @@ def test_noise_has_its_size_and_depends_on_the_pair_alone():
     assert float(calls()[-1]) == noisy[-1]
 
 
-@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(root):
     assert run("--method fast mine.py:still --noise 0.02") == 0
     alone = [float(row["epe"]) for row in rows("pairs")]

@@ -60,6 +60,7 @@ def test_particles_may_vanish():
     assert ratio(frames) < 0.6
 
 
+@pytest.mark.slow
 def test_shadows_and_the_frames_scales_change_nothing(result):
     frame0, frame1 = SPOTS.frames.double()
     for frames in ((255 - frame0, 255 - frame1), (1e6 + frame0, 1e-3 * frame1)):
@@ -74,6 +75,7 @@ def test_a_divergent_part_is_kept():
     assert ratio(frames, flow) < 0.65
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("integrated", [True, False])
 @pytest.mark.parametrize("shift", [(0.15, 1.3), (2.4, 0.75)])
 def test_tiny_spots_do_not_lock(shift, integrated):
@@ -126,6 +128,7 @@ def test_a_particle_keeps_its_own_displacement():
     assert (result.flow - FLOW[0])[:, 60, 60].abs().max() < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frames", "reason"),
     [
@@ -206,6 +209,7 @@ def test_masked_pixels_may_hold_anything():
     assert not ((x > 41) & (x < 88) & (y > 31) & (y < 68)).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size", "seed"), [("wall", (160, 192), 1), ("scratches", (320, 448), 3)]
 )

@@ -44,6 +44,7 @@ def test_a_static_background_that_outshines_the_particles_is_removed():
     assert error(estimate_ensemble(first, second).flow, FLOW) < 0.05
 
 
+@pytest.mark.slow
 def test_brownian_motion_is_averaged_and_not_taken_for_eddies():
     pairs = many_pairs(FLOW, 60, seeded(), jitter=0.6, density=0.005, noise=0.02)
     result = estimate_ensemble(*pairs, uncertainty=True)
@@ -52,6 +53,7 @@ def test_brownian_motion_is_averaged_and_not_taken_for_eddies():
     assert coverage(result, FLOW[0]) > 0.9
 
 
+@pytest.mark.slow
 def test_pairs_that_are_mostly_noise_are_measured_together():
     flow = turbulent_flow((64, 64), 2.0, peak=4, inner=40, generator=seeded())
     result = estimate_ensemble(*many_pairs(flow, 200, seeded(), density=0.002, noise=0.15))
@@ -158,6 +160,7 @@ def test_the_public_rankine_vortex(outside_data):
     assert error(estimate_ensemble(first, second).flow, truth) < 0.006
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
 @pytest.mark.parametrize("as_callable", [False, True])
 def test_a_given_prior_decides_how_smooth_the_flow_is(as_callable):

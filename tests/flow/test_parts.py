@@ -103,6 +103,7 @@ def test_one_prior_in_three_forms_gives_one_flow_and_one_spread(pair):
     assert layer.std[inner].mean() / library.std[inner].mean() == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 255])
 def test_the_prior_is_fitted_to_a_data_term_of_any_scale(pair, scale):
     result = estimate(*(scale * frame for frame in pair[:2]), data=DFD)

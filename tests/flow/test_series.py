@@ -51,6 +51,7 @@ def test_the_fast_preset_gains_too():
     assert ratio(*movie(), preset="fast") < 0.8
 
 
+@pytest.mark.slow
 def test_uneven_intervals():
     assert ratio(*movie(times=(0, 1, 1.5, 3, 4, 4.4, 5.5, 7.5, 8))) < 0.65
 
@@ -59,6 +60,7 @@ def test_eddies_that_stay_in_place_are_tied_there():
     assert ratio(*motions.steady(SIZE, noise=0.04, generator=seeded())) < 0.55
 
 
+@pytest.mark.slow
 def test_unrelated_flows_get_the_pairwise_answer():
     frames, _ = motions.unrelated(SIZE, noise=0.04, generator=seeded())
     result = estimate_sequence(frames)

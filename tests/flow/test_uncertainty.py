@@ -109,6 +109,7 @@ def test_the_closed_form_against_the_dense_inverse_of_the_hessian(pair, share):
     assert misfit.std() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["jet", "vortex"])
 def test_the_closed_form_against_draws_under_a_prior_that_varies(name):
     frames = Frames(

@@ -119,6 +119,7 @@ def test_each_pair_of_a_batch_is_mended_on_its_own():
         assert (amplitude / single.amplitude).log().abs().mean() < 0.01
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_the_still_layer():
     frame0, frame1 = (f.double() for f in scene("scratches", 64, generator=seeded(1))[:2])
     layer, change = nn.MAPFlow(), randn(1, 1, 64, 64, seed=2)

@@ -16,6 +16,7 @@ def near_wall_error(flow, truth, solid):
     return (flow - truth)[0].norm(dim=0)[near].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
 @pytest.mark.parametrize("name", ["wall", "body"])
 @pytest.mark.parametrize("seed", range(2))

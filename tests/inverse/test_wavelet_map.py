@@ -59,6 +59,7 @@ def scene():
     return nn.Warp(periodic=True)(image, flow), image, flow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -83,6 +84,7 @@ def test_both_bases_reach_the_same_optimum(scene):
     assert error(*flows) < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hurst", [1 / 3, 1 / 2, 2 / 3])
 def test_method_e_at_a_fractional_hurst_is_as_accurate_as_method_d(hurst):
     truth = nn.FractionalWaveletSynthesis(hurst)(randn(1, 2, 64, 64).float())

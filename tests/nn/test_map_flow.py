@@ -27,6 +27,7 @@ def problem(make, channels):
     }, truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "channels", "options"),
     [
@@ -72,6 +73,7 @@ def test_memory_does_not_grow_with_the_iterations(pair, monkeypatch):
     assert saved_elements(3) == saved_elements(12) > 0
 
 
+@pytest.mark.slow
 def test_parameters_per_sample_and_blank_frames(pair):
     layer = nn.MAPFlow(torch.nn.Parameter(torch.tensor([1.0, 2.0])), reference="midpoint")
     frame0, frame1 = (torch.cat([f, 0 * f]).requires_grad_() for f in pair[:2])

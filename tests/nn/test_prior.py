@@ -116,6 +116,7 @@ def test_fixed_tensors_are_part_of_the_state():
     assert prior.hurst.tolist() == [0.5, 0.25]
 
 
+@pytest.mark.slow
 def test_a_long_field_keeps_its_digits_in_float32():
     flow = sample_fbm(1024, 1.9, generator=seeded(), dtype=torch.float64)[..., :900, :900].float()
     wide, narrow = (

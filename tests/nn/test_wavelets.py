@@ -91,6 +91,7 @@ def covariance(hurst, n):
     return torch.from_numpy((spectra @ spectra.conj().T).real)
 
 
+@pytest.mark.slow
 def test_sampled_coefficients_have_the_covariance_of_equation_19():
     flows = sample_fbm(16, 1 / 3, 20000, seeded(), dtype=torch.float64)
     d = nn.DivergenceFreeWaveletSynthesis().analyze(flows)

@@ -20,6 +20,7 @@ def test_samples_have_the_spectrum_of_equation_4(hurst):
     np.testing.assert_allclose(measured, (1 - k**2 / k2) * k2 ** (-hurst - 1), rtol=0.09, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hurst", [1 / 3, 1 / 2])
 def test_samples_have_the_structure_function_of_equation_3(hurst):
     lags = [4, 8, 12]

@@ -35,6 +35,7 @@ def test_a_pickled_solver_is_no_worse(solvers, name):
 
 
 @pytest.mark.parametrize("name", write_objects.solver_layers())
+@pytest.mark.filterwarnings("ignore:the state has no prior.weight")
 def test_a_solvers_state_loads(solvers, name):
     layer, state = write_objects.solver_layers()[name], solvers["states"][name]
     for value in state.values():

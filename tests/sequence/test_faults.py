@@ -17,6 +17,8 @@ from torchfbm.cli.main import main
 from torchfbm.data import texture
 from torchfbm.io import read_field, read_flo
 
+pytestmark = pytest.mark.slow
+
 CHAIN = "--pairing consecutive"
 
 
@@ -58,7 +60,6 @@ def test_a_repeat_between_the_frames_of_a_pair_counts_unless_all_have_one(shifts
     assert statistics().u.mean() == close(2)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "codec"), [("in.mp4", "libx264"), ("in.mkv", "libx264"), ("in.avi", "mpeg4")]
 )

@@ -16,6 +16,8 @@ from torchfbm.sequence import lane_run
 from torchfbm.sequence.folder import RunFolder
 from torchfbm.sequence.view import View
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def lanes(monkeypatch):

@@ -29,6 +29,7 @@ def test_process_takes_the_commands_flags_with_their_defaults(root):
     assert {field.name for field in dataclasses.fields(Options)} <= named
 
 
+@pytest.mark.slow
 def test_process_gives_what_the_command_gives(capsys):
     frames()
     mask = np.indices(SIZE)[0] > 9

@@ -19,6 +19,8 @@ from torchfbm.io import FileError, read_field
 from torchfbm.sequence.folder import RunFolder
 from torchfbm.sequence.view import View
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"time_resolved": {"time_resolved": True}, "ensemble": {"ensemble": True}}
 
 
@@ -141,7 +143,6 @@ def test_what_every_pair_masks_is_masked_in_the_ensemble():
     assert run.masked.mean("y")[0].values.tolist() == [1] * 20 + [0] * 60
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("lost", [2, 4])
 def test_a_copy_in_place_of_a_lost_frame_gives_no_false_acceleration(lost):
@@ -154,7 +155,6 @@ def test_a_copy_in_place_of_a_lost_frame_gives_no_false_acceleration(lost):
     assert size.max() < 1.5 * usual
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "after"), [("time_resolved", 15), ("ensemble", 60)])
 def test_a_stopped_run_goes_on_from_where_it_was(kind, after, monkeypatch):
     record(kind)
@@ -177,7 +177,6 @@ def test_a_stopped_run_goes_on_from_where_it_was(kind, after, monkeypatch):
     assert_same("out", "whole")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "sign"), [("time_resolved", "f0.nc"), ("ensemble", ".ensemble-*")]
 )

@@ -19,6 +19,8 @@ from torchfbm.io import FileError, read_field, to_pivpy
 from torchfbm.sequence.folder import RunFolder
 from torchfbm.sequence.view import View
 
+pytestmark = pytest.mark.slow
+
 KINDS = ["nc", "mat", "txt", "flo"]
 
 

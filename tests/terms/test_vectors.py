@@ -33,6 +33,7 @@ def test_the_cost_is_the_negative_log_likelihood_per_pixel():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "options"),
     [
