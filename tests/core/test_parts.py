@@ -56,7 +56,27 @@ class Frozen(Membrane):
     notes: list = dataclasses.field(default_factory=list)
 
 
-STYLES = [NoSuper, EarlySuper, LateSuper, ModuleFirst, DefaultOnTheClass, Unhashable, Frozen]
+@dataclasses.dataclass(slots=True)
+class Slotted(Membrane):
+    weight: float = 100.0
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class FrozenAndSlotted(Membrane):
+    weight: float = 100.0
+
+
+STYLES = [
+    Slotted,
+    FrozenAndSlotted,
+    NoSuper,
+    EarlySuper,
+    LateSuper,
+    ModuleFirst,
+    DefaultOnTheClass,
+    Unhashable,
+    Frozen,
+]
 
 
 @pytest.fixture(scope="module")
@@ -80,13 +100,16 @@ def test_a_parameter_trains_and_is_saved(style, frames):
     other.load_state_dict(layer.state_dict())
     for same in (swapped, other(*frames), copy.deepcopy(layer)(*frames)):
         torch.testing.assert_close(same, flow)
+    assert list(copy.deepcopy(layer).state_dict()) == ["prior.weight"]
     assert layer.double().prior.weight.dtype == torch.float64
 
 
 @pytest.mark.parametrize("style", STYLES)
 def test_a_plain_number_serves_as_before(style, frames):
     assert next(iter(inspect.signature(style).parameters)) == "weight"
-    flows = [estimate(*frames, prior=prior).flow for prior in (style(0.5), NoSuper(0.5))]
+    flows = [
+        estimate(*frames, prior=prior).flow for prior in (copy.deepcopy(style(0.5)), NoSuper(0.5))
+    ]
     assert torch.equal(*flows)
 
 
@@ -116,3 +139,25 @@ def test_a_prior_must_give_its_precision():
 def test_parts_in_each_others_place_are_refused_though_both_are_callable(frames, given):
     with pytest.raises(TypeError, match="must be a part from torchfbm"):
         estimate(*frames, **given)
+
+
+def test_a_shallow_copy_has_attributes_of_its_own():
+    prior = NoSuper(weight := Parameter(torch.tensor(0.5)))
+    copy.copy(prior).weight = 2.0
+    assert prior.weight is weight
+
+
+def test_a_buffer_and_a_parameter_of_the_class_are_saved():
+    class Own(Membrane):
+        weight = Parameter(torch.tensor(0.5))
+
+        def __init__(self):
+            self.register_buffer("table", torch.ones(3))
+
+    assert list(Own().state_dict()) == ["weight", "table"]
+
+
+def test_a_function_may_replace_a_layers_prior(frames):
+    layer, prior = layer_of(NoSuper), nn.FBMPrior(1.0)
+    layer.prior = lambda flow: prior(flow)
+    assert torch.equal(layer(*frames), nn.MAPFlow(prior=prior, preset="accurate")(*frames))

@@ -40,7 +40,7 @@ def small_problem(n):
     curvature = torch.einsum("bik...,bjk...->bij...", root, root).flatten(1, 2) / 2
     prior = FractionalBrownian(hurst=one, weight=2 * one, divergent_share=0.3 * one)
     point = randn(1, 2, n, n, seed=2)
-    return grid, prior.on(grid, point), point, randn(1, 2, n, n, seed=3), curvature, one
+    return grid, prior._gaussian(grid, point), point, randn(1, 2, n, n, seed=3), curvature, one
 
 
 def test_a_priors_mean_moves_the_optimum_by_its_offset():

@@ -40,7 +40,7 @@ class Ridge(FittedPrior):
     def __init__(self, exact=True):
         self.exact, self.provisional, self.fits = exact, self, 0
 
-    def observe(self, model, grid):
+    def spectrum_of(self, model, grid):
         return FlowSpectrum(*[torch.ones_like(model.mean_curvature)] * 6)
 
     def fit(self, model, grid, spectrum):

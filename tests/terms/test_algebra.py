@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import error, randn, seeded
+from tests.helpers import error, lattice, randn, seeded
 from torchfbm import estimate, nn
 from torchfbm.data import particle_pair, turbulent_flow
 from torchfbm.flow.presets import PRESETS
@@ -57,7 +57,7 @@ def test_three_components_from_vectors_are_what_a_dense_solve_gives():
 
     hessian = torch.autograd.functional.hessian(cost, start).reshape(297, 297)
     slope = torch.autograd.functional.jacobian(cost, 0 * start).flatten()
-    bound = [term._on(grid, start, True, 0.0) for term in given]
+    bound = [term._on(grid, start, True) for term in given]
     for term in bound:
         term.informs = True
     data = bound[0] @ CAMERAS[0] + bound[1] @ CAMERAS[1]
@@ -73,7 +73,7 @@ def test_a_call_gives_the_sum_of_the_costs(pair):
     expected = 2 * difference(*frames, flow, **options) + 3 * probe(
         seen_by(torch.tensor([[0.6, 0.8]]), flow)
     )
-    torch.testing.assert_close(total(*frames, flow, **options), expected)
+    torch.testing.assert_close(total(*frames, flow=flow, **options), expected)
     with pytest.raises(TypeError, match="no term of the sum takes refrence"):
         total(*frames, flow, refrence="first")
 
@@ -93,7 +93,14 @@ def test_a_factor_and_a_matrix_can_be_learnt():
         (lambda t: 0 * t, ValueError, "factor must be one number above 0"),
         (lambda t: t * float("nan"), ValueError, "factor must be one number above 0"),
         (lambda t: t @ [1, 0], ValueError, "composed with a matrix"),
-        (lambda t: t + FractionalBrownian(), TypeError, "unsupported operand"),
+        (lambda t: t + FractionalBrownian(), TypeError, "only terms add, and Fract"),
+        (lambda t: nn.DFDLoss() + t, TypeError, "only terms add, and DFDLoss"),
+        (lambda t: t @ [[0, 0]], ValueError, "finite numbers that are not all 0"),
+        (
+            lambda t: estimate(*randn(2, 16, 16), data=2 * t @ -np.eye(2)),
+            ValueError,
+            "no matrix here",
+        ),
         (lambda t: t + 1, TypeError, "unsupported operand"),
         (lambda t: t * t, TypeError, "unsupported operand"),
         (lambda t: (t @ CAMERAS[0])(*randn(3, 1, 2, 16, 16)), ValueError, "has 2 components, so"),
@@ -141,11 +148,11 @@ def test_the_solvers_parts_serve_as_losses_for_torchs_own_optimiser(pair):
 
 
 class Doppler(Term):
-    def __init__(self, speed, pointwise):
-        self.speed, self.pointwise = speed, pointwise
+    def __init__(self, speed, pointwise, std=0.03):
+        self.speed, self.pointwise, self.std = speed, pointwise, std
 
     def forward(self, flow):
-        return ((flow[:, 1] - self.speed) / 0.03).square().mean() / 2
+        return ((flow[:, 1] - self.speed) / self.std).square().mean() / 2
 
 
 def test_a_users_measurement_gives_the_same_with_and_without_a_line_search(pair):
@@ -165,3 +172,48 @@ def test_a_users_term_may_compare_the_frames(pair):
             return loss(frame0, frame1, flow)
 
     assert torch.equal(estimate(*pair[:2], data=Own()).flow, estimate(*pair[:2], data=loss).flow)
+
+
+@pytest.mark.parametrize("std", [0.01, 1e-3, 1e-8])
+@pytest.mark.parametrize("patchy", [False, True])
+def test_a_very_precise_measurement_does_not_upset_the_steps(pair, std, patchy):
+    stds = torch.where(patchy & (randn(96, 112) > -1), 1.0, std)
+    result = estimate(*pair[:2], data=FrameDifference() + Doppler(pair.flow[:, 1], True, stds))
+    assert result.converged
+    assert (result.flow - pair.flow)[:, 1].abs().mean() < 0.005
+    assert error(result.flow, pair.flow) < 0.025
+
+
+def test_a_factor_that_balances_two_frame_terms_leaves_the_vectors_their_weight(pair):
+    class Own(Term):
+        def __init__(self, scale):
+            self.scale = scale
+
+        def forward(self, frame0, frame1, flow):
+            return self.scale * nn.DFDLoss(reference="midpoint")(frame0, frame1, flow)
+
+    *frames, truth = (x[..., :40, :40] for x in pair)
+    points, values = lattice(truth, 40)
+    given = FrameDifference() + Vectors(points, values + 0.2, 0.1)
+    shifts = [
+        (estimate(*frames, data=given + own).flow - truth).mean()
+        for own in (Own(5), 100 * Own(0.05))
+    ]
+    assert 0.5 < shifts[1] / shifts[0] < 1.1
+
+
+def test_what_training_has_made_negative_is_refused(pair):
+    factor, std = (torch.nn.Parameter(torch.tensor(1.0)) for _ in range(2))
+    layer = nn.MAPFlow(
+        data=FrameDifference() + factor * Vectors([[3, 4]], [[1, 1]], std), preset="fast"
+    )
+    for parameter, message in ((std, "std must be above 0"), (factor, "factor must be one number")):
+        parameter.data.neg_()
+        with pytest.raises(ValueError, match=message):
+            layer(*pair[:2])
+
+
+def test_an_empty_batch_costs_nothing(pair):
+    *frames, flow = (x[:0] for x in pair)
+    data = FrameDifference() + Vectors([[3, 4]], [[1, 1]], 1)
+    assert data(*frames, flow) == FractionalBrownian(hurst=1.0, weight=1.0)(flow) == 0

@@ -100,6 +100,31 @@ def test_frames_with_no_texture_give_no_scale_to_the_vectors_and_it_says_so(pair
     assert not (result.measured & ((result.flow - pair.flow).norm(dim=1) > 1)).any()
 
 
+@pytest.mark.parametrize("unit", [1e-4, 100])
+def test_a_matrix_may_change_the_vectors_unit(gappy, unit):
+    *frames, truth = gappy
+    points, values = lattice(truth, BLANK)
+    given = (
+        Vectors(points, values, 0.02),
+        Vectors(points, unit * values, unit * 0.02) @ (unit * np.eye(2)),
+    )
+    plain, scaled = (estimate(*frames, data=FrameDifference() + term) for term in given)
+    assert error(scaled.flow, plain.flow) < 1e-3
+    assert scaled.measured.all()
+
+
+@pytest.mark.parametrize("noise", [0, 0.2])
+def test_an_exact_vector_on_every_pixel(pair, noise):
+    frames = (f + noise * randn(*f.shape, seed=k).float() for k, f in enumerate(pair[:2]))
+    result = estimate(*frames, data=FrameDifference() + Vectors(*lattice(pair.flow, 96, 1), 1e-9))
+    assert error(result.flow, pair.flow) < 0.01
+
+
+def test_a_masked_array_marks_what_is_not_known():
+    flow, values = randn(1, 2, 8, 8), np.ma.masked_array([[1, 2]], [[False, True]])
+    assert Vectors([[3, 4]], values, 1)(flow) == Vectors([[3, 4]], [[1, np.nan]], 1)(flow)
+
+
 def test_each_pair_of_a_batch_may_have_its_own(gappy):
     (first, second, truth), (points, values) = gappy, lattice(gappy[2], BLANK)
     data = FrameDifference() + Vectors(points, torch.stack([values, -values]), 0.02)

@@ -1,13 +1,15 @@
 """The base of terms and priors: a torch module that may be written like a plain class.
 
 Users' priors were plain classes or dataclasses before they were modules, and must keep working.
-They may call no `super().__init__()`, be frozen, or have class attributes as defaults.
+They may call no `super().__init__()`, be frozen, have slots, or have class attributes as defaults.
 """
 
+import functools
 import inspect
+import types
 from abc import ABCMeta
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 from torch import nn
 
@@ -23,6 +25,19 @@ def _for_fields_only(refuse: Callable[..., None]) -> Callable[..., None]:
     return assign
 
 
+def _then_register(restore: Callable[..., None]) -> Callable[..., None]:
+    """The `__setstate__` of a frozen dataclass with slots, followed by that of a part."""
+
+    def both(part: Any, state: Any) -> None:
+        restore(part, state)
+        part._register_attributes()
+
+    return both
+
+
+_ADAPTERS = {"__setattr__": _for_fields_only, "__setstate__": _then_register}
+
+
 class _PartType(ABCMeta):
     def __new__(cls, name: str, bases: tuple[type, ...], body: dict, **options: Any) -> Any:
         if any(isinstance(base, _PartType) for base in bases):
@@ -31,8 +46,10 @@ class _PartType(ABCMeta):
         return super().__new__(cls, name, bases, body, **options)
 
     def __setattr__(cls, name: str, value: Any) -> None:
-        freezes = name == "__setattr__" and "__dataclass_fields__" in vars(cls)
-        super().__setattr__(name, _for_fields_only(value) if freezes else value)
+        """The dataclass decorator adds its methods through this."""
+        if "__dataclass_fields__" in vars(cls) and name in _ADAPTERS:
+            value = _ADAPTERS[name](value)
+        super().__setattr__(name, value)
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         part = super().__call__(*args, **kwargs)
@@ -43,28 +60,53 @@ class _PartType(ABCMeta):
     def __signature__(cls: Any) -> inspect.Signature:
         """The constructor's signature, which `__call__` would hide."""
         own = inspect.signature(cls.__init__).parameters.values()
-        return inspect.Signature(() if cls.__init__ is nn.Module.__init__ else list(own)[1:])
+        return inspect.Signature(() if cls.__init__ is Part.__init__ else list(own)[1:])
+
+
+@functools.cache
+def _class_attributes(kind: type) -> list[str]:
+    """The names of a class's slots, parameters and modules."""
+    kinds = (types.MemberDescriptorType, *_REGISTRIES.values())
+    return [n for base in kind.__mro__ for n, x in vars(base).items() if isinstance(x, kinds)]
 
 
 class Part(nn.Module, metaclass=_PartType):
     """A module that registers its parameters and submodules however they were set."""
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        part = super().__new__(cls)
+        nn.Module.__init__(part)
+        return part
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        """It keeps what a subclass has set before calling it."""
+        state = dict(vars(self))
+        super().__init__(*args, **kwargs)
+        for name in (*_REGISTRIES, "_buffers"):
+            vars(self)[name].update(state[name])
+
     def _register_attributes(self) -> None:
+        """Register those that a dataclass, a pickle or the class itself holds."""
         state = vars(self)
-        given = dict(state)
-        if "_parameters" not in state:
-            nn.Module.__init__(self)
-        for name, value in given.items():
+        for name in (*state, *_class_attributes(type(self))):
+            value = getattr(self, name, None)
             for registry, kind in _REGISTRIES.items():
                 if isinstance(value, kind):
-                    state[registry][name] = state.pop(name)
+                    state[registry][name] = value
+                    state.pop(name, None)
         try:
             hash(self)
         except TypeError:  # a dataclass, but torch keeps modules in sets
             type(self).__hash__ = object.__hash__  # type: ignore[method-assign]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+    def __getstate__(self) -> Any:
+        return object.__getstate__(self)  # torch's own leaves out slots
+
+    def __setstate__(self, state: Any) -> None:
+        attributes, slots = state if isinstance(state, tuple) else (state, {})
+        for name, value in ((attributes or {}) | slots).items():
+            # A shallow copy gets registries of its own.
+            object.__setattr__(self, name, dict(value) if name in _REGISTRIES else value)
         self._register_attributes()
 
     def __getattribute__(self, name: str) -> Any:
@@ -77,8 +119,6 @@ class Part(nn.Module, metaclass=_PartType):
 
     def __setattr__(self, name: str, value: Any) -> None:
         state = vars(self)
-        if "_parameters" not in state:  # it is registered once the constructor ends
-            return object.__setattr__(self, name, value)
         for registry, kind in _REGISTRIES.items():
             if isinstance(value, kind):
                 state.pop(name, None)

@@ -14,7 +14,7 @@ from ..priors.autograd import AutogradPrior
 from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
 from ..solvers.loop import needs_line_search
-from ..solvers.term import Term, plain
+from ..solvers.term import Composed, Term, plain
 from ..terms.autograd import FromCallable
 from ..terms.walls import Walls
 from .presets import Preset
@@ -38,7 +38,14 @@ def _check_part(part: Any, kind: type, name: str, arguments: str) -> None:
 def check_parts(data: Data, prior: AnyPrior) -> None:
     _check_part(data, Term, "data", "(frame0, frame1, flow)")
     _check_part(prior, Prior, "prior", "(flow)")
-    if isinstance(data, Term) and not data.informs:
+    if not isinstance(data, Term):
+        return
+    if any(isinstance(part, Composed) and part.informs for part in data.modules()):
+        raise ValueError(
+            "a term that compares the frames takes no matrix here, since the search would not "
+            "heed it; apply the matrix to the result"
+        )
+    if not data.informs:
         raise ValueError(
             f"data ({name_of(data)}) never compares the frames; add terms.FrameDifference() to it"
         )
@@ -121,7 +128,8 @@ def assemble(
         )
     preset = _with_prior(preset, prior, parameters)
     if not all(each.informs for each in term.summands):
-        # Other measurements may lie where the frames are blank, and the local fit sees no eddies.
+        # Other measurements may lie where the frames are blank. They are not to be overwritten
+        # there, nor smoothed away by a varying prior, which is fitted to the frames alone.
         preset = replace(with_one_prior(preset) if prior is None else preset, fills_blanks=False)
     term = term if solid is None else term + Walls(solid)
     preset = replace(preset, data=term)

@@ -19,8 +19,8 @@ LARGE_PIXELS = 600**2
 # The most that steps are lengthened by. Fine scales, which the prior rules, overshoot by as much.
 RELAXATION = 1.25
 SETTLED = 0.15  # cells; after a step whose longest parts are shorter, the next level does the rest
-# Frames that are not small take these. Later steps shrink more slowly than the first ones, so half
-# of the last is taken to be still to go.
+# The short cuts of every preset, on all but small frames. Later steps shrink more slowly than the
+# first ones, so at least half of the last is taken to be still to go.
 SHORT_CUTS = {"relaxation": RELAXATION, "least_to_go": 0.5}
 
 
@@ -48,7 +48,7 @@ class Preset:
         False  # at the optimum, for error bars, if the last fit may lie far from it
     )
     fills_blanks: bool = True  # with the nearest measured flow, in place of the prior's guess
-    larger: tuple[dict[str, Any], ...] = ({}, {})  # what changes above small, and on large frames
+    larger: tuple[dict[str, Any], ...] = ({}, {})  # changes for medium frames, and for large ones
 
     @property
     def schedule(self) -> Schedule:

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..core.checks import check_finite
 from ..core.flags import Flag
-from ..solvers.loop import observe
+from ..solvers.weighing import observe
 from ..terms.particles import within
 from ..terms.spots.term import particle_reports
 from .pair import Optimum
@@ -81,7 +82,8 @@ def read_out(task: Task, optimum: Optimum, extras: Extras) -> dict[str, Any]:
     """The fields of a `FlowEstimate`, for a batch."""
     reports, usable = particle_reports(optimum.term), task.usable
     if (extras.uncertainty or extras.samples) and task.parts.refits_noise:
-        model, spectrum, _ = observe(optimum.term, task.parts.prior, optimum.mean, optimum.grid)
+        spectrum_of = partial(task.parts.prior.spectrum_of, grid=optimum.grid)
+        model, spectrum, *_ = observe(optimum.term, optimum.mean, spectrum_of)
         optimum = replace(optimum, model=model, spectrum=spectrum)
     flow, measured = _flow(task, optimum)
     fields: dict[str, Any] = {"flow": flow, **_posterior(optimum, flow, measured, extras)}

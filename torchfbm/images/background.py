@@ -19,15 +19,16 @@ HANDICAP = 2.0
 
 
 def static_background(frames: Frames) -> Tensor:
-    """The static background, (B, C, *size), in the units of the detail, also of dark particles."""
+    """The static background, (B, C, *size), in the units of the frames' detail."""
     first, second = frames.detail.chunk(2)
     mean, gap = torch.lerp(first, second, 0.5), (first - second).abs()
     # Where the frames differ, their mean is brighter than usual if what moves is bright.
+    # That tells bright particles from dark ones on white.
     side = torch.where(sample_mean(mean * gap * gap) >= 0, 0.5, -0.5)
     return mean - side * (gap - local_mean(gap, frames.mask, BACKGROUND_WIDTH, frames.periodic))
 
 
-@torch.enable_grad()  # the layer is part of the frames, and so of their graph
+@torch.enable_grad()  # the background is part of the frames, and so of their graph
 def remove_static(frames: Frames, share: Tensor) -> Frames:
     """The frames less a `share` of their static background at each pixel, at unit contrast."""
     without = frames.without(static_background(frames) * share, normalise=True)

@@ -48,6 +48,7 @@ def without_gaps(frame0: Tensor, frame1: Tensor, mask: Tensor | None) -> tuple[T
 
 
 def check_flow_of(frames: Tensor, flow: Tensor) -> None:
+    check_field(frames, "frame0")
     check_flow(flow)
     if len(flow) != len(frames) or flow.shape[2:] != frames.shape[2:]:
         raise ValueError(

@@ -47,7 +47,8 @@ class MAPFlow(Layer):
 
     Each of those three is one number, or one per sample. One that is None is fitted to each pair,
     as `estimate` does, and is a constant in the backward pass. Only if all three are None may the
-    prior vary over the frame.
+    prior vary over the frame. The frames' noise, by which `terms.Vectors` are weighed against
+    them, is always fitted, and is a constant too.
 
     Args:
         hurst: the prior's Hurst exponent H, from 0 (rough) to 3 (smooth).
@@ -105,6 +106,11 @@ class MAPFlow(Layer):
         self.reference = settle_reference(reference, data)
         self.periodic = one_flag(periodic, "MAPFlow")
         self.preset, self.data, self.prior = preset, data, prior
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("data", "prior"):  # a plain function may take the place of a module
+            self._modules.pop(name, None)
+        super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """In an older pickle, `data` and `prior` are missing, or are no submodules."""

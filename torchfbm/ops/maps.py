@@ -25,11 +25,13 @@ class Components(torch.nn.Module):
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()
-        if matrix.ndim != 2 or not matrix.isfinite().all() or not matrix.any():
+        if matrix.ndim != 2:
             raise ValueError(
-                "a term can be composed with a matrix of finite numbers that are not all 0; "
+                "a term is composed with a matrix, such as [[0.6, 0.8]]; "
                 f"got shape {tuple(matrix.shape)}"
             )
+        if not matrix.isfinite().all() or not matrix.any():
+            raise ValueError("a term's matrix must hold finite numbers that are not all 0")
         self.matrix = matrix
 
     @property

@@ -35,7 +35,7 @@ class Prior(Part):
         """The prior with its settings checked, and shaped for the batch of frames `like`."""
         return self
 
-    def observe(self, model: Quadratic, grid: FlowGrid) -> FlowSpectrum:
+    def spectrum_of(self, model: Quadratic, grid: FlowGrid) -> FlowSpectrum:
         """The spectra of signal and noise that the data's `model` shows."""
         assert model.response is not None
         assert model.bandwidth is not None

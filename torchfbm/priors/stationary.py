@@ -116,8 +116,10 @@ class StationaryPrior(Prior):
         """
         check_field(flow, "flow")
         size = size_of(flow)
+        if not len(flow):
+            return flow.sum()
         if periodic:
-            return self.on(FlowGrid(size, Torus.of(size)), flow).cost(flow)
+            return self._gaussian(FlowGrid(size, Torus.of(size)), flow).cost(flow)
         if min(size) <= 5:
             raise ValueError(f"a flow of size {size} is too small for a prior with open borders")
         cost = self._cosine_cost(flow, False)
@@ -125,7 +127,7 @@ class StationaryPrior(Prior):
             return cost
         return cost + self._cosine_cost(inner_divergence(flow, as_domain(False, len(size))), True)
 
-    def on(self, grid: FlowGrid, field: Tensor) -> Gaussian:
+    def _gaussian(self, grid: FlowGrid, field: Tensor) -> Gaussian:
         """The prior of fields on `grid` with the batch, components and type of this `field`."""
         self._checked_precision(
             squared_wavenumber(grid.torus, field.dtype, field.device), len(field)
@@ -133,7 +135,7 @@ class StationaryPrior(Prior):
         return Gaussian(self.symbols, grid, field.new_empty(*field.shape[:2], 0))
 
     def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> Gaussian:
-        return self.on(grid, model.point)
+        return self._gaussian(grid, model.point)
 
     def symbols(self, gain: Gain, torus: Torus, like: Tensor) -> tuple[Tensor, Tensor]:
         """The symbol `gain` of each mode of the `torus`, across k and along it."""

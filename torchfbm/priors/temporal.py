@@ -128,7 +128,7 @@ class OverTime(Prior):
         self.prior, self.pair, self.coefficients, self.base = prior, pair, coefficients, base
         self.exact = prior.exact
 
-    def observe(self, model: Quadratic, grid: FlowGrid) -> FlowSpectrum:
+    def spectrum_of(self, model: Quadratic, grid: FlowGrid) -> FlowSpectrum:
         return self.pair
 
     def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> Modes:

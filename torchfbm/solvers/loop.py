@@ -10,22 +10,20 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..core.precision import VANISHING
 from ..ops.grids.flow_grid import FlowGrid
 from .cg import Operator
 from .damping import Damping
 from .gauss_newton import FittedPrior, Problem
-from .quadratic import Quadratic, add
+from .quadratic import MOST_STIFFNESS, Quadratic
 from .schedule import Fit, Schedule, Stage
 from .secant import Secant
 from .spectrum import FlowSpectrum
-from .term import Sum, Term, weighed
+from .term import Term
+from .weighing import linearise, observe
 
 # The iterations that conjugate gradients need grow as the root of the stiffness. A stiff prior
 # multiplies a stage's own by that root. Stiff data get at least this many times it.
 STIFF_ITERATIONS = 6
-MOST_STIFFNESS = 32**2
-UNEVEN = 4  # times its mean; any stage copes with such a curvature, which particle images have
 
 
 class Prior(Protocol):
@@ -37,7 +35,7 @@ class Prior(Protocol):
     @property
     def provisional(self) -> "Prior": ...
 
-    def observe(self, model: Quadratic, grid: FlowGrid) -> FlowSpectrum: ...
+    def spectrum_of(self, model: Quadratic, grid: FlowGrid) -> FlowSpectrum: ...
 
     def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> FittedPrior: ...
 
@@ -63,6 +61,7 @@ class Posterior:
     model: Quadratic
     prior: FittedPrior
     spectrum: FlowSpectrum
+    likelihood_scale: Tensor
     converged: Tensor
     stalled: bool
     least_iterations: int  # of conjugate gradients, that the stiffness of the data asks for
@@ -74,46 +73,12 @@ class Posterior:
 
     def linearise(self, point: Tensor) -> Quadratic:
         """The data's model near `point`, with the weights and the mean curvature of the last."""
-        return _linearise(self.term, self.spectrum, self.model.mean_curvature, point)
+        return linearise(self.term, self.likelihood_scale, self.model.mean_curvature, point)
 
 
 def needs_line_search(term: Term, prior: Prior) -> bool:
     """Whether the curvature of either part is known only roughly."""
     return not (term.exact and prior.exact)
-
-
-def _linearise(term: Term, spectrum: FlowSpectrum, curvature: Tensor, point: Tensor) -> Quadratic:
-    if others := weighed(term, spectrum, curvature):
-        term = Sum([*(each for each in term.summands if each.informs), *others])
-    return term.linearise(point, curvature)
-
-
-def _stiffness(model: Quadratic, rest: Quadratic) -> float:
-    """How far the `rest` of the data take the curvature from the `model`'s mean, beyond `UNEVEN`.
-
-    They may far exceed it, or be weak and alone in a region where the `model` has none.
-    """
-    uniform = torch.ones_like(model.point)
-    own, added = (each.curvature(uniform).abs() / model.mean_curvature for each in (model, rest))
-    typical = (added * (own + added)).sum() / (added.sum() + VANISHING)
-    return max(float(added.max().maximum(1 / typical)) - UNEVEN, 0) if typical > 0 else 0.0
-
-
-def observe(
-    term: Term, prior: Prior, point: Tensor, grid: FlowGrid, known: FlowSpectrum | None = None
-) -> tuple[Quadratic, FlowSpectrum, float]:
-    """The data's model near `point`, the spectrum that it shows unless `known`, and a stiffness.
-
-    The summands that inform the fit come first, since their noise sets the weight of the others.
-    """
-    if not term.informs:
-        raise ValueError("none of the data's terms informs the fit of the prior")
-    model = add([each.linearise(point) for each in term.summands if each.informs])
-    spectrum, curvature = known or prior.observe(model, grid), model.mean_curvature
-    if not (others := weighed(term, spectrum, curvature)):
-        return model, spectrum, 0.0
-    rest = Sum(others).linearise(point, torch.zeros_like(curvature))
-    return add([model, rest]), spectrum, _stiffness(model, rest)
 
 
 def _gauge(
@@ -154,8 +119,8 @@ def solve_map(
 
     def descend(point: Tensor, kept: Posterior | None, stage: Stage, done: Tensor) -> Posterior:
         """One fit, unless it is `kept`, and the steps up to the next. Those `done` stay put."""
-        model, spectrum, stiffness = observe(
-            term, prior, point, grid, kept.spectrum if kept else None
+        model, spectrum, scale, stiffness = observe(
+            term, point, lambda model: kept.spectrum if kept else prior.spectrum_of(model, grid)
         )
         unfitted, curvature = (
             prior.provisional if stage.provisional else prior,
@@ -165,7 +130,7 @@ def solve_map(
         least = round(STIFF_ITERATIONS * math.sqrt(min(stiffness, MOST_STIFFNESS)))
         usual = round(stage.iterations * math.sqrt(min(1 + fitted.stiffness, MOST_STIFFNESS)))
         problem = Problem(
-            partial(_linearise, term, spectrum, curvature),
+            partial(linearise, term, scale, curvature),
             fitted,
             fitted.resolvent(curvature),
             max(usual, least),
@@ -182,7 +147,9 @@ def solve_map(
                 break
             del model
             model = known or problem.linearise(point)
-        return Posterior(point, grid, term, model, fitted, spectrum, done.flatten(), stalled, least)
+        return Posterior(
+            point, grid, term, model, fitted, spectrum, scale, done.flatten(), stalled, least
+        )
 
     for stage in schedule:
         point = start.mean if isinstance(start, Posterior) else start

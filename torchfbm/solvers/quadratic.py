@@ -20,6 +20,7 @@ from ..ops.maps import LinearMap
 from .cg import Operator
 
 LEAST_RESPONSE = 0.3  # of a model's curvature; outliers can take the true one below zero
+MOST_STIFFNESS = 1024  # times the mean curvature; with more, a step would take too long
 JITTER = 1e-3  # of the mean curvature, so that blank cells have a Cholesky factor
 
 Noise = Callable[
@@ -62,6 +63,15 @@ class Quadratic:
         """The same quadratic, near another point. Its `value` is dropped."""
         gradient = self.gradient + self.curvature(point - self.point)
         return replace(self, point=point, gradient=gradient, value=None, observed=None)
+
+    def with_mean(self, mean_curvature: Tensor) -> Self:
+        """The same quadratic, split at another mean curvature."""
+        rest = self.mean_curvature - mean_curvature
+        return replace(
+            self,
+            mean_curvature=mean_curvature,
+            excess=lambda step: self.excess(step).addcmul_(rest, step),
+        )
 
     def times(self, factor: Tensor) -> "Quadratic":
         """The model of the term times a `factor`: one number, or one for each sample."""

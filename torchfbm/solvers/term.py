@@ -5,7 +5,6 @@ field on the solver's cells alone, which is all that the loop sees.
 """
 
 import inspect
-import math
 from collections.abc import Iterable
 from functools import reduce
 from numbers import Real
@@ -16,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.arrays import as_measured
-from ..core.callables import takes_keyword
+from ..core.callables import name_of, takes_keyword
 from ..core.parts import Part
 from ..core.precision import VANISHING
 from ..core.shapes import Size
@@ -60,9 +59,9 @@ class Term(Part):
     `a @ matrix` is `a` on the flow with each vector multiplied by the matrix.
 
     Attributes:
-        pointwise: set it to True if each pixel's cost depends on its own vector alone, and is
-            about quadratic in it. The solver then needs no line search, and is several times as
-            quick.
+        pointwise: for a term of the flow alone, set it to True if each pixel's cost depends on
+            its own vector alone, and is about quadratic in it. The solver then needs no line
+            search, and is several times as quick.
     """
 
     pointwise = False
@@ -98,15 +97,23 @@ class Term(Part):
     # The rest is asked of a bound term.
 
     def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
-        """The model near `point`. A given `mean_curvature` is kept, to reuse a resolvent."""
+        """The model near `point`. A given `mean_curvature` is kept, to reuse a resolvent.
+
+        It also tells a term that does not inform the fit how stiff it is beside those that do.
+        """
         raise TypeError(f"{type(self).__name__} must be bound to the solver's cells first")
 
     def weight(self, noise_scale: Tensor, mean_curvature: Tensor) -> Tensor:
         """The factor on a term that does not inform the fit, given the scales of those that do."""
         return noise_scale
 
-    def support(self, point: Tensor, spectrum: FlowSpectrum, size: Size) -> Support | None:
-        """Where the term vouches for `point`, on the frame's pixels or cells: `size` of them."""
+    def support(
+        self, point: Tensor, spectrum: FlowSpectrum, size: Size, pixel: float = 1.0
+    ) -> Support | None:
+        """Where the term vouches for `point`, on the frame's pixels or cells: `size` of them.
+
+        `pixel` is the length of a pixel, in the units of `point`.
+        """
         return None
 
     def refit(self, solved: Solved) -> "Term | None":
@@ -116,14 +123,18 @@ class Term(Part):
     def __add__(self, other: Any) -> "Term":
         if isinstance(other, Term):
             return Sum([self, other])
+        if callable(other):
+            raise TypeError(
+                f"only terms add, and {name_of(other)} is none; "
+                "call it from the `forward` of a subclass of terms.Term"
+            )
         return self if isinstance(other, int) and not other else NotImplemented  # as in `sum`
 
     def __mul__(self, factor: Any) -> "Term":
         if not isinstance(factor, Real | Tensor):
             return NotImplemented
         factor = factor if isinstance(factor, Tensor) else as_measured(float(factor), "a factor")
-        if factor.numel() != 1 or not 0 < factor < torch.inf:
-            raise ValueError(f"a term's factor must be one number above 0, got {factor.tolist()}")
+        _check_factor(factor)
         return _sum_of(Scaled(term, factor) for term in self.summands)
 
     def __matmul__(self, linear: Any) -> "Term":
@@ -134,6 +145,22 @@ class Term(Part):
         return _sum_of(Composed(term, linear) for term in self.summands)
 
     __radd__, __rmul__ = __add__, __mul__
+
+
+def _check_factor(factor: Tensor) -> None:
+    """Also at each use, since training may change it."""
+    if factor.numel() != 1 or not 0 < factor < torch.inf:
+        raise ValueError(f"a term's factor must be one number above 0, got {factor.tolist()}")
+
+
+def _by_position(fields: tuple[Tensor, ...], options: dict[str, Any]) -> tuple[Tensor, ...]:
+    """The frames and the flow of a call. Those given by name are taken out of its `options`."""
+    return *fields, *(options.pop(n) for n in ("frame0", "frame1", "flow") if n in options)
+
+
+def beside(term: Term, point: Tensor, mean_curvature: Tensor) -> Quadratic:
+    """The model of a `term` that adds nothing to the `mean_curvature` of the other summands."""
+    return term.linearise(point, mean_curvature).with_mean(torch.zeros_like(mean_curvature))
 
 
 def _sum_of(terms: Iterable[Term]) -> Term:
@@ -164,6 +191,7 @@ class Sum(Term):
 
     def forward(self, *fields: Tensor, **options: Any) -> Tensor:
         """Each summand gets the frames, if it compares them, and the options that it takes."""
+        fields = _by_position(fields, options)
         costs, unused = [], set(options)
         for term in self.terms:
             own = {name: x for name, x in options.items() if takes_keyword(plain(term), name)}
@@ -180,12 +208,20 @@ class Sum(Term):
         """The summands that inform the fit share a given `mean_curvature`."""
         if mean_curvature is None:
             return add([term.linearise(point) for term in self.terms])
-        shares = [term.informs or not self.informs for term in self.terms]
-        means = (mean_curvature * (share / sum(shares)) for share in shares)
-        return add([t.linearise(point, mean) for t, mean in zip(self.terms, means, strict=True)])
+        if not (count := sum(term.informs for term in self.terms)):
+            return self.linearise(point).with_mean(mean_curvature)
+        share = mean_curvature / count
+        return add(
+            [
+                t.linearise(point, share) if t.informs else beside(t, point, mean_curvature)
+                for t in self.terms
+            ]
+        )
 
-    def support(self, point: Tensor, spectrum: FlowSpectrum, size: Size) -> Support | None:
-        found = filter(None, (term.support(point, spectrum, size) for term in self.terms))
+    def support(
+        self, point: Tensor, spectrum: FlowSpectrum, size: Size, pixel: float = 1.0
+    ) -> Support | None:
+        found = filter(None, (term.support(point, spectrum, size, pixel) for term in self.terms))
         parts = [reduce(torch.logical_or, masks) for masks in zip(*found, strict=True)]
         return Support(*parts) if parts else None
 
@@ -227,10 +263,12 @@ class Scaled(_Wrapped):
         self.term, self.factor = term, factor
 
     def forward(self, *fields: Tensor, **options: Any) -> Tensor:
+        _check_factor(self.factor)
         cost = self.term(*fields, **options)
         return self.factor.to(cost).reshape(()) * cost
 
     def bind(self, binding: Any) -> Term:
+        _check_factor(self.factor)
         return Scaled(self.term.bind(binding), self.factor)
 
     def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
@@ -238,8 +276,10 @@ class Scaled(_Wrapped):
         own = None if mean_curvature is None else mean_curvature / (factor.detach() + VANISHING)
         return self.term.linearise(point, own).times(factor)
 
-    def support(self, point: Tensor, spectrum: FlowSpectrum, size: Size) -> Support | None:
-        return self.term.support(point, spectrum, size)
+    def support(
+        self, point: Tensor, spectrum: FlowSpectrum, size: Size, pixel: float = 1.0
+    ) -> Support | None:
+        return self.term.support(point, spectrum, size, pixel)
 
     def refit(self, solved: Solved) -> Term | None:
         mean, noise_scale, unit_variance, rounds_left = solved
@@ -257,6 +297,7 @@ class Composed(_Wrapped):
         self.term, self.linear = term, linear
 
     def forward(self, *fields: Tensor, **options: Any) -> Tensor:
+        fields = _by_position(fields, options)
         return self.term(*fields[:-1], self.linear(fields[-1]), **options)
 
     def bind(self, binding: Any) -> Term:
@@ -266,10 +307,12 @@ class Composed(_Wrapped):
         own = None if mean_curvature is None else mean_curvature / self.linear.gain
         return self.term.linearise(self.linear(point), own).through(self.linear, point)
 
-    def support(self, point: Tensor, spectrum: FlowSpectrum, size: Size) -> Support | None:
+    def support(
+        self, point: Tensor, spectrum: FlowSpectrum, size: Size, pixel: float = 1.0
+    ) -> Support | None:
         """A term that sees fewer components than the field has does not measure it."""
         image = self.linear(point)
-        support = self.term.support(image, spectrum, size)
+        support = self.term.support(image, spectrum, size, pixel * float(self.linear.gain) ** 0.5)
         if support is None or image.numel() >= point.numel():
             return support
         return support._replace(measured=torch.zeros_like(support.measured))
@@ -277,16 +320,3 @@ class Composed(_Wrapped):
     def refit(self, solved: Solved) -> Term | None:
         term = self.term.refit(solved._replace(mean=self.linear(solved.mean)))
         return term and Composed(term, self.linear)
-
-
-def weighed(term: Term, spectrum: FlowSpectrum, mean_curvature: Tensor) -> list[Term]:
-    """The summands that do not inform the fit, on the scale of those that gave these numbers."""
-    factors = (
-        math.prod(float(part.factor.detach()) for part in t.modules() if isinstance(part, Scaled))
-        for t in term.summands
-        if t.informs
-    )
-    others = [t for t in term.summands if not t.informs]
-    # A fitted noise scale grows with a factor on the informing terms, and would undo that factor.
-    noise_scale = spectrum.noise_scale / (max(factors) if others else 1)
-    return [Scaled(t, t.weight(noise_scale, mean_curvature)) for t in others]

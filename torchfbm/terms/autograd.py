@@ -11,16 +11,18 @@ from torch import Tensor
 
 from ..core.autograd import ordinary
 from ..core.callables import Differentiable, diagonal_of, make_positive, name_of, takes_keyword
-from ..core.shapes import sample_mean
+from ..core.shapes import combine, sample_mean
 from ..images.frames import Frames, Level
 from ..images.scene_gradient import SceneModes, scene_gradient
 from ..ops.grids.flow_grid import FlowGrid
 from ..ops.interpolation.resample import pool
-from ..solvers.quadratic import LEAST_RESPONSE, Quadratic, pointwise_excess
+from ..solvers.cg import Operator
+from ..solvers.quadratic import LEAST_RESPONSE, MOST_STIFFNESS, Quadratic, pointwise_excess
 from ..solvers.term import Term
 from .on_frames import OnFrames
 
 RIDGE = 0.05  # of a pixel's own curvature, added along the edges, where a frame difference has none
+MOST_LUMPED = 16  # times the frames' curvature; above it, a mean over each cell misleads the steps
 LEAST_LEVELS = 256  # of grey, that must be left once the frames are in the solver's type
 REACH = 10.0  # pixels; the curvature is raised until a typical step is no longer than this
 
@@ -41,16 +43,22 @@ class FromCallable(Term):
 class _OnPixels(Term):
     """A `function` of the flow on the frame's pixels. Its curvature is probed at each of them."""
 
-    ridge = 0.0
-
     def __init__(self, function: Differentiable, grid: FlowGrid, pointwise: bool) -> None:
         self.function, self.grid, self.pointwise = function, grid, pointwise
 
     def forward(self, point: Tensor) -> Tensor:
         return self.function(self.grid.to_pixels(point))
 
+    def _excess(self, matrices: Tensor, mean_curvature: Tensor) -> Operator:
+        """From the curvature at each pixel. Its mean over each cell is quicker, but only rough."""
+        grid, columns = self.grid, matrices.chunk(math.isqrt(matrices.shape[1]), 1)
+        if self.informs or (matrices <= MOST_LUMPED * mean_curvature).all():
+            return pointwise_excess(pool(matrices, grid.pixels, grid.torus), mean_curvature)
+        return lambda x: grid.from_pixels(combine(grid.to_pixels(x), columns)) - mean_curvature * x
+
     def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
         grid, flow, response = self.grid, self.grid.to_pixels(point), None
+        value: Tensor | None
         value, gradient = self.function.with_gradient(flow)
         columns = cache(
             partial(self.function.pointwise_curvature, flow.detach(), gradient.detach())
@@ -61,12 +69,16 @@ class _OnPixels(Term):
             mean_curvature = torch.maximum(sample_mean(diagonal.abs()), least)
             response = torch.maximum(sample_mean(diagonal), LEAST_RESPONSE * mean_curvature)
 
-        @cache  # a line search needs the gradient alone
-        def excess() -> Callable[[Tensor], Tensor]:
-            matrices = pool(make_positive(columns(), self.ridge), grid.pixels, grid.torus)
-            return pointwise_excess(matrices, mean_curvature)
-
-        value = value / math.prod(grid.torus.spacing)  # the gradient is a mean over each cell
+        matrices = cache(lambda: make_positive(columns(), RIDGE if self.informs else 0))
+        if self.exact:  # a pixel that is too stiff counts for less
+            most = MOST_STIFFNESS * mean_curvature / matrices().amax(1, keepdim=True)
+            if (share := most.clamp_max(1)).amin() < 1:
+                gradient, limited, value = gradient * share, matrices() * share, None
+                matrices = cache(lambda: limited)
+        # A line search needs the gradient alone.
+        excess = cache(lambda: self._excess(matrices(), mean_curvature))
+        if value is not None:  # the gradient is a mean over each cell
+            value = value / math.prod(grid.torus.spacing)
         gradient = grid.from_pixels(gradient)
         return Quadratic(point, gradient, mean_curvature, lambda x: excess()(x), value, response)
 
@@ -74,7 +86,7 @@ class _OnPixels(Term):
 class _OnOwnFrames(_OnPixels, OnFrames):
     """A `function` that compares the frames, which also tell its bandwidth and its support."""
 
-    ridge, exact = RIDGE, False
+    exact = False
 
     def __init__(
         self, function: Differentiable, frames: Frames, grid: FlowGrid, level: Callable[[], Level]

@@ -25,7 +25,7 @@ class Binding(NamedTuple):
     stored: bool = True
 
     def level(self, with_background: bool = False) -> Callable[[], Level]:
-        """What gives the oversampled frames at full resolution."""
+        """A function that returns the oversampled frames at full resolution."""
         make = partial(Level, self.frames, 1, self.grid, self.oversampling, with_background)
         return cache(make) if self.stored else make
 

@@ -97,8 +97,10 @@ class FrameDifference(Term):
         Returns:
             One number: the mean over the pixels and the batch.
         """
-        frame0, frame1 = without_gaps(frame0, frame1, mask)
         check_flow_of(frame0, flow)
+        if not len(flow):
+            return flow.sum()
+        frame0, frame1 = without_gaps(frame0, frame1, mask)
         frame0, frame1, flow = as_common_float(frame0, frame1, flow)
         weights = None if mask is None else as_pixel_weights(mask, frame0)
         reference = reference or self.reference or "midpoint"

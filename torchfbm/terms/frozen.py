@@ -1,7 +1,6 @@
-"""A quadratic model that stands for its term, which would cost too much to ask again."""
+"""A quadratic model as a term, in place of one that is too costly to linearise again."""
 
 import math
-from dataclasses import replace
 
 from torch import Tensor
 
@@ -24,11 +23,4 @@ class Frozen(OnFrames):
 
     def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
         model = self.model.about(point)
-        if mean_curvature is None:
-            return model
-        rest = model.mean_curvature - mean_curvature
-        return replace(
-            model,
-            mean_curvature=mean_curvature,
-            excess=lambda step: model.excess(step).addcmul_(rest, step),
-        )
+        return model if mean_curvature is None else model.with_mean(mean_curvature)

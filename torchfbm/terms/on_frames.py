@@ -18,5 +18,7 @@ class OnFrames(Term):
     def __init__(self, frames: Frames, grid: FlowGrid) -> None:
         self.frames, self.grid = frames, grid
 
-    def support(self, point: Tensor, spectrum: FlowSpectrum, size: Size) -> Support:
+    def support(
+        self, point: Tensor, spectrum: FlowSpectrum, size: Size, pixel: float = 1.0
+    ) -> Support:
         return frames_support(self.frames, self.grid, point, spectrum.expected_error(), size)

@@ -16,12 +16,11 @@ from ..ops.interpolation.points import Points, whiten_spread
 from ..ops.spectral.fourier import from_fourier, to_fourier
 from ..ops.spectral.wavenumbers import squared_wavenumber
 from ..solvers.blocks import cholesky, diagonal, times
-from ..solvers.quadratic import Noise, Quadratic, Root
+from ..solvers.quadratic import MOST_STIFFNESS, Noise, Quadratic, Root
 from ..solvers.spectrum import FlowSpectrum
 from ..solvers.term import Support, Term
 
 TAPS = 4  # cells along each axis, from which the flow at a point is interpolated
-LEAST_STD = 0.003  # pixels; less gains nothing, and slows conjugate gradients
 BANDWIDTH = 3.0  # radians per pixel; points answer to motion at any wavenumber that the fit uses
 
 
@@ -69,19 +68,20 @@ class Scattered(Term):
 
     def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
         misses, points = self._misses(point), self.points
-        precision = self.reweighted(misses)
-        response = point.new_zeros(len(point), *[1] * (point.ndim - 1))
-        response.index_add_(
-            0, points.samples, self.effective(precision.detach()).view(-1, *response.shape[1:])
-        )
-        response /= math.prod(self.grid.size)
+        precision, area = self.reweighted(misses), math.prod(self.grid.torus.spacing)
+        if mean_curvature is not None and not self.informs:
+            most = MOST_STIFFNESS * area * mean_curvature.flatten()[points.samples]
+            precision = precision.clamp_max(most)
+        response = point.new_zeros(len(point))
+        response.index_add_(0, points.samples, self.effective(precision.detach()))
+        response = response.view(-1, *[1] * (point.ndim - 1)) / math.prod(self.grid.size)
         mean = response if mean_curvature is None else mean_curvature
 
         def excess(step: Tensor) -> Tensor:
             return points.adjoint(times(precision, points(step))).addcmul_(mean, step, value=-1)
 
         forces = times(precision, misses)
-        value = (forces * misses).sum() / (2 * math.prod(self.grid.torus.spacing))
+        value = (forces * misses).sum() / (2 * area)
         root = partial(self._root, precision)
         model = Quadratic(point, points.adjoint(forces), mean, excess, value, root=root)
         if not self.informs or mean_curvature is not None:
@@ -90,13 +90,16 @@ class Scattered(Term):
         bandwidth = torch.full_like(response.flatten(1), BANDWIDTH)
         return replace(model, response=response, bandwidth=bandwidth, observed=observed)
 
-    def support(self, point: Tensor, spectrum: FlowSpectrum, size: Size) -> Support | None:
+    def support(
+        self, point: Tensor, spectrum: FlowSpectrum, size: Size, pixel: float = 1.0
+    ) -> Support | None:
         """Vectors with small errors vouch for a flow whose local RMS miss of them is small too.
 
         Each reaches half a wavelength of the finest waves that are resolved.
         """
-        torus, sure = self.grid.torus, diagonal(self.precision) > SMALL_ERROR**-2
-        votes = self.points.adjoint(sure * (1 - (self._misses(point) / SMALL_ERROR).square()))
+        torus, small = self.grid.torus, pixel * SMALL_ERROR
+        sure = diagonal(self.precision) > small**-2
+        votes = self.points.adjoint(sure * (1 - (self._misses(point) / small).square()))
         variance = (math.pi / spectrum.cutoff).clamp(max(torus.spacing), WINDOW) ** 2
         k2 = squared_wavenumber(torus, point.dtype, point.device)
         window = (-variance / 2 * k2).clamp_min(LOG_NEGLIGIBLE).exp()

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from ..ops.grids.torus import Torus
 from ..ops.interpolation.points import Points
 from ..solvers.term import Term
 from .binding import Binding
-from .scattered import LEAST_STD, TAPS, Scattered
+from .scattered import TAPS, Scattered
 
 
 class Vectors(Term):
@@ -35,7 +36,7 @@ class Vectors(Term):
         values: the displacements there in pixels, `(n, d)` or `(B, n, d)`. NaN marks a component
             that is not known.
         std: their standard deviation in pixels: one number, `(n,)`, or shaped like `values`. In a
-            solve, less than 0.003 counts as that much.
+            solve, no vector counts for more than about 4000 pixels of the frames do.
 
     Example:
         >>> import torch
@@ -48,6 +49,8 @@ class Vectors(Term):
     informs, exact = False, True
 
     def __init__(self, points: Any, values: Any, std: Any) -> None:
+        if np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(float), np.nan)
         given = {"points": points, "values": values, "std": std}
         points, values, std = (as_measured(x, name) for name, x in given.items())
         if points.ndim not in (2, 3) or points.shape[-1] not in (2, 3):
@@ -67,15 +70,21 @@ class Vectors(Term):
                 f"std must be one number, or have shape {tuple(shapes[1])} or "
                 f"{tuple(values.shape)}; got {tuple(std.shape)}"
             )
-        check_finite(points, "points", "leave those vectors out")
-        if values.isinf().any():
-            raise ValueError("values has infinite entries; mark what is not known with NaN")
-        if not ((std[:, None] if std.ndim == 1 else std) > 0).logical_or(values.isnan()).all():
-            raise ValueError("std must be above 0, wherever values is not NaN")
         self.points, self.values, self.std = points, values, std
+        self._check_numbers()
 
-    def _on(self, grid: FlowGrid, like: Tensor, wraps: bool, least_std: float) -> Scattered:
+    def _check_numbers(self) -> None:
+        """Also at each use, since training may change them."""
+        check_finite(self.points, "points", "leave those vectors out")
+        if self.values.isinf().any():
+            raise ValueError("values has infinite entries; mark what is not known with NaN")
+        std = self.std[:, None] if self.std.ndim == 1 else self.std
+        if not ((std.to(self.values.device) > 0) | self.values.isnan()).all():
+            raise ValueError("std must be above 0, wherever values is not NaN")
+
+    def _on(self, grid: FlowGrid, like: Tensor, wraps: bool) -> Scattered:
         """The term on `grid`, for a batch with the length, type and device of `like`."""
+        self._check_numbers()
         points, values, std = (x.to(like) for x in (self.points, self.values, self.std))
         size, batch = grid.size[::-1], len(like)
         if points.shape[-1] != len(size) or any(
@@ -92,7 +101,7 @@ class Vectors(Term):
                 f"{points[outside][0].tolist()}; give x before y, in pixels, within {list(size)}"
             )
         known = ~values.isnan()
-        std = torch.where(known, std[:, None] if std.ndim == 1 else std, 1).clamp_min(least_std)
+        std = torch.where(known, std[:, None] if std.ndim == 1 else std, 1)
         places, values, precision = (
             x.expand(batch, -1, -1).flatten(0, 1).T
             for x in (points, values.where(known, 0), known / std.square())
@@ -114,7 +123,7 @@ class Vectors(Term):
         """
         check_field(flow, "flow")
         size = size_of(flow)
-        return self._on(FlowGrid(size, Torus.of(size)), flow, periodic, 0.0)(flow)
+        return self._on(FlowGrid(size, Torus.of(size)), flow, periodic)(flow)
 
     def bind(self, binding: Binding) -> Term:
-        return self._on(binding.grid, binding.frames.like, True, LEAST_STD)
+        return self._on(binding.grid, binding.frames.like, True)

@@ -27,7 +27,7 @@ class Walls(Vectors):
     def __init__(self, solid: Tensor) -> None:
         self.solid = solid
 
-    def _on(self, grid: FlowGrid, like: Tensor, wraps: bool, least_std: float) -> Scattered:
+    def _on(self, grid: FlowGrid, like: Tensor, wraps: bool) -> Scattered:
         solid, samples, places = self.solid.expand(len(like), *self.solid.shape[1:]), [], []
         for axis in axes_of(solid):
             face = solid != solid.roll(-1, axis)
@@ -56,5 +56,7 @@ class _NoSlip(Scattered):
         """So mild a curvature may be lumped into its cells for a draw, which is quicker."""
         return replace(super().linearise(point, mean_curvature), root=None)
 
-    def support(self, point: Tensor, spectrum: FlowSpectrum, size: Size) -> None:
+    def support(
+        self, point: Tensor, spectrum: FlowSpectrum, size: Size, pixel: float = 1.0
+    ) -> None:
         """A wall says nothing of the fluid beside it."""

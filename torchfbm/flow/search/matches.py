@@ -23,7 +23,7 @@ LEAST_CORRELATION = 0.5  # for any match; chance rarely gives more
 NOISE = 2.0  # times the median mismatch, which any match may leave unexplained
 # Each bar is a share of the typical correlation, and a share of the change that may be left.
 TRUSTED = 0.8, 0.15  # a given match that passes can hand its motion on
-ACCEPTED = 0.55, 0.5  # a grown match that passes is kept
+ACCEPTED = 0.55, 0.5  # a propagated match that passes is kept
 FAILED = 0.5, 0.25  # a given match that does not pass is worth the cost of a repair
 # In noisy frames a patch may fail by chance, so its surroundings must be poor too: this many times
 # further below the typical correlation than the lower quartile is, or else under this share of it.
@@ -59,7 +59,7 @@ class Change(NamedTuple):
 
 
 class Validity(NamedTuple):
-    """A new match needs to pass the last two."""
+    """Which patches to trust, and the limits on correlation and mismatch for a new match."""
 
     trusted: Tensor
     failed: Tensor
@@ -88,7 +88,7 @@ def match_patches(level: Level, flow: Tensor) -> Matches:
 
 
 def without_static(found: Matches, bare: Level) -> Matches:
-    """The matches, with the match of the `bare` frames wherever that is far better."""
+    """`found`, but from the `bare` frames (no static background) where they match far better."""
     correlation, mismatch = match_of(*_windowed(_moments(bare.pair.align(found.flow)), bare))
     better = found.fast & (HANDICAP * mismatch < found.mismatch)
     confirmed = better & (correlation > LEAST_CORRELATION)

@@ -46,7 +46,7 @@ class Propagation:
     """The patches of one sample, row by row: their `motion`, (n, 2, 3), and its `mismatch`.
 
     The mismatch is infinite where there is no match to trust. `levels` holds the frames, and may
-    hold them again without their static background.
+    hold them again without their static background: the bare frames.
     """
 
     def __init__(

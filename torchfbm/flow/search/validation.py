@@ -74,7 +74,7 @@ def _propagate(
     wanted: Tensor,
     seeded: bool,
 ) -> tuple[Tensor, Tensor]:
-    """`flow` with the matches that grow in the samples `wanted`, and the patches that they move."""
+    """`flow` with the matches that spread in the samples `wanted`, and the patches they move."""
     validity, level = validate(found, change), levels[0]
     seeds = _seeds(validity) & wanted & seeded
     guesses = _guesses(levels[-1], flow) if seeds.any() else found.vectors

@@ -12,10 +12,10 @@ from torch import Tensor
 from ...core.precision import TINY
 from ...ops.interpolation.points import Points
 from ...solvers.blocks import diagonal, inverse, plus_diagonal, times
-from ..scattered import LEAST_STD
 from .equations import Measurement
 
 TAILS = 20.0  # degrees of freedom of the errors; with fewer, sharp eddies are taken for outliers
+LEAST_JITTER = 0.003  # pixels; less gains nothing, and slows conjugate gradients
 JITTER_CHANGE = (0.25, 9.0)  # the least and the most that one round multiplies its square by
 MEDIAN_CHI2 = 2 * math.log(2)  # with two degrees of freedom
 
@@ -62,4 +62,4 @@ class Tracks:
         score = (TAILS + 2) * chi2 / (TAILS + chi2) / 2 - 1
         step = (strength * score).sum() / ((strength * self._strength).sum() + TINY)
         change = torch.clamp(1 + step / self.jitter**2, *JITTER_CHANGE)
-        return max(self.jitter * float(change.sqrt()), LEAST_STD)
+        return max(self.jitter * float(change.sqrt()), LEAST_JITTER)

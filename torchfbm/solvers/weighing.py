@@ -1,0 +1,71 @@
+"""How the summands of a term count against each other.
+
+Those that inform the fit have no natural scale, so their noise scale is fitted. The others are
+negative log-likelihoods, which are multiplied by that scale.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.precision import VANISHING
+from .quadratic import Quadratic, add
+from .spectrum import FlowSpectrum
+from .term import Scaled, Sum, Term, beside
+
+UNEVEN = 4  # times the mean curvature; particle images reach it, so any schedule copes with it
+
+
+class Observation(NamedTuple):
+    """A term's `model` near a point, and the `spectrum` that it shows."""
+
+    model: Quadratic
+    spectrum: FlowSpectrum
+    likelihood_scale: Tensor  # the factor on the summands that are negative log-likelihoods
+    stiffness: float  # how far those take the curvature from its mean, as a ratio beyond UNEVEN
+
+
+def _weighed(term: Term, likelihood_scale: Tensor, mean_curvature: Tensor) -> list[Term]:
+    others = (each for each in term.summands if not each.informs)
+    return [Scaled(each, each.weight(likelihood_scale, mean_curvature)) for each in others]
+
+
+def linearise(
+    term: Term, likelihood_scale: Tensor, mean_curvature: Tensor, point: Tensor
+) -> Quadratic:
+    """The model near another `point`, with the weights and the mean curvature of an observation."""
+    if others := _weighed(term, likelihood_scale, mean_curvature):
+        term = Sum([*(each for each in term.summands if each.informs), *others])
+    return term.linearise(point, mean_curvature)
+
+
+def _factor(term: Term) -> float:
+    return math.prod(float(x.factor.detach()) for x in term.modules() if isinstance(x, Scaled))
+
+
+def _stiffness(model: Quadratic, rest: Quadratic) -> float:
+    """The `rest` may far exceed the `model`, or be weak and alone where that has no curvature."""
+    uniform = torch.ones_like(model.point)
+    own, added = (each.curvature(uniform).abs() / model.mean_curvature for each in (model, rest))
+    typical = (added * (own + added)).sum() / (added.sum() + VANISHING)
+    return max(float(added.max().maximum(1 / typical)) - UNEVEN, 0) if typical > 0 else 0.0
+
+
+def observe(
+    term: Term, point: Tensor, spectrum_of: Callable[[Quadratic], FlowSpectrum]
+) -> Observation:
+    """Linearise the summands that inform the fit, find their noise, and then add the others."""
+    if not (informing := [each for each in term.summands if each.informs]):
+        raise ValueError("none of the data's terms informs the fit of the prior")
+    model = add(models := [each.linearise(point) for each in informing])
+    spectrum, curvature = spectrum_of(model), model.mean_curvature
+    # The fitted noise scale grows with a factor on these summands, and would undo that factor.
+    plain = sum(m.mean_curvature / _factor(t) for m, t in zip(models, informing, strict=True))
+    scale = spectrum.noise_scale * plain / curvature
+    if not (others := _weighed(term, scale, curvature)):
+        return Observation(model, spectrum, scale, 0.0)
+    rest = add([beside(each, point, curvature) for each in others])
+    return Observation(add([model, rest]), spectrum, scale, _stiffness(model, rest))
