@@ -13,7 +13,7 @@ from typing import Any, Self
 
 from torch import nn
 
-_REGISTRIES = {"_parameters": nn.Parameter, "_modules": nn.Module}
+_REGISTRIES, _KINDS = ("_parameters", "_modules"), (nn.Parameter, nn.Module)
 
 
 def _for_fields_only(refuse: Callable[..., None]) -> Callable[..., None]:
@@ -66,8 +66,17 @@ class _PartType(ABCMeta):
 @functools.cache
 def _class_attributes(kind: type) -> list[str]:
     """The names of a class's slots, parameters and modules."""
-    kinds = (types.MemberDescriptorType, *_REGISTRIES.values())
+    kinds = (types.MemberDescriptorType, *_KINDS)
     return [n for base in kind.__mro__ for n, x in vars(base).items() if isinstance(x, kinds)]
+
+
+def _registered_first(part: nn.Module, name: str) -> Any:
+    """A `__getattribute__` that looks among the parameters and submodules before the class."""
+    state = object.__getattribute__(part, "__dict__")
+    for registry in _REGISTRIES:
+        if name in state.get(registry, ()):
+            return state[registry][name]
+    return object.__getattribute__(part, name)
 
 
 class Part(nn.Module, metaclass=_PartType):
@@ -85,15 +94,19 @@ class Part(nn.Module, metaclass=_PartType):
         for name in (*_REGISTRIES, "_buffers"):
             vars(self)[name].update(state[name])
 
+    def _register(self, name: str, value: nn.Parameter | nn.Module) -> None:
+        vars(self).pop(name, None)
+        vars(self)["_modules" if isinstance(value, nn.Module) else "_parameters"][name] = value
+        if hasattr(type(self), name):  # a default or a slot, which would hide it
+            kind: Any = type(self)
+            kind.__getattribute__ = _registered_first
+
     def _register_attributes(self) -> None:
         """Register those that a dataclass, a pickle or the class itself holds."""
-        state = vars(self)
-        for name in (*state, *_class_attributes(type(self))):
-            value = getattr(self, name, None)
-            for registry, kind in _REGISTRIES.items():
-                if isinstance(value, kind):
-                    state[registry][name] = value
-                    state.pop(name, None)
+        of_class = {name: getattr(self, name, None) for name in _class_attributes(type(self))}
+        for name, value in (vars(self) | of_class).items():
+            if isinstance(value, _KINDS):
+                self._register(name, value)
         try:
             hash(self)
         except TypeError:  # a dataclass, but torch keeps modules in sets
@@ -109,20 +122,10 @@ class Part(nn.Module, metaclass=_PartType):
             object.__setattr__(self, name, dict(value) if name in _REGISTRIES else value)
         self._register_attributes()
 
-    def __getattribute__(self, name: str) -> Any:
-        """Registered attributes come first, since a default on the class would hide them."""
-        state = object.__getattribute__(self, "__dict__")
-        for registry in _REGISTRIES:
-            if name in state.get(registry, ()):
-                return state[registry][name]
-        return object.__getattribute__(self, name)
-
     def __setattr__(self, name: str, value: Any) -> None:
-        state = vars(self)
-        for registry, kind in _REGISTRIES.items():
-            if isinstance(value, kind):
-                state.pop(name, None)
-                state[registry][name] = value
-                return None
-            state[registry].pop(name, None)
-        return super().__setattr__(name, value)
+        for registry in _REGISTRIES:
+            vars(self)[registry].pop(name, None)
+        if isinstance(value, _KINDS):
+            self._register(name, value)
+        else:
+            super().__setattr__(name, value)

@@ -76,7 +76,7 @@ class FractionalBrownian(StationaryPrior):
             check_positive(given["weight"].squeeze(), "weight")
         if "divergent_share" in given:
             check_share(given["divergent_share"].squeeze())
-        return replace(self, **given)
+        return replace(self, **given) if given else self
 
     def forward(self, flow: Tensor, *, periodic: bool = False) -> Tensor:
         """The cost of a flow. Without a `divergent_share`, both of its parts cost the same.

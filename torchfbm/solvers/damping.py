@@ -23,8 +23,8 @@ class Damping:
 
     def __init__(self, problem: Problem, grid: FlowGrid, relaxation: float = 1.0) -> None:
         self.problem, self.grid, self.relaxation = problem, grid, relaxation
-        self.factor: Tensor | None = None
-        self.previous: Tensor | float = torch.inf
+        self.factor: Tensor | float = 1.0
+        self.previous: Tensor | None = None
 
     def _lengthening(self, model: Quadratic, change: Tensor) -> Tensor | float:
         """Reweighting slows a step only if the residual is mostly noise, which that step leaves."""
@@ -38,9 +38,9 @@ class Damping:
         problem, centred = self.problem, self.problem.prior.centred(model)
         change = gauss_newton_step(centred, problem.resolvent, problem.iterations).value
         length = problem.length(change.sub_(centred.point))
-        factor = torch.ones_like(length) if self.factor is None else self.factor
-        stalled = length > STALLED * self.previous
-        self.factor = torch.where(stalled, (DECAY * factor).clamp_min(LEAST), factor)
+        if self.previous is not None:
+            damped = (torch.full_like(length, DECAY) * self.factor).clamp_min(LEAST)
+            self.factor = torch.where(length > STALLED * self.previous, damped, self.factor)
         self.previous = length
         factor = self.factor * self._lengthening(model, change) * ~converged
         return Step(torch.addcmul(model.point, change, factor), length)

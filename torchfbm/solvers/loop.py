@@ -89,14 +89,15 @@ def _gauge(
 
     def length(step: Tensor) -> Tensor:
         past.append(whole := stage.length(grid, step))
-        share = torch.ones_like(whole)
+        counted = whole
         if len(past) > 1 and stage.least_to_go < 1:  # the rest of a geometric series
             share = torch.where(2 * whole < past[-2], whole / (past[-2] - whole), 1)
-            share = share.clamp_min(stage.least_to_go)
-        if not stage.measured_suffices or (share * whole < stage.limit(spectrum)).all():
-            return share * whole
+            counted = whole * share.clamp_min(stage.least_to_go)
+        if not stage.measured_suffices or (counted < stage.limit(spectrum)).all():
+            return counted
         found = support()
-        return share * whole.minimum(grid.mean_length(step, found.measured if found else None))
+        measured = grid.mean_length(step, found.measured if found else None)
+        return torch.where(measured < whole, counted * (measured / whole), counted)
 
     return length
 

@@ -38,7 +38,9 @@ class Stage:
     # less than this share of itself.
     least_to_go: float = 1.0
 
-    def limit(self, spectrum: FlowSpectrum) -> Tensor:
+    def limit(self, spectrum: FlowSpectrum) -> Tensor | float:
+        if not self.tolerance:
+            return self.settled
         return self.tolerance * (spectrum.expected_error() + NEGLIGIBLE) + self.settled
 
 

@@ -62,10 +62,10 @@ def observe(
         raise ValueError("none of the data's terms informs the fit of the prior")
     model = add(models := [each.linearise(point) for each in informing])
     spectrum, curvature = spectrum_of(model), model.mean_curvature
+    if len(informing) == len(term.summands):
+        return Observation(model, spectrum, spectrum.noise_scale, 0.0)
     # The fitted noise scale grows with a factor on these summands, and would undo that factor.
     plain = sum(m.mean_curvature / _factor(t) for m, t in zip(models, informing, strict=True))
     scale = spectrum.noise_scale * plain / curvature
-    if not (others := _weighed(term, scale, curvature)):
-        return Observation(model, spectrum, scale, 0.0)
-    rest = add([beside(each, point, curvature) for each in others])
+    rest = add([beside(each, point, curvature) for each in _weighed(term, scale, curvature)])
     return Observation(add([model, rest]), spectrum, scale, _stiffness(model, rest))

@@ -65,7 +65,7 @@ class FrameDifference(Term):
     whiten: bool = True
     reference: str | None = field(default=None, repr=False)
 
-    exact = True
+    informs = exact = True
 
     def __post_init__(self) -> None:
         check_choice(self.photometric, (True, False), "photometric")

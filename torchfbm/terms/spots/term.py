@@ -44,7 +44,7 @@ class RigidSpots(Term):
     fallback: FrameDifference = FrameDifference()
     rounds: int = 5
 
-    exact = True
+    informs = exact = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.fallback, FrameDifference):
