@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...core.shapes import corner
 from ...core.strips import STRIP_BYTES
+from ...core.tracing import overwrite
 from ...ops.grids.borders import pad_to
 from ...ops.interpolation.transport import AlongPaths, Transport, from_middle, induced, sources
 from ...ops.spectral.filters import binomial_blur
@@ -81,7 +82,10 @@ class Basis:
         return mix(self.modes.T, flows).flatten(0, 1)[None]
 
     def __call__(self, change: Tensor) -> Tensor:
-        return self._each(lambda t, x: t.carry(x), mix(self.modes, change[0].unflatten(0, (-1, 2))))
+        flows = mix(self.modes, change[0].unflatten(0, (-1, 2)))
+        for transport, some in self.batches if self.moving else ():
+            flows[some] = transport.carry(overwrite(flows[some]))
+        return flows
 
     def adjoint(self, flows: Tensor) -> Tensor:
         return mix(self.modes.T, self._each(lambda t, x: t.adjoint(x), flows)).flatten(0, 1)[None]
