@@ -85,7 +85,7 @@ class FractionalBrownian(StationaryPrior):
             flow, periodic: as for `priors.StationaryPrior`.
 
         Returns:
-            One number: the mean over the pixels and the batch.
+            One number, the mean over the pixels and the batch.
         """
         if missing := [name for name in ("hurst", "weight") if name not in self.given]:
             raise ValueError(f"only a solve can fit {' and '.join(missing)}; a cost needs both")

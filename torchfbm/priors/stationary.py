@@ -112,7 +112,7 @@ class StationaryPrior(Prior):
                 `nn.FBMPrior`, and is close to the solver's but not the same.
 
         Returns:
-            One number: the mean over the pixels and the batch.
+            One number, the mean over the pixels and the batch.
         """
         check_field(flow, "flow")
         size = size_of(flow)

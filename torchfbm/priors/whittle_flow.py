@@ -1,4 +1,4 @@
-"""The form of `whittle.fit_spectrum` that is quick enough to run between the solver's steps.
+"""A form of `ops.spectral.whittle.fit_spectrum` quick enough to run between the solver's steps.
 
 The observation's spectrum is modelled as noise · (1 + (cutoff / |k|)^(2H+d)), with the power law
 scaled by the divergent share along k. Whittle's likelihood is tabulated on a grid of parameters

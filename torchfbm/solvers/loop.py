@@ -52,7 +52,8 @@ class Status(Enum):
 class Posterior:
     """The most probable field, `mean`, and the Gaussian that approximates the posterior there.
 
-    That is the data's last `model` plus the fitted `prior`. `converged` is (B,).
+    That is the data's last `model` plus the fitted `prior`. `converged` is (B,), and
+    `weighing.Observation` explains the `likelihood_scale`.
     """
 
     mean: Tensor
@@ -123,10 +124,8 @@ def solve_map(
         model, spectrum, scale, stiffness = observe(
             term, point, lambda model: kept.spectrum if kept else prior.spectrum_of(model, grid)
         )
-        unfitted, curvature = (
-            prior.provisional if stage.provisional else prior,
-            model.mean_curvature,
-        )
+        unfitted = prior.provisional if stage.provisional else prior
+        curvature = model.mean_curvature
         fitted = kept.prior if kept else unfitted.fit(model.observed or model, grid, spectrum)
         least = round(STIFF_ITERATIONS * math.sqrt(min(stiffness, MOST_STIFFNESS)))
         usual = round(stage.iterations * math.sqrt(min(1 + fitted.stiffness, MOST_STIFFNESS)))

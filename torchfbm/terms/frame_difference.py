@@ -95,7 +95,7 @@ class FrameDifference(Term):
             periodic: whether the frames wrap round.
 
         Returns:
-            One number: the mean over the pixels and the batch.
+            One number, the mean over the pixels and the batch.
         """
         check_flow_of(frame0, flow)
         if not len(flow):

@@ -119,7 +119,7 @@ class Vectors(Term):
             periodic: whether it wraps round.
 
         Returns:
-            One number: the mean over the batch.
+            One number, the mean over the batch.
         """
         check_field(flow, "flow")
         size = size_of(flow)

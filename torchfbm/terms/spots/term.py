@@ -63,7 +63,7 @@ class RigidSpots(Term):
             frame0, frame1, flow, options: as for `terms.FrameDifference`.
 
         Returns:
-            One number: the mean over the pixels and the batch.
+            One number, the mean over the pixels and the batch.
         """
         return self.fallback(frame0, frame1, flow, **options)
 
