@@ -71,11 +71,12 @@ class Basis:
         change = self._each(lambda t, x: induced(t.scatter(x), self.torus), missing)
         holes = self._each(lambda t, x: t.scatter(x), holes)
         flows = self.window.flows + change
-        return flows, self._coefficients(flows, self.fields + missing), holes
+        return flows, self.coefficients(flows, self.fields + missing), holes
 
-    def _coefficients(self, flows: Tensor, fields: Tensor) -> Tensor:
-        """The modes of `flows`, from their gathered `fields`. Fluid outside a frame is steady."""
+    def coefficients(self, flows: Tensor, fields: Tensor | None = None) -> Tensor:
+        """The modes of `flows`, whose gathered `fields` may be known. Unseen fluid is steady."""
         if self.moving:
+            fields = self.gather(flows) if fields is None else fields
             fields = self._lasting(fields, self.inside).lerp_(fields, self.inside)
             fields -= self._each(lambda _, x: sources(x, self.torus, self.parts), flows)
             flows = flows + self._each(lambda _, x: induced(x, self.torus), fields)

@@ -29,22 +29,26 @@ ITERATIONS = {256**2: (5, 10), 600**2: (3, 6), math.inf: (10,)}
 class _Pairs(Term):
     """The data terms of the `optima`, as one of changes to their `flows`, (T, 2, ...).
 
-    All share the mean curvature `response`. A prior that is not `exact` is part of each term.
+    All share the mean curvature `response`. With `frozen`, the pairs' last models stand for their
+    terms. `with_prior` adds a callable prior to each, which the prior over time cannot hold.
     """
 
     informs = exact = True
 
     def __init__(
-        self, optima: Sequence[Optimum], flows: Tensor, response: Tensor, exact: bool
+        self,
+        optima: Sequence[Optimum],
+        flows: Tensor,
+        response: Tensor,
+        frozen: bool,
+        with_prior: bool = False,
     ) -> None:
-        self.optima, self.flows, self.response, self.with_prior = optima, flows, response, not exact
-        self.reuses = True
+        self.optima, self.flows, self.response = optima, flows, response
+        self.frozen, self.with_prior = frozen, with_prior
 
     def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
-        # The pairs' last models serve the first step, and the many of a line search.
         pairs = zip(self.optima, (self.flows + point).split(1), strict=True)
-        models = [o.model.about(flow) if self.reuses else o.linearise(flow) for o, flow in pairs]
-        self.reuses = self.with_prior
+        models = [o.model.about(flow) if self.frozen else o.linearise(flow) for o, flow in pairs]
         data = self._joined(point, models)
         if not self.with_prior:
             return data
@@ -107,12 +111,17 @@ def solve_jointly(window: Window, moving: bool, presets: Sequence[Preset]) -> li
     optima = [_on_grid(optimum, own, grid, flow) for optimum, own, flow in pairs]
     flows, coefficients, holes = basis.filled()
     typical = window.typical._replace(response=window.spectra.response.mean(0, keepdim=True))
-    term = _Pairs(optima, flows, typical.response, preset.prior.exact) @ basis
-    prior = OverTime(preset.prior, typical, coefficients, optima[len(optima) // 2].prior)
     row = next(row for most, row in ITERATIONS.items() if math.prod(grid.size) <= most)
-    start, schedule = torch.zeros_like(coefficients), list(map(preset.quadratic_stage, row))
-    found = solve_map(term, prior, start, grid, schedule)
-    flows, modes = flows + basis(found.mean), found.prior
+    rough, base = not preset.prior.exact, optima[len(optima) // 2].prior
+    for later, stage in enumerate(map(preset.quadratic_stage, row)):
+        # Carrying a flow there and back loses a little, so the modes are taken anew for each stage.
+        coefficients = basis.coefficients(flows) if later else coefficients
+        # The pairs' last models serve the first step, and the many of a line search.
+        term = _Pairs(optima, flows, typical.response, rough or not later, rough) @ basis
+        prior = OverTime(preset.prior, typical, coefficients, base)
+        found = solve_map(term, prior, torch.zeros_like(coefficients), grid, [stage])
+        flows, modes = flows + basis(found.mean), found.prior
+        del found  # its model holds the curvature of every pair
     assert isinstance(modes, Modes)
     variances = mix(
         basis.modes.square(), torch.cat(list(map(_variance, modes.priors, modes.spectra)))
