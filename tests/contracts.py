@@ -102,7 +102,7 @@ class TermContract(Contract):
         root, noise = root_of(model, grid.torus), white_noise(point, len(point))
         variance = torch.stack([(root(noise) * way).sum() for _ in range(300)]).square().mean()
         expected = (way * model.curvature(way)).sum() / math.prod(grid.torus.spacing)
-        assert variance / expected == pytest.approx(1, abs=0.25)
+        assert variance / expected == pytest.approx(1, abs=0.2)
 
 
 class PriorContract(Contract):

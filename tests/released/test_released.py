@@ -129,7 +129,9 @@ def test_a_config_gives_no_worse_a_result(stored):
     assert command(words.split()) == 0
     new, old = read_field("new.nc"), read_field("result.nc")
     assert_no_worse(new.flow, old.flow, in_first_frame(TRUTH[0]))
-    assert 0.5 < np.nanmedian(new.std / old.std) < 2  # in the same unit
+    # The first release's error bars were too narrow, so they may grow, and no more than that.
+    least = 0.97 if Path("layers.pt").exists() else 1  # only later releases stored their layers
+    assert least <= np.nanmedian(new.std / old.std) < 1.5
     assert new.calibration == old.calibration
     assert old.settings.items() <= new.settings.items()
 
