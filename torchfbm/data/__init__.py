@@ -1,6 +1,7 @@
 """Synthetic flows and images, and datasets of them."""
 
 from .datasets import PairFolder, SyntheticPairs
+from .depth import thick_scene
 from .movies import Movie, turbulent_movie
 from .scenes import Scene, scene
 from .synthetic import Pair, particle_pair, random_pair, scalar_pair, texture, turbulent_flow
@@ -16,6 +17,7 @@ __all__ = [
     "scalar_pair",
     "scene",
     "texture",
+    "thick_scene",
     "turbulent_flow",
     "turbulent_movie",
 ]

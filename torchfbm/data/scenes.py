@@ -174,6 +174,13 @@ SCENES: dict[str, Callable[[Canvas], _Layout]] = {
 }
 
 
+def as_scene_size(size: int | Size) -> Size:
+    size = (size, size) if isinstance(size, int) else size
+    if len(size) != 2 or min(size) < SMALLEST:
+        raise ValueError(f"size must be (H, W), each at least {SMALLEST}, got {tuple(size)}")
+    return tuple(size)
+
+
 def scene(
     name: str, size: int | Size = (320, 448), *, generator: torch.Generator | None = None
 ) -> Scene:
@@ -191,12 +198,9 @@ def scene(
         A `data.Scene`, whose frames are `(1, 1, H, W)`.
     """
     check_choice(name, SCENES, "name")
-    size = (size, size) if isinstance(size, int) else size
-    if len(size) != 2 or min(size) < SMALLEST:
-        raise ValueError(f"size must be (H, W), each at least {SMALLEST}, got {tuple(size)}")
-    canvas = Canvas(tuple(size), generator)
+    canvas = Canvas(as_scene_size(size), generator)
     flow, walls, still = SCENES[name](canvas)
-    walls = torch.zeros(size, dtype=torch.bool) if walls is None else walls
+    walls = torch.zeros(canvas.size, dtype=torch.bool) if walls is None else walls
     flow = (flow * ~walls).float()[None]
     sheet = LightSheet(
         density=0.025 * 2 ** canvas.between(0, 1.5),
