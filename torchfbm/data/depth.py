@@ -107,20 +107,25 @@ def _expose(
     half_thickness: float,
     density: float,
     diameter: float,
-    brightness: float = 1.0,
+    brightness: float,
+    unevenness: float = 0.0,
     slip: float = 0.0,
 ) -> Tensor:
-    """Both frames of one kind of particle, (2, 1, H, W). `slip` is their own RMS motion."""
+    """Both frames of one kind of particle, (2, 1, H, W).
+
+    `unevenness` is the standard deviation of their log brightness, and `slip` their own RMS motion.
+    """
     span = torch.tensor([n + 2 * MARGIN for n in canvas.size[::-1]] + [2 * DEPTH * half_thickness])
     count = math.ceil(density * float(span[:2].prod()))
     points = torch.rand(3, count, generator=canvas.generator) * span[:, None]
     points -= torch.tensor([MARGIN, MARGIN, DEPTH * half_thickness])[:, None]
-    chance = torch.randn(4, count, generator=canvas.generator).clamp(-2.5, 2.5)
+    chance = torch.randn(5, count, generator=canvas.generator).clamp(-2.5, 2.5)
     sigma, shift = diameter / 4 * (SIZE_SPREAD * chance[3]).exp(), flow(points) + slip * chance[:3]
     # Users shorten the time between the frames until most particles stay in the light.
     shift[2] *= min(1, half_thickness / 4 / float(shift[2].square().mean().sqrt()))
     ends = (points + share * shift for share in (-0.5, 0.5))
-    lit = ((end[:2], brightness * torch.exp(-((end[2] / half_thickness) ** 2))) for end in ends)
+    peak = brightness * (unevenness * chance[4]).exp()
+    lit = ((end[:2], peak * torch.exp(-((end[2] / half_thickness) ** 2))) for end in ends)
     return torch.cat([draw_spots(*each, sigma, canvas.size) for each in lit])
 
 
@@ -137,7 +142,7 @@ def thick_scene(
 
     The light at the depth z is :math:`e^{-z^2 / h^2}`, for the half-thickness h. The true flow is
     the mean over the sheet, weighted by the square of that light. Speeds, directions, the
-    particles' size and number, and the noise are random. Grey levels saturate at 1.
+    particles' size, brightness and number, and the noise are random. Grey levels saturate at 1.
 
     Args:
         name: `"turbulence"`, which is isotropic; `"jet"`, a round one in still fluid; or
@@ -155,10 +160,11 @@ def thick_scene(
     check_positive(half_thickness, "half_thickness")
     canvas = Canvas(as_scene_size(size), generator)
     flow = FLOWS[name](canvas)
-    density, diameter = 0.03 * 2 ** canvas.between(0, 1.3), 2.2 * 2 ** canvas.between(0, 0.8)
-    gain, noise = canvas.between(0.5, 0.9), canvas.between(0.005, 0.025)
+    density, diameter = 0.025 * 2 ** canvas.between(0, 1.6), 2.2 * 2 ** canvas.between(0, 0.8)
+    unevenness, noise = canvas.between(0, 0.8), canvas.between(0.005, 0.02)
+    gain = canvas.between(0.6, 0.9) * math.exp(-1.5 * unevenness)
     grain = noise * torch.randn(2, 1, *canvas.size, generator=generator)
-    light = _expose(canvas, flow, half_thickness, density, diameter)
+    light = _expose(canvas, flow, half_thickness, density, diameter, 1, unevenness)
     if strays:
         light += _expose(canvas, flow, half_thickness, 3e-4, 2 * diameter, brightness=4, slip=0.7)
     if defocused:
