@@ -21,10 +21,9 @@ from torchfbm.experiments.base import markdown
 from torchfbm.experiments.dataset import peers
 from torchfbm.io import read_flo, read_image
 
+from .scores import Array, Pair, Scores, scores
 from .timing import median_seconds
 
-Array = np.ndarray
-Pair = tuple[Array, Array, Array]  # two frames and the true flow
 Method = Callable[[Array, Array], Array]
 
 
@@ -59,17 +58,32 @@ def truth_pairs(folder: Path) -> dict[str, Pair]:
     return pairs
 
 
-def end_point_error(flow: Array, truth: Array) -> float:
-    """Over the fluid: the true flow is NaN on solid bodies."""
-    return float(np.linalg.norm(flow - truth, axis=0)[np.isfinite(truth[0])].mean())
-
-
-def score(name: str, frame0: Array, frame1: Array, truth: Array) -> float:
-    """A peer's error is the better of its flow as given and moved to the midpoint."""
+def scores_of(name: str, frame0: Array, frame1: Array, truth: Array) -> Scores:
+    """A peer's flow is taken as given or moved to the midpoint, whichever has the lower error."""
     flows = [METHODS[name](frame0, frame1)]
     if not name.startswith("torchfbm"):
         flows.append(peers.moved_to(flows[0], "first", "midpoint"))
-    return min(end_point_error(flow, truth) for flow in flows)
+    return min(scores(flow, truth) for flow in flows)
+
+
+def score(name: str, *pair: Array) -> float:
+    return scores_of(name, *pair).flow
+
+
+def format_gradients(found: dict[str, dict[str, Scores]]) -> str:
+    """For each case and method, the vorticity's error and the mean squared gradient."""
+    rows = [
+        [case, *(f"{each.vorticity:.2f}, {each.gradient:.2f}" for each in row.values())]
+        for case, row in found.items()
+        if all(np.isfinite(row["torchfbm"]))
+    ]
+    return markdown(["vorticity, squared gradient", *METHODS], rows)
+
+
+def mean_scores(pairs: list[Pair]) -> dict[str, Scores]:
+    return {
+        name: Scores(*np.mean([scores_of(name, *pair) for pair in pairs], 0)) for name in METHODS
+    }
 
 
 def geometric_mean(values: list[float]) -> float:
@@ -134,9 +148,9 @@ def body_pairs(folder: Path) -> dict[str, list[Pair]]:
 
 def format_cases(cases: dict[str, list[Pair]]) -> str:
     """For each case: the methods' mean errors, and `honesty` on average and at worst."""
-    rows = []
+    rows, found = [], {case: mean_scores(pairs) for case, pairs in cases.items()}
     for case, pairs in cases.items():
-        errors = [np.mean([score(name, *pair) for pair in pairs]) for name in METHODS]
+        errors = [each.flow for each in found[case].values()]
         covered, gross = np.array([honesty(*pair) for pair in pairs]).T
         spread = f" ({100 * covered.min():.1f} to {100 * covered.max():.1f})" * (len(pairs) > 1)
         rows.append(
@@ -147,7 +161,8 @@ def format_cases(cases: dict[str, list[Pair]]) -> str:
                 f"{gross.max():.2%}",
             ]
         )
-    return markdown(["case", *METHODS, "coverage", "wrong yet measured"], rows)
+    table = markdown(["case", *METHODS, "coverage", "wrong yet measured"], rows)
+    return f"{table}\n{format_gradients(found)}"
 
 
 def lab_difference(frame0: Array, frame1: Array) -> Array:
@@ -175,6 +190,7 @@ def main() -> None:
             print(format_cases(bodies))
         if pairs:
             print(format_truth(list(pairs), truth_table(pairs)))
+            print(format_gradients({name: mean_scores([pair]) for name, pair in pairs.items()}))
             covered = [
                 [f"{noise:.0%}", *(f"{honesty(*pair, noise)[0]:.1%}" for pair in pairs.values())]
                 for noise in (0, 0.05, 0.1)
