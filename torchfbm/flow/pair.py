@@ -34,13 +34,13 @@ BACKWARD_TOLERANCE, ROUGHEST_BACKWARD = 20, 0.1
 class Pooled(NamedTuple):
     """What further pairs did for an optimum.
 
-    Its posterior's variance is multiplied by `variance_ratio`, and its model error by
-    `error_ratio`. The rest are pixels, (1, 1, *size): those that are `known` though its own frames
-    do not show them, and those where the pairs surely `matched` or `failed` to.
+    In a sequence they leave the share `variance_ratio` of its error's variance. An ensemble has
+    none, since its term is already that of all pairs. The rest are pixels, (1, 1, *size): those
+    that are `known` though its own frames do not show them, and those where the pairs surely
+    `matched` or `failed` to.
     """
 
-    variance_ratio: Tensor | float
-    error_ratio: Tensor | float
+    variance_ratio: Tensor | None = None
     known: Tensor | bool = False
     matched: Tensor | bool = False
     failed: Tensor | bool = False
@@ -118,7 +118,9 @@ def solve(
         start = resample_locally(found.flow, found.grid.torus, grid.torus)
         frames.forget_search()
         term = bind(frames, preset, grid)
-        first = solve_map(term, preset.prior, start, grid, preset.schedule, after_step)
+        first = solve_map(
+            term, preset.prior, start, grid, preset.schedule, after_step, found.cutoff
+        )
         return _refine(Optimum.of(first, frames), preset, report)
 
 

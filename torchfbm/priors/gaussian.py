@@ -21,7 +21,6 @@ from ..solvers.gauss_newton import FittedPrior, uniform_step
 from ..solvers.quadratic import Noise, Quadratic
 from .trend import hessian_with_trends, resolvent_with_trends
 
-INFLATION = 1.3  # of the posterior's variance; fitted for 95% intervals to cover that much
 LEAST_RATIO = 1e-3  # of divergent to free variance in a cost; less would amplify round-off
 
 # A function of a mode's precision, and of its variance over that of the divergence-free modes.
@@ -40,14 +39,10 @@ def cost_gain(precision: Tensor, ratio: Tensor | float) -> Tensor:
 
 
 class Sampler(NamedTuple):
-    """A resolvent S without any free trends, and what draws S √R ε.
-
-    The true error's variance is `inflation` times the posterior's, since the prior is a guess.
-    """
+    """A resolvent S without any free trends, and what draws S √R ε."""
 
     resolvent: Operator
     draw: Callable[[Noise], Tensor]
-    inflation: Tensor | float = INFLATION
 
 
 class Mean(NamedTuple):
@@ -147,6 +142,11 @@ class Gaussian(FittedPrior):
         root = self.filter(lambda r, q: (r * q).sqrt() / (r + q * curvature))
         shape = self.grid.torus, self.like.shape[1]
         return Sampler(self._bare_resolvent(curvature), lambda noise: root(noise(*shape)))
+
+    @property
+    def blend(self) -> Tensor | None:
+        """How far a local spectrum has taken over from the whole frame's, if one was fitted."""
+        return None
 
     def amplitude(self, curvature: Tensor) -> Tensor:
         """How strong the flow is at each pixel, against the whole frame: (B, 1, *size)."""

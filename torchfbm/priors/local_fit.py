@@ -6,7 +6,7 @@ As in `whittle_flow`, what is observed is the flow that the data term alone lead
 import math
 from typing import NamedTuple
 
-import torch.nn.functional as F
+import torch
 from torch import Tensor
 
 from ..core.precision import LOG_NEGLIGIBLE, VANISHING
@@ -18,21 +18,24 @@ from ..ops.spectral.octave_filter import to_parts
 from ..ops.spectral.octaves import octaves
 from ..ops.spectral.wavenumbers import mode_count, squared_wavenumber
 from ..solvers.quadratic import Quadratic
-from ..solvers.spectrum import FlowSpectrum
+from ..solvers.spectrum import FlowSpectrum, Scatter
 
 SMALLEST = 64  # pixels a side; a smaller frame holds too few eddies to compare its parts
 # Whether the flow varies is judged on a band below the cutoff, where its signal is clear.
 BAND, BAND_LIMITS = 0.6, (0.06, 0.6)  # times the cutoff, and in radians per pixel
 BAND_WINDOW = 4.0  # radians of that band; the Gaussian window that its power is averaged over
 # The log of that power's mean over its geometric mean. It is under 0.1 for a Gaussian flow and up
-# to 0.35 for intermittent turbulence, where local fits add more noise than they remove. Between
-# these limits the local spectrum takes over from that of the whole frame.
-UNEVEN = (0.45, 0.65)
-WINDOW = 2.5  # radians of an octave, for its local power; wider is steadier, and blurs layers
+# to 0.35 for intermittent turbulence, where local fits add more noise than they remove. The same
+# measure of the noise's level is added, UNEVEN_NOISE times: scatter is largest where the flow is.
+# Between these limits the local spectrum takes over from that of the whole frame.
+UNEVEN, UNEVEN_NOISE = (0.45, 0.65), 2.0
+WINDOW = 3.0  # radians of an octave, for its local power; wider is steadier, and blurs layers
 NARROWEST = 4.0  # pixels, for that window
-MARGIN = 2.0  # times the local noise, which is taken off the power so that chance does not count
-FALL = 0.25  # of the octave below, the most that one may hold; more is a lost particle, not flow
-REACH = 3.0  # times the frame's cutoff; octaves beyond it are left out
+# Times the local noise, which is taken off the power so that chance does not count. In frames that
+# match badly, lost particles pair up by chance, and it takes up to the second number more. Half of
+# that is added at a typical misfit of POOR_MATCH pixels.
+MARGIN, MORE_MARGIN, POOR_MATCH = 1.9, 1.6, 1.0
+LEAST_LEVEL = 0.1  # of the frame's noise; a lower local level would hardly be smoothed at all
 ACTIVE = 0.01  # of the frame; an octave with signal on less of it is not worth its cost
 MOST_SIGNAL = 1e4  # over the noise; the little precision that is left bridges blank regions
 
@@ -48,7 +51,14 @@ class LocalSpectrum(NamedTuple):
     variances: tuple[Tensor, ...]
 
 
-def _unevenness(parts: Tensor, grid: FlowGrid, spectrum: FlowSpectrum, noise: Tensor) -> Tensor:
+def _log_spread(power: Tensor) -> Tensor:
+    """The log of its mean over its geometric mean."""
+    return power.mean((2, 3), keepdim=True).log() - power.log().mean((2, 3), keepdim=True)
+
+
+def _unevenness(
+    parts: Tensor, grid: FlowGrid, spectrum: FlowSpectrum, noise: Tensor, scatter: Scatter | None
+) -> Tensor:
     like, torus = (noise.dtype, noise.device), grid.torus
     middle = (BAND * spectrum.cutoff).clamp(*BAND_LIMITS)
     k2 = squared_wavenumber(torus, *like)
@@ -58,8 +68,21 @@ def _unevenness(parts: Tensor, grid: FlowGrid, spectrum: FlowSpectrum, noise: Te
     power = from_fourier(parts * band, torus.shape).square()
     window = (-((BAND_WINDOW / middle) ** 2) / 2 * k2).clamp_min(LOG_NEGLIGIBLE).exp()
     power = from_fourier(to_fourier(power) * window, torus.shape)[corner(grid.cover)]
-    power = 1 + power.clamp_min(0) / (noise * passed / math.prod(torus.shape) + VANISHING)
-    return power.mean((2, 3), keepdim=True).log() - power.log().mean((2, 3), keepdim=True)
+    power = power.clamp_min(0) / (noise * passed / math.prod(torus.shape) + VANISHING)
+    if scatter is None:
+        return _log_spread(1 + power)
+    level = scatter.noise[corner(grid.cover)]
+    return _log_spread(level.clamp_max(1) + power) + UNEVEN_NOISE * _log_spread(level)
+
+
+def _chance(model: Quadratic, grid: FlowGrid) -> Tensor:
+    """The power that noise may reach at each place, in units of the frame's noise."""
+    if model.scatter and model.misfit is not None:
+        poor = model.misfit**2 / (model.misfit**2 + POOR_MATCH**2)
+        return (MARGIN + MORE_MARGIN * poor) * model.scatter.spread
+    # Each cell's own pull is mostly noise, so its square tells where the noise lies.
+    spread = squared_length(model.gradient / model.mean_curvature, 1)
+    return spread * (MARGIN / (sample_mean(spread[corner(grid.cover)]) + VANISHING))
 
 
 def fit_local_spectrum(
@@ -75,29 +98,27 @@ def fit_local_spectrum(
     step, noise = model.gradient / spectrum.response, spectrum.noise / math.prod(torus.spacing)
     parts = to_parts(model.point - step, torus, 2 if share.any() else 1)[0]
     low, high = UNEVEN
-    blend = ((_unevenness(parts, grid, spectrum, noise) - low) / (high - low)).clamp(0, 1)
+    unevenness = _unevenness(parts, grid, spectrum, noise, model.scatter)
+    blend = ((unevenness - low) / (high - low)).clamp(0, 1)
     blend[:, 1:] *= share > 0
     blend[:, :1] = blend.amax(1, keepdim=True)
     if not blend.any():
         return None
     parts = parts[:, : int(blend.any(0).sum())]
-    # Each cell's own step is mostly noise, so its square tells where the noise lies.
-    spread = squared_length(step, 1)
-    spread = to_fourier(spread / (sample_mean(spread[corner(grid.cover)]) + VANISHING))
+    chance, level = (
+        to_fourier(_chance(model, grid)),
+        model.scatter and to_fourier(model.scatter.noise),
+    )
     variances: list[Tensor] = []
+    wanted = torch.ones_like(blend[:, : parts.shape[1]], dtype=torch.bool)
     for octave in octaves(torus, *like):
-        wanted = octave.wavenumber < REACH * spectrum.cutoff.clamp_min(BAND_LIMITS[0])
-        if not wanted.any():
-            break
         power = to_fourier(octave.split(parts).square()) / (noise * octave.share + VANISHING)
-        width = max(WINDOW / octave.wavenumber, NARROWEST)
+        width, shape = max(WINDOW / octave.wavenumber, NARROWEST), octave.torus.shape
         window = gaussian(squared_wavenumber(octave.torus, *like), width)
-        excess = (power - MARGIN * octave.restrict(spread)) * window
-        signal = from_fourier(excess, octave.torus.shape).clamp_min(0)
+        signal = from_fourier((power - octave.restrict(chance)) * window, shape).clamp_min(0)
+        if level is not None:  # the gain is then that for the noise of its own place
+            signal /= from_fourier(octave.restrict(level), shape).clamp_min(LEAST_LEVEL)
         if variances:
-            signal = signal.minimum(
-                FALL * F.interpolate(variances[-1], octave.torus.shape, mode="bilinear")
-            )
             wanted = wanted & (signal.clamp_max(1).mean((2, 3), keepdim=True) > ACTIVE)
             if not wanted.any():
                 break

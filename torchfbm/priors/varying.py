@@ -18,12 +18,8 @@ from ..ops.spectral.octaves import EDGES, below, octaves
 from ..ops.spectral.wavenumbers import squared_wavenumber
 from ..solvers.cg import Operator
 from ..solvers.quadratic import Noise
-from .gaussian import INFLATION, Gaussian, Sampler, wiener_gain
+from .gaussian import Gaussian, Sampler, wiener_gain
 from .local_fit import LocalSpectrum
-
-# The local fit drops eddies that are no stronger than the noise, and a rough flow has more of them.
-# So the posterior's variance needs an inflation of about HIDDEN / H, for any H above ROUGHEST.
-HIDDEN, ROUGHEST = 2.3, 1.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,9 +62,11 @@ class VaryingFBM(Gaussian):
                 kept - wiener(kept + rest.draw(lambda cells: noise(cells, 2)))
             ) * curvature.rsqrt()
 
-        local = HIDDEN / self.parameters["hurst"].clamp_min(ROUGHEST)
-        inflation = INFLATION + blend[:, :1] * (local - INFLATION)
-        return Sampler(wiener.scaled(1 / curvature), draw, inflation)
+        return Sampler(wiener.scaled(1 / curvature), draw)
+
+    @property
+    def blend(self) -> Tensor:
+        return self.local.blend[:, :1]
 
     def amplitude(self, curvature: Tensor) -> Tensor:
         """Each octave that passes only here multiplies the amplitude by 2^(H + 1)."""

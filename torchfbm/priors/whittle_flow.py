@@ -1,8 +1,12 @@
 """A form of `ops.spectral.whittle.fit_spectrum` quick enough to run between the solver's steps.
 
 The observation's spectrum is modelled as noise · (1 + (cutoff / |k|)^(2H+d)), with the power law
-scaled by the divergent share along k. Whittle's likelihood is tabulated on a grid of parameters
-and averaged, so the fit has no iterations to diverge, and takes a whole batch at once.
+scaled by the divergent share along k. A share of the noise may be the particles' scatter, which is
+not white: a particle moves as a whole, so its error fades at wavelengths below its own size. Were
+that fall not modelled, it would pass for the fall of a rough flow.
+
+Whittle's likelihood is tabulated on a grid of parameters and averaged, so the fit has no iterations
+to diverge, and takes a whole batch at once.
 """
 
 import math
@@ -26,7 +30,7 @@ from ..ops.spectral.power_law import log_precision
 from ..ops.spectral.wavenumbers import below_nyquist, mode_count, squared_wavenumber
 from ..ops.spectral.whittle import profile_deviance
 from ..solvers.quadratic import Quadratic
-from ..solvers.spectrum import FlowSpectrum
+from ..solvers.spectrum import WINDOW_EDGE, FlowSpectrum
 
 RINGS_PER_OCTAVE = 4  # more resolve the bend of the spectrum better, and make a larger table
 TOP_WAVENUMBER = 1.2  # radians per pixel; beyond it the noise is no longer flat
@@ -35,7 +39,6 @@ BAND_SHARPNESS = 8  # per unit of log k: the band's edge is soft, so that the fi
 NARROWEST_BAND = 2  # in log k; less would hold too few rings to tell signal from noise
 SHARE_EVIDENCE = 6.0  # the log-likelihood that a divergent part must gain to be believed
 LEAST_SHARE = 1e-4  # a smaller mean of the divergent share is taken for none
-WINDOW_EDGE = 0.25  # the share of each side over which the window rises: leakage against data
 INDEPENDENT = 0.6  # the share of modes that the window leaves independent
 # Guards for float32: the largest log of signal over noise and of the band's fall, and the least
 # power of one ring beside the strongest.
@@ -44,6 +47,12 @@ LOG_RATIO_LIMIT, LOG_BAND_LIMIT, LEAST_RING = 40, 20, 1e-25
 # reach below the first ring and above the last. The posterior's mean falls between the entries.
 HURSTS, SHARES = 13, (0.0, 0.003, 0.02, 0.08, 0.2, 0.35, 0.5)
 CUTOFF_STEP, CUTOFFS_BELOW, CUTOFFS_ABOVE = 0.1, 1.5, 0.3
+SCATTER_SHARES = (0.0, 0.2, 0.4, 0.6, 0.75, 0.9, 1.0)  # of the noise, on plane frames
+SCATTER_EVIDENCE = 0.0  # the log-likelihood that any of them must gain to be believed
+# The scatter falls as exp(-x), for x = FOOTPRINT · (k / bandwidth)², up to the second number.
+# Gaussian particles give 2, and the robust weights widen them a little.
+FOOTPRINT, LONGEST_FALL = 2.4, 3.0
+LEAST_ALONG = 0.01  # of the scatter, where its part along k passes through 0
 
 
 class _Rings(NamedTuple):
@@ -133,6 +142,16 @@ def _ring_power(flow: Tensor, torus: Torus, size: Size) -> Tensor:
     return torch.cat([sums[:, :-1].sum(1), sums[:, -1]], 1)
 
 
+def _colours(log_k: Tensor, bandwidth: Tensor, shares: Tensor) -> Tensor:
+    """The noise across and along k, for each of the scatter's `shares`: (B, shares, 2 · rings).
+
+    A particle pulls along its own gradient, which gives the part along k the factor (1 - x)².
+    """
+    x = (FOOTPRINT * (2 * log_k).exp() / bandwidth**2).clamp_max(LONGEST_FALL)
+    scatter = torch.cat([(-x).exp(), (1 - x) ** 2 * (-x).exp() + LEAST_ALONG], 1)
+    return 1 + shares * (scatter[:, None] - 1)
+
+
 def fit_flow_spectrum(
     model: Quadratic,
     grid: FlowGrid,
@@ -140,7 +159,7 @@ def fit_flow_spectrum(
     bandwidth: Tensor,
     least_hurst: Tensor | None = None,
 ) -> FlowSpectrum:
-    """Fit the flow that a data term's `model` alone leads to: the true one plus nearly white noise.
+    """Fit the flow that a data term's `model` alone leads to: the true one plus noise.
 
     Smooth images carry neither signal nor noise far above their gradient's `bandwidth`, (B, 1).
     Those rings are left out, or the fall of the noise would be taken for signal. `least_hurst`,
@@ -155,16 +174,21 @@ def fit_flow_spectrum(
     count = len(size) * band @ rings.sizes[:, None]
     power = _ring_power(observation, torus, size) * torch.cat([band, band], 1)
     unit = power.amax(1, keepdim=True) + VANISHING
-    log_noise = ((power / unit + LEAST_RING) / count @ table.inverse).log()
+    shares = power.new_tensor(SCATTER_SHARES if len(size) == 2 else [0])[:, None]
+    colours = _colours(rings.log_k, bandwidth, shares)
+    log_noise = (((power / unit + LEAST_RING) / count)[:, None] / colours @ table.inverse).log_()
+    tint = colours.log() @ (band * rings.sizes).repeat(1, 2)[..., None]
+    log_determinant = (band @ table.log_determinant)[:, None] + tint
+    cost = profile_deviance(log_noise, log_determinant, count[..., None])
     independent = INDEPENDENT * math.prod(size) / math.prod(torus.period)
-    cost = profile_deviance(log_noise, band @ table.log_determinant, count)
-    score = torch.add(table.belief, cost, alpha=-independent / 2)
+    score = torch.add(table.belief - SCATTER_EVIDENCE * (shares > 0), cost, alpha=-independent / 2)
     if least_hurst is not None:
-        score = score.masked_fill(table.candidates[:, 0] < least_hurst, -math.inf)
+        score = score.masked_fill(table.candidates[:, 0] < least_hurst[..., None], -math.inf)
     # The floor keeps the weights of hopeless candidates from turning subnormal, which is slow.
-    posterior = (score - score.amax(1, keepdim=True)).clamp_min(LOG_NEGLIGIBLE).softmax(1)
-    log_noise = (posterior * log_noise).sum(1, keepdim=True) + unit.log()
-    fitted = torch.cat([posterior @ table.candidates, log_noise], 1)
+    posterior = (score - score.amax((1, 2), keepdim=True)).clamp_min_(LOG_NEGLIGIBLE).exp_()
+    posterior /= posterior.sum((1, 2), keepdim=True)
+    log_noise = (posterior * log_noise).sum((1, 2))[:, None] + unit.log()
+    fitted = torch.cat([posterior.sum(1) @ table.candidates, log_noise], 1)
     hurst, log_cutoff, share, log_noise = fitted.T.reshape(4, -1, *[1] * (len(size) + 1))
     # Rounding must not carry a mean past the ends of its range.
     hurst, share = hurst.clamp_max(MAX_HURST), torch.where(share > LEAST_SHARE, share, 0)

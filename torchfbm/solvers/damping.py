@@ -28,10 +28,10 @@ class Damping:
 
     def _lengthening(self, model: Quadratic, change: Tensor) -> Tensor | float:
         """Reweighting slows a step only if the residual is mostly noise, which that step leaves."""
-        if self.relaxation == 1 or model.scatter is None or model.response is None:
+        if self.relaxation == 1 or model.misfit is None or model.response is None:
             return 1.0
         overstated = (model.mean_curvature / model.response).clamp(1, self.relaxation)
-        explained = self.grid.mean_length(change) / (MISFIT * model.scatter + TINY)
+        explained = self.grid.mean_length(change) / (MISFIT * model.misfit + TINY)
         return 1 + (overstated - 1) / (1 + explained**2)
 
     def __call__(self, model: Quadratic, converged: Tensor) -> Step:

@@ -15,9 +15,10 @@ from .cg import Operator
 from .damping import Damping
 from .gauss_newton import FittedPrior, Problem
 from .quadratic import MOST_STIFFNESS, Quadratic
+from .scatter import fit_scatter
 from .schedule import Fit, Schedule, Stage
 from .secant import Secant
-from .spectrum import FlowSpectrum
+from .spectrum import FlowSpectrum, Scatter
 from .term import Term
 from .weighing import linearise, observe
 
@@ -31,6 +32,9 @@ class Prior(Protocol):
 
     @property
     def exact(self) -> bool: ...
+
+    @property
+    def fits_weight(self) -> bool: ...
 
     @property
     def provisional(self) -> "Prior": ...
@@ -53,7 +57,7 @@ class Posterior:
     """The most probable field, `mean`, and the Gaussian that approximates the posterior there.
 
     That is the data's last `model` plus the fitted `prior`. `converged` is (B,), and
-    `weighing.Observation` explains the `likelihood_scale`.
+    `weighing.Observation` explains the `likelihood_scale`. The model is weighted for its `scatter`.
     """
 
     mean: Tensor
@@ -66,6 +70,7 @@ class Posterior:
     converged: Tensor
     stalled: bool
     least_iterations: int  # of conjugate gradients, that the stiffness of the data asks for
+    scatter: Scatter | None
 
     @property
     def status(self) -> Status:
@@ -74,7 +79,8 @@ class Posterior:
 
     def linearise(self, point: Tensor) -> Quadratic:
         """The data's model near `point`, with the weights and the mean curvature of the last."""
-        return linearise(self.term, self.likelihood_scale, self.model.mean_curvature, point)
+        curvature = self.model.mean_curvature
+        return linearise(self.term, self.likelihood_scale, curvature, self.scatter, point)
 
 
 def needs_line_search(term: Term, prior: Prior) -> bool:
@@ -111,26 +117,35 @@ def solve_map(
     grid: FlowGrid,
     schedule: Schedule,
     after_step: Callable[[], None] = lambda: None,
+    cutoff: Tensor | None = None,
 ) -> Posterior:
     """Minimise the bound `term` plus the `prior`, over fields on `grid` that are like `start`.
 
     A posterior as `start` lets a solve go on where it stopped, also with another term. A stage of
-    no steps only fits.
+    no steps only fits. `cutoff` is that of the prior under which `start` was found, if it is known.
     """
     lengths: list[Tensor] = []
 
     def descend(point: Tensor, kept: Posterior | None, stage: Stage, done: Tensor) -> Posterior:
         """One fit, unless it is `kept`, and the steps up to the next. Those `done` stay put."""
-        model, spectrum, scale, stiffness = observe(
-            term, point, lambda model: kept.spectrum if kept else prior.spectrum_of(model, grid)
-        )
+
+        def scatter_of(model: Quadratic) -> Scatter | None:
+            # A given weight is one against the term as it stands.
+            if model.misfit is None or not prior.fits_weight:
+                return None
+            return kept.scatter if kept else fit_scatter(model, grid, cutoff)
+
+        def spectrum_of(model: Quadratic) -> FlowSpectrum:
+            return kept.spectrum if kept else prior.spectrum_of(model, grid)
+
+        model, spectrum, scale, stiffness, scatter = observe(term, point, spectrum_of, scatter_of)
         unfitted = prior.provisional if stage.provisional else prior
         curvature = model.mean_curvature
         fitted = kept.prior if kept else unfitted.fit(model.observed or model, grid, spectrum)
         least = round(STIFF_ITERATIONS * math.sqrt(min(stiffness, MOST_STIFFNESS)))
         usual = round(stage.iterations * math.sqrt(min(1 + fitted.stiffness, MOST_STIFFNESS)))
         problem = Problem(
-            partial(linearise, term, scale, curvature),
+            partial(linearise, term, scale, curvature, scatter),
             fitted,
             fitted.resolvent(curvature),
             max(usual, least),
@@ -147,9 +162,8 @@ def solve_map(
                 break
             del model
             model = known or problem.linearise(point)
-        return Posterior(
-            point, grid, term, model, fitted, spectrum, scale, done.flatten(), stalled, least
-        )
+        outcome = done.flatten(), stalled, least
+        return Posterior(point, grid, term, model, fitted, spectrum, scale, *outcome, scatter)
 
     for stage in schedule:
         point = start.mean if isinstance(start, Posterior) else start
@@ -158,7 +172,7 @@ def solve_map(
             kept = start if isinstance(start, Posterior) and stage.fit is Fit.NEVER else None
             del start  # the last model, before the next takes as much memory
             start = descend(point, kept, stage, done)
-            point, done = start.mean, start.converged
+            point, done, cutoff = start.mean, start.converged, start.spectrum.cutoff
             if left and done.all():
                 break
     assert isinstance(start, Posterior), "the schedule has no stage"

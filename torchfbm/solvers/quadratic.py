@@ -18,6 +18,7 @@ from ..core.shapes import combine
 from ..ops.grids.torus import Torus
 from ..ops.maps import LinearMap
 from .cg import Operator
+from .spectrum import Scatter
 
 LEAST_RESPONSE = 0.3  # of a model's curvature; outliers can take the true one below zero
 MOST_STIFFNESS = 1024  # times the mean curvature; with more, a step would take too long
@@ -41,8 +42,10 @@ class Quadratic:
             that has one informs the prior's fit.
         bandwidth: with a `response`, the wavenumber up to which the data answer to motion, (B, 1).
         observed: the model that the prior's fit should see, if it is not this one.
-        scatter: for a robust term, the move in pixels that would make its typical residual.
+        misfit: for a robust term whose curvature is a matrix in each cell, the move in pixels that
+            would make its typical residual.
         root: its `Root` on given cells, if the curvature is not a matrix in each cell.
+        scatter: on an `observed` model, what was fitted of it.
     """
 
     point: Tensor
@@ -53,8 +56,9 @@ class Quadratic:
     response: Tensor | None = None
     bandwidth: Tensor | None = None
     observed: "Quadratic | None" = None
-    scatter: Tensor | None = None
+    misfit: Tensor | None = None
     root: Callable[[Torus], Root] | None = None
+    scatter: Scatter | None = None
 
     def curvature(self, step: Tensor) -> Tensor:
         return self.excess(step).addcmul_(self.mean_curvature, step)
@@ -103,6 +107,7 @@ class Quadratic:
             excess=excess,
             response=None if self.response is None else linear.gain * self.response,
             observed=self.observed and self.observed.through(linear, point),
+            misfit=None,
             root=self.root and partial(self.mapped_root, linear.adjoint),
         )
 

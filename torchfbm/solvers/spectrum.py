@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+WINDOW_EDGE = 0.25  # the share of each side over which a spectrum's window rises, against leakage
+
 
 class FlowSpectrum(NamedTuple):
     """Each (B, 1, ...). Signal and `noise`, a spectral density, are equal at |k| = `cutoff`.
@@ -29,3 +31,19 @@ class FlowSpectrum(NamedTuple):
         ndim = self.noise.ndim - 2
         ball = math.pi if ndim == 2 else 4 * math.pi / 3
         return ((ndim - 1) * ball * self.noise * (self.cutoff / (2 * math.pi)) ** ndim).sqrt()
+
+
+class Scatter(NamedTuple):
+    """On the flow's cells, each (B, 1, ...).
+
+    Attributes:
+        weights: on the data term. They leave its mean curvature as it was.
+        spread: where the noise of the weighted data lies, particle by particle. Its mean is 1.
+        noise: the level of that noise round each place, against the whole frame's.
+        unfitted: the share of the data's pull that the last fit has not absorbed; one number.
+    """
+
+    weights: Tensor
+    spread: Tensor
+    noise: Tensor
+    unfitted: Tensor

@@ -6,6 +6,7 @@ negative log-likelihoods, which are multiplied by that scale.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,8 @@ from torch import Tensor
 
 from ..core.precision import VANISHING
 from .quadratic import Quadratic, add
-from .spectrum import FlowSpectrum
+from .scatter import weighted
+from .spectrum import FlowSpectrum, Scatter
 from .term import Scaled, Sum, Term, beside
 
 UNEVEN = 4  # times the mean curvature; particle images reach it, so any schedule copes with it
@@ -26,6 +28,7 @@ class Observation(NamedTuple):
     spectrum: FlowSpectrum
     likelihood_scale: Tensor  # the factor on the summands that are negative log-likelihoods
     stiffness: float  # how far those take the curvature from its mean, as a ratio beyond UNEVEN
+    scatter: Scatter | None
 
 
 def _weighed(term: Term, likelihood_scale: Tensor, mean_curvature: Tensor) -> list[Term]:
@@ -34,12 +37,18 @@ def _weighed(term: Term, likelihood_scale: Tensor, mean_curvature: Tensor) -> li
 
 
 def linearise(
-    term: Term, likelihood_scale: Tensor, mean_curvature: Tensor, point: Tensor
+    term: Term,
+    likelihood_scale: Tensor,
+    mean_curvature: Tensor,
+    scatter: Scatter | None,
+    point: Tensor,
 ) -> Quadratic:
     """The model near another `point`, with the weights and the mean curvature of an observation."""
-    if others := _weighed(term, likelihood_scale, mean_curvature):
-        term = Sum([*(each for each in term.summands if each.informs), *others])
-    return term.linearise(point, mean_curvature)
+    informing = [each for each in term.summands if each.informs]
+    others = _weighed(term, likelihood_scale, mean_curvature)
+    model = (Sum(informing) if others else term).linearise(point, mean_curvature)
+    model = model if scatter is None else weighted(model, scatter.weights)
+    return add([model, *(beside(each, point, mean_curvature) for each in others)])
 
 
 def _factor(term: Term) -> float:
@@ -55,17 +64,25 @@ def _stiffness(model: Quadratic, rest: Quadratic) -> float:
 
 
 def observe(
-    term: Term, point: Tensor, spectrum_of: Callable[[Quadratic], FlowSpectrum]
+    term: Term,
+    point: Tensor,
+    spectrum_of: Callable[[Quadratic], FlowSpectrum],
+    scatter_of: Callable[[Quadratic], Scatter | None],
 ) -> Observation:
-    """Linearise the summands that inform the fit, find their noise, and then add the others."""
+    """Linearise the summands that inform the fit, find their noise, and add the others."""
     if not (informing := [each for each in term.summands if each.informs]):
         raise ValueError("none of the data's terms informs the fit of the prior")
     model = add(models := [each.linearise(point) for each in informing])
+    if scatter := scatter_of(model):
+        model = weighted(model, scatter.weights)
+        # The prior's fit should see the whole noise, with what the last flow has absorbed of it.
+        seen = replace(model, gradient=model.gradient / scatter.unfitted, scatter=scatter)
+        model = replace(model, observed=seen)
     spectrum, curvature = spectrum_of(model), model.mean_curvature
     if len(informing) == len(term.summands):
-        return Observation(model, spectrum, spectrum.noise_scale, 0.0)
+        return Observation(model, spectrum, spectrum.noise_scale, 0.0, scatter)
     # The fitted noise scale grows with a factor on these summands, and would undo that factor.
     plain = sum(m.mean_curvature / _factor(t) for m, t in zip(models, informing, strict=True))
     scale = spectrum.noise_scale * plain / curvature
     rest = add([beside(each, point, curvature) for each in _weighed(term, scale, curvature)])
-    return Observation(add([model, rest]), spectrum, scale, _stiffness(model, rest))
+    return Observation(add([model, rest]), spectrum, scale, _stiffness(model, rest), scatter)

@@ -211,7 +211,7 @@ class BoundDifference(OnFrames):
             mean = sample_mean(texture) / area + TINY
             response = 1.5 * sample_mean(texture.mul_(inlier)) / area - 0.5 * mean  # from ρ''(r)
             response = torch.maximum(response, LEAST_RESPONSE * mean)
-            scatter = typical / mean.sqrt()
+            misfit = typical / mean.sqrt()
         weights = overwrite(robust).mul_(weights)
         del squared, inlier, texture
         force, curvature = self._normal_equations(level.cells, gradient, difference, weights)
@@ -221,7 +221,7 @@ class BoundDifference(OnFrames):
             force,
             mean_curvature,
             pointwise_excess(curvature, mean_curvature),
-            scatter=scatter,
+            misfit=misfit,
             response=response,
             bandwidth=bandwidth,
         )

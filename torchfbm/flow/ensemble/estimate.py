@@ -42,7 +42,8 @@ def estimate_ensemble(
             data terms, so more pairs call for a smaller weight.
         mask: True on the pixels to use: `(H, W)`, or one for each pair.
         walls: `(H, W)`; True on solid bodies at rest, where the flow vanishes.
-        uncertainty: also find `std`, the standard deviation of each vector's components.
+        uncertainty: also find `std`, the standard deviation of each vector's components, with
+            `vorticity_std` and `resolution`.
         reference: where each vector sits: `"midpoint"` of its path, or in the `"first"` frame.
         periodic: whether the frames wrap round.
         progress: a function that is called with the rough share of the work that is done.

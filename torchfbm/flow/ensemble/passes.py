@@ -28,10 +28,6 @@ from .overlay import Overview, sum_overlay, sum_overview
 MOST_STEPS = 6  # of Gauss-Newton, each a pass
 MOST_PASSES = 2 + MOST_STEPS
 ITERATIONS = 24  # of conjugate gradients in each step; they cost little beside a pass
-# Of the variance that the posterior gives, and of a pair's model error.
-# The halves measure the noise, and many pairs have particles everywhere.
-VARIANCE_RATIO, ERROR_RATIO = 0.9, 0.15
-ROUGH = 1.5  # below this H, and down to 1, detail between the cells adds to both in proportion
 
 Summand = Callable[[Task, int], Sums]  # of one pair, given its number
 
@@ -85,7 +81,6 @@ def passes(count: int, setup: Setup, uncertainty: bool) -> Generator[Summand, Su
             break
     with solving(device):
         matched, failed = sure_matches(sums["powers"], optimum.grid)
-        rough = ROUGH / optimum.spectrum.hurst.clamp(1, ROUGH)
-        pooled = Pooled(rough * VARIANCE_RATIO, rough * ERROR_RATIO, matched=matched, failed=failed)
+        pooled = Pooled(matched=matched, failed=failed)
         fields = read_out(task, replace(optimum, pooled=pooled), Extras(uncertainty))
     return as_estimate(fields, single=True)

@@ -67,7 +67,8 @@ def estimate_sequence(
             change from pair to pair is still fitted.
         mask: True on the pixels to use: `(H, W)`, or one for each frame, or one for each pair.
         walls: of the same shapes; True on solid bodies at rest, where the flow vanishes.
-        uncertainty: also find `std`, the standard deviation of each vector's components.
+        uncertainty: also find `std`, the standard deviation of each vector's components, with
+            `vorticity_std` and `resolution`.
         acceleration: also find the fluid's own acceleration, at the place and time of each vector.
         reference: where each vector sits: `"midpoint"` of its path, or in the `"first"` frame.
         periodic: whether the frames wrap round.

@@ -129,6 +129,6 @@ def solve_jointly(window: Window, moving: bool, presets: Sequence[Preset]) -> li
     known, solved = grid.to_pixels(holes) > 0.5, []
     for k, each in enumerate(optima):
         ratio = _variance_ratio(each, variances[k], moving).clamp_min(1 / len(optima))
-        pooled = Pooled(ratio, ratio, known[k, None])
+        pooled = Pooled(ratio, known[k, None])
         solved.append(replace(each, mean=flows[k, None], pooled=pooled))
     return solved

@@ -12,7 +12,7 @@ import torch
 
 from ...images.frames import Frames
 from ..footprint import HELD
-from ..pair import Optimum, bind
+from ..pair import Optimum, Pooled, bind
 from ..readout import Extras, as_estimate, read_out
 from ..result import FlowEstimate
 from ..task import Task, solving
@@ -102,9 +102,9 @@ class Sliding:
         for index, step, optimum in zip(run, steps, _tied(steps, optima), strict=True):
             if index in needed:
                 extras = Extras(self.uncertainty and index in block)
-                ratio = 1.0 if optimum.pooled is None else optimum.pooled.variance_ratio
-                tie = (1 - ratio * torch.ones_like(optimum.spectrum.noise)).flatten()
-                found[index] = read_out(step.task, optimum, extras) | {"tie": tie}
+                ratio = (optimum.pooled or Pooled()).variance_ratio
+                tie = torch.zeros_like(optimum.spectrum.noise) if ratio is None else 1 - ratio
+                found[index] = read_out(step.task, optimum, extras) | {"tie": tie.flatten()}
         if self.acceleration:
             self._add_acceleration(found, optima[0].frames)
         return {index: fields for index, fields in found.items() if index in block}

@@ -16,8 +16,7 @@ from ...ops.interpolation.resample import resample
 from ...ops.interpolation.transport import Link, links, look_up, sources
 from ...ops.spectral.fourier import from_fourier, to_fourier
 from ...ops.spectral.wavenumbers import squared_wavenumber
-from ...priors.whittle_flow import WINDOW_EDGE
-from ...solvers.spectrum import FlowSpectrum
+from ...solvers.spectrum import WINDOW_EDGE, FlowSpectrum
 from ..pair import Optimum
 
 BAND = 0.5  # of the cutoff: neighbours are compared on the finest eddies that each sees clearly

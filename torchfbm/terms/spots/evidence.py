@@ -63,7 +63,7 @@ def _weighted(model: Quadratic, weights: Tensor, grid: FlowGrid) -> Quadratic:
         mean_curvature=mean,
         excess=lambda step: model.curvature(step).mul_(cells).addcmul_(mean, step, value=-1),
         response=mean,
-        scatter=None,
+        misfit=None,
         root=partial(model.mapped_root, cells.sqrt().mul),
     )
 
