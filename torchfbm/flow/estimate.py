@@ -64,7 +64,8 @@ def estimate(
         mask: `(H, W)`, or one per pair; True or non-zero on the pixels to use.
         walls: of the same shapes; True or non-zero on solid bodies at rest. They are left out like
             masked pixels, and the flow vanishes on them.
-        uncertainty: also find `std`, the standard deviation of each vector's components.
+        uncertainty: also find `std`, the standard deviation of each vector's components, with
+            `vorticity_std` and `resolution`.
         samples: how many flows to draw from the posterior, the distribution of plausible flows.
         directionality: also report where the images are striped, and whether the flow is isotropic.
             It is for plane frames only.

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -18,8 +19,9 @@ from .quality.blanks import guess_blanks
 from .quality.notes import assess, describe, directional_fields
 from .result import PRIOR_FIELDS, FlowEstimate, FlowWarning
 from .task import Task
+from .uncertainty.error_bars import ErrorBars
 from .uncertainty.locking import without_locking
-from .uncertainty.posterior import deviations, standard_deviation
+from .uncertainty.resolution import resolution
 
 quietly = Flag("quietly")  # no notes are raised; a filter of warnings would hold for all threads
 
@@ -68,13 +70,18 @@ def _prior(optimum: Optimum) -> dict[str, Tensor]:
 def _posterior(
     optimum: Optimum, flow: Tensor, measured: Tensor, extras: Extras
 ) -> dict[str, Tensor]:
+    if not (extras.uncertainty or extras.samples):
+        return {}
     generator = extras.generator or torch.Generator().manual_seed(0)  # the same on any device
-    fields = {}
-    if extras.uncertainty:
-        fields["std"] = standard_deviation(optimum, flow, measured, generator)
+    bars = ErrorBars(optimum, flow, measured, generator)
+    std, fields = bars.std(), {}
     if extras.samples:
-        draws = deviations(optimum, generator)
-        fields["samples"] = torch.stack([flow + next(draws) for _ in range(extras.samples)], 1)
+        errors = islice(bars.errors(std), extras.samples)
+        fields["samples"] = torch.stack([flow + error for error in errors], 1)
+    if extras.uncertainty:
+        fields["std"] = std
+        if flow.shape[1] == 2:
+            fields["vorticity_std"] = bars.vorticity_std()
     return fields
 
 
@@ -83,7 +90,8 @@ def read_out(task: Task, optimum: Optimum, extras: Extras) -> dict[str, Any]:
     reports, usable = particle_reports(optimum.term), task.usable
     if (extras.uncertainty or extras.samples) and task.parts.refits_noise:
         spectrum_of = partial(task.parts.prior.spectrum_of, grid=optimum.grid)
-        model, spectrum, *_ = observe(optimum.term, optimum.mean, spectrum_of)
+        scatter = optimum.scatter
+        model, spectrum, *_ = observe(optimum.term, optimum.mean, spectrum_of, lambda _: scatter)
         optimum = replace(optimum, model=model, spectrum=spectrum)
     flow, measured = _flow(task, optimum)
     fields: dict[str, Any] = {"flow": flow, **_posterior(optimum, flow, measured, extras)}
@@ -91,6 +99,9 @@ def read_out(task: Task, optimum: Optimum, extras: Extras) -> dict[str, Any]:
         fields["flow"] = without_locking(flow, measured, task.periodic)
     if task.solid is not None:
         fields = {name: _at_rest(field, task.solid) for name, field in fields.items()}
+    if "vorticity_std" in fields:
+        fields["vorticity_std"] = fields["vorticity_std"][:, 0]
+        fields["resolution"] = resolution(optimum, measured)[:, 0]
     if extras.directionality:
         fields |= directional_fields(optimum, fields["flow"])
     fields |= {"measured": measured[:, 0], "converged": optimum.converged, **_prior(optimum)}

@@ -39,7 +39,12 @@ class FlowEstimate:
             under one prior for the frame, and None under a prior of the caller's own.
         std: `(d, *size)`, the standard deviation of each component in pixels, if `uncertainty` was
             set.
-        samples: `(n, d, *size)`, draws from the posterior, if `samples` was set.
+        vorticity_std: `(H, W)`, with `std` on plane frames: the standard deviation of the
+            vorticity, as central differences of `flow` give it.
+        resolution: `(H, W)`, with `std` on plane frames: the wavelength in pixels of which the flow
+            keeps half the amplitude. Shorter waves are mostly lost.
+        samples: `(n, d, *size)`, if `samples` was set: plausible flows, which scatter round `flow`
+            by `std`.
         stripes: `(H, W)`, if `directionality` was set: the unidirectionality of the images around
             each pixel. Near 1, motion along the stripes rests on the prior alone.
         stripe_direction: `(H, W)`, the angle across the stripes, along which motion is measured.
@@ -64,6 +69,8 @@ class FlowEstimate:
     notes: tuple[str, ...]
     amplitude: Tensor | None = None
     std: Tensor | None = None
+    vorticity_std: Tensor | None = None
+    resolution: Tensor | None = None
     samples: Tensor | None = None
     stripes: Tensor | None = None
     stripe_direction: Tensor | None = None

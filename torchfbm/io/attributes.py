@@ -71,12 +71,17 @@ def to_field(path: PathLike, stored: Mapping[str, Any]) -> FlowField:
     def in_pixels(*names: str) -> np.ndarray:
         return (np.stack([stored[name] for name in names]) / units.factors).astype(np.float32)
 
+    def times(name: str, factor: float) -> np.ndarray | None:
+        return (stored[name] * np.float64(factor)).astype(np.float32) if name in stored else None
+
     flow = in_pixels("u", "v")
     placed = {n: int(_scalar(stored[f"grid_{n}"])) for n in Grid._fields if f"grid_{n}" in stored}
     return FlowField(
         flow=flow,
         std=np.abs(in_pixels("u_std", "v_std")) if "u_std" in stored else None,
         acceleration=in_pixels("ax", "ay") * (units.time_step or 1) if "ax" in stored else None,
+        resolution=times("resolution", 1 / (units.pixel_size or 1)),
+        vorticity_std=times("vorticity_std", units.time_step or 1),
         measured=stored["measured"].astype(bool),
         walls=stored["walls"].astype(bool) if "walls" in stored else None,
         calibration=units,

@@ -15,7 +15,8 @@ FLAGS = {
     "mismatch": "the frames do not match",
 }
 VOID = ("repeat", "mismatch")  # nothing in such a pair is a measurement
-ARRAYS = ("flow", "std", "measured", "walls", "acceleration")  # of a `FlowField`
+FOUND = ("std", "measured", "acceleration", "resolution", "vorticity_std")  # beside a flow
+ARRAYS = ("flow", "walls", *FOUND)  # of a `FlowField`
 
 Variables = dict[str, tuple[np.ndarray, str, str]]
 
@@ -159,6 +160,8 @@ class FlowField:
         flag: `"repeat"`, `"gap"` or `"mismatch"` on a pair that the statistics leave out.
         statistics: for a mean flow, what cannot be derived from it, in pixels and frames.
         acceleration: `(2, H, W)`, the fluid's own, in pixels per frame squared.
+        resolution: `(H, W)`, the wavelength of which the flow keeps half the amplitude.
+        vorticity_std: `(H, W)`, the standard deviation of the vorticity from pixel to pixel.
     """
 
     flow: Any
@@ -173,6 +176,8 @@ class FlowField:
     flag: str = ""
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
     acceleration: Any = None
+    resolution: Any = None
+    vorticity_std: Any = None
 
     def __post_init__(self) -> None:
         for name in ARRAYS:
@@ -254,6 +259,13 @@ class FlowField:
             spread = np.where(hidden, np.nan, self.std * np.abs(units.factors))
             for name, values in zip("uv", spread, strict=True):
                 physical[f"{name}_std"] = (values, units.speed, f"standard deviation of {name}")
+        if self.vorticity_std is not None:
+            spread = np.where(hidden, np.nan, self.vorticity_std * factors["divergence"])
+            physical["vorticity_std"] = (spread, per_time, "standard deviation of the vorticity")
+        if self.resolution is not None:
+            lengths = np.where(hidden, np.nan, self.resolution * (units.pixel_size or 1))
+            meaning = "wavelength of which half the amplitude is kept"
+            physical["resolution"] = (lengths, units.length, meaning)
         if self.acceleration is not None:
             rates = self.acceleration * units.factors / (units.time_step or 1)
             for axis, values in zip("xy", np.where(hidden, np.nan, rates), strict=True):

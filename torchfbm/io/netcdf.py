@@ -17,6 +17,7 @@ from .files import PathLike, check_size, whole_file
 QUANTUM = 2.0**-10  # pixels, or per frame for the vorticity; at most half of it is lost
 # The fewest steps within an array's RMS, so that a slow flow keeps its digits.
 VELOCITY_STEPS, OTHER_STEPS = 1024, 128
+RELATIVE = ("resolution", "vorticity_std")  # these span decades, so each value keeps its own digits
 CHUNK = 512  # vectors a side; a reader of a small region unpacks no more than this
 # libdeflate's levels. The last takes five times as long for a few percent, so only a rough flow on
 # a small frame gets it. A large one gets the first, or writing would take as long as solving.
@@ -27,12 +28,16 @@ ROUGH = 1.25  # bytes a value
 def _rounded(name: str, values: np.ndarray, field: FlowField) -> np.ndarray:
     if values.dtype.kind != "f" or field.statistics:
         return values
+    if name in RELATIVE:
+        mantissa, exponent = np.frexp(values)
+        return np.ldexp(np.rint(mantissa * OTHER_STEPS) / OTHER_STEPS, exponent)
     finite = np.isfinite(values)
     counted = values if finite.all() else values[finite]
     if not (power := np.einsum("i,i", counted.ravel(), counted.ravel(), dtype=np.float64)):
         return values
     units = field.calibration
-    pixel = 1 / (units.time_step or 1) if name == "vorticity" else float(units.factors[0, 0, 0])
+    speed = float(units.factors[0, 0, 0])
+    pixel = 1 / (units.time_step or 1) if name == "vorticity" else speed
     steps = VELOCITY_STEPS if name in ("u", "v") else OTHER_STEPS
     largest = min(QUANTUM * pixel, math.sqrt(power / counted.size) / steps)
     quantum = 2.0 ** math.floor(math.log2(largest))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .attributes import describe, to_field
-from .field import FlowField
+from .field import FOUND, FlowField
 from .files import MAX_MEGAPIXELS, FileError, PathLike, check_size, naming, whole_file
 from .flo import as_array, read_flo, write_flo
 from .netcdf import load_netcdf, write_netcdf
@@ -34,7 +34,7 @@ def as_field(result: Any) -> FlowField:
     if isinstance(result, FlowField):
         return result
     arrays = {"flow": as_array(getattr(result, "flow", result))}
-    for name in ("std", "measured", "acceleration"):
+    for name in FOUND:
         if not callable(values := getattr(result, name, None)) and values is not None:
             arrays[name] = as_array(values)
     settings = {name: getattr(result, name) for name in FITTED if hasattr(result, name)}

@@ -31,7 +31,7 @@ def quantities(field: FlowField) -> dict[str, tuple[np.ndarray, str]]:
 
 def limit_of(name: str, values: np.ndarray) -> float:
     """The end of a quantity's colours. A few doubtful spots must not darken all the uncertainty."""
-    return symmetric_limit(values, 98 if name == "uncertainty" else 99.5)
+    return symmetric_limit(values, 98 if name in ("uncertainty", "resolution") else 99.5)
 
 
 def _panels(field: FlowField, show: Sequence[str] | None) -> list[str]:
@@ -42,6 +42,8 @@ def _panels(field: FlowField, show: Sequence[str] | None) -> list[str]:
         raise ValueError("the stresses are those of a whole run; plot its statistics.nc")
     if "uncertainty" in show and field.std is None:
         raise ValueError("this result holds no uncertainty; estimate it with --uncertainty")
+    if "resolution" in show and field.resolution is None:
+        raise ValueError("this result holds no resolution; estimate it with --uncertainty")
     return [name for asked in show for name in (STRESSES if asked == "stresses" else [asked])]
 
 
@@ -50,6 +52,7 @@ def _label(name: str, unit: str, field: FlowField) -> str:
     labels = {
         "vorticity": f"{unit}, {turn} positive",
         "uncertainty": f"standard deviation ({unit})",
+        "resolution": f"wavelength half kept ({unit})",
     }
     return {**labels, "count": "pairs"}.get(name, unit)
 

@@ -40,6 +40,13 @@ def _power_law(k: np.ndarray, energy: np.ndarray) -> np.ndarray | None:
     return line if straight else None
 
 
+def typical_resolution(field: FlowField) -> float | None:
+    """In pixels: the median over the measured vectors, if the field has one."""
+    if field.resolution is None or not field.evidence.any():
+        return None
+    return float(np.median(field.resolution[field.evidence]))
+
+
 def find_spectrum(field: FlowField) -> Spectrum | None:
     """Of the known vectors, or None if they are too few or all alike."""
     box = next(iter(find_objects(field.known.astype(np.int8))), np.s_[:0, :0])
@@ -80,8 +87,13 @@ def draw_spectrum(axes: Axes, field: FlowField) -> None:
     if line is not None:
         fitted = scale * np.exp(np.polyval(line, np.log(cells[band])))
         axes.loglog(k[band], fitted, "C3--", label=f"slope {line[0]:.2f}")
-    axes.legend(frameon=False, title="no power law" if line is None else None)
     low, high = 0.8 * k[0], min(4 * k[band.stop], k[-1])
+    if (resolution := typical_resolution(field)) is not None:
+        wavelength = resolution * (units.pixel_size or 1.0)
+        label = plain(f"resolution, {wavelength:.3g} {units.length}")
+        axes.axvline(limit := 2 * np.pi / wavelength, color="0.4", linestyle=":", label=label)
+        low, high = min(low, 0.8 * limit), max(high, 1.25 * limit)
+    axes.legend(frameon=False, title="no power law" if line is None else None)
     axes.set(xlim=(low, high), ylim=(energy[band.stop] / 1e4, 3 * energy.max()))
     axes.set_xlabel(plain(f"k (rad/{units.length})"))
     axes.set_ylabel(plain(f"E(k) ({units.length}³/{units.time}²)"))

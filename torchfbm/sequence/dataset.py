@@ -48,9 +48,9 @@ def open_run(folder: PathLike, *, guesses: bool = False) -> "xarray.Dataset":
 
     Returns:
         An `xarray.Dataset` over `(time, y, x)`, in the run's units. It has `u`, `v`, `vorticity`,
-        `masked` and `measured`, and `u_std`, `v_std`, `ax` and `ay` if they were asked for. Along
-        `time` lie each pair's `name`, its `interval`, its `flag`, and whether it is `counted` in
-        the statistics.
+        `masked` and `measured`, and `u_std`, `v_std`, `vorticity_std`, `resolution`, `ax` and `ay`
+        if they were asked for. Along `time` lie each pair's `name`, its `interval`, its `flag`, and
+        whether it is `counted` in the statistics.
     """
     import dask.array
     import xarray

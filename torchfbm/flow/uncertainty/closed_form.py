@@ -6,6 +6,7 @@ frame were so. Short waves thus feel each gap between particles, and long ones o
 """
 
 import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -68,9 +69,14 @@ def _one_part(precision: Tensor, curvature: Tensor) -> Tensor:
     return (diagonal.flip(1) + root) / (root * (xx + yy + 2 * root))
 
 
+def precision_of(gain: Tensor) -> Tensor:
+    """The prior's, over the data's mean curvature, for a Wiener `gain`."""
+    return 1 / gain.clamp(LEAST_GAIN, 1 - LEAST_GAIN) - 1
+
+
 def _band_variance(gain: Tensor, curvature: Tensor) -> Tensor:
     """For Wiener gains, (B, parts, bands, ...), and the curvature, (B, 3, 1, ...)."""
-    precision = 1 / gain.clamp(LEAST_GAIN, 1 - LEAST_GAIN) - 1
+    precision = precision_of(gain)
     if gain.shape[1] == 1:
         return _one_part(precision, curvature)
     # As far as both parts are equally free, they make up a flow of two independent components.
@@ -90,12 +96,12 @@ def _discounted(curvature: Tensor) -> Tensor:
     return curvature / (1 + ONE_SIDED * (down.square() + across.square()) / trace.square()) ** 2
 
 
-def _pyramid(model: Quadratic, depth: int) -> list[Tensor]:
+def _pyramid(model: Quadratic, depth: int, seen: Tensor | None) -> list[Tensor]:
     """The curvature's xx, yy and xy against its mean, on cells that double from level to level."""
     (_, first), (_, second) = probe_axes(model)
     curvature = torch.cat([first[:, :1], second[:, 1:], first[:, 1:]], 1) / model.mean_curvature
     curvature[:, :2] += 1
-    levels = [binomial_blur(curvature, True)]
+    levels = [binomial_blur(curvature if seen is None else curvature * seen, True)]
     # Scattered points are spread over the cells with some negative weights, which must not show.
     xx, yy, xy = levels[0].split(1, 1)
     most = (xx.clamp_min_(0) * yy.clamp_min_(0)).sqrt()
@@ -106,24 +112,58 @@ def _pyramid(model: Quadratic, depth: int) -> list[Tensor]:
     return [_discounted(level) for level in levels]
 
 
-def local_variance(model: Quadratic, wiener: OctaveFilter) -> Tensor:
-    """The diagonal of (J + R)⁻¹ on the cells, (B, 2, ...), times the mean of the curvature J.
+class Level(NamedTuple):
+    """Some bands, from the shortest waves to the longest, on the cells that suit them."""
 
-    `wiener` is the Wiener filter of the prior R, for that mean.
-    """
-    bands = _bands(wiener.torus, model.point.dtype, model.point.device)
-    even = _band_means(wiener.symbol, bands)
+    gain: Tensor  # Wiener's, (B, parts, bands, ...)
+    curvature: Tensor  # the data's xx, yy and xy against its mean, (B, 3, 1, ...)
+    share: Tensor  # of all modes, in each band: (bands, 1, 1), like the next
+    k2: Tensor  # their mean squared wavenumber
+
+
+def levels(model: Quadratic, wiener: OctaveFilter, seen: Tensor | None = None) -> Iterator[Level]:
+    """From the coarsest to the finest. Data count only on the cells `seen`, if those are given."""
+    like = model.point.dtype, model.point.device
+    bands = _bands(wiener.torus, *like)
+    even, k2 = (
+        _band_means(x, bands) for x in (wiener.symbol, squared_wavenumber(wiener.torus, *like))
+    )
     shares = [_band_means(octave.squared, bands) for octave in wiener.bank]
     weights = bands.counts[:, None, None] / math.prod(wiener.torus.shape)
-    total = None
-    pyramid = _pyramid(model, len(bands.levels))
+    pyramid = _pyramid(model, len(bands.levels), seen)
     for curvature, held in zip(pyramid[::-1], bands.levels[::-1], strict=True):
         size, gain = size_of(curvature), even[:, :, held]
         for local, share in zip(wiener.gains, shares, strict=True):
             if share[held].any():
                 local = F.pad(local, (0, 0, 0, 0, 0, gain.shape[1] - local.shape[1]))
                 gain = gain + F.interpolate(local, size, mode="bilinear")[:, :, None] * share[held]
-        variance = (_band_variance(gain, curvature[:, :, None]) * weights[held]).sum(2)
-        total = variance if total is None else variance + enlarge(total, 2, size)
+        yield Level(gain, curvature[:, :, None], weights[held], k2[held])
+
+
+def _summed(model: Quadratic, wiener: OctaveFilter, variance: Callable[[Level], Tensor]) -> Tensor:
+    """The sum over all modes of the `variance` of one in each band."""
+    total = None
+    for level in levels(model, wiener):
+        own = (variance(level) * level.share).sum(2)
+        total = own if total is None else own + enlarge(total, 2, size_of(own))
     assert total is not None
     return total
+
+
+def local_variance(model: Quadratic, wiener: OctaveFilter) -> Tensor:
+    """The diagonal of (J + R)⁻¹ on the cells, (B, 2, ...), times the mean of the curvature J.
+
+    `wiener` is the Wiener filter of the prior R, for that mean.
+    """
+    return _summed(model, wiener, lambda level: _band_variance(level.gain, level.curvature))
+
+
+def local_vorticity_variance(model: Quadratic, wiener: OctaveFilter) -> Tensor:
+    """The same for the vorticity, (B, 1, ...). Only the divergence-free part has any."""
+
+    def variance(level: Level) -> Tensor:
+        both = _band_variance(level.gain[:, :1], level.curvature)
+        # Central differences see a wave along an axis as if it had the wavenumber sin k.
+        return both.sum(1, keepdim=True) * level.k2.sqrt().sin().square()
+
+    return _summed(model, wiener, variance)

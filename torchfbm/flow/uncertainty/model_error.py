@@ -1,6 +1,6 @@
 """Model error: what the Gaussian model of the posterior leaves out, as variances.
 
-The constants were fitted together, for the intervals to cover 95% on scenes of every kind.
+The size of each cause is among the fitted `constants`. The numbers here give it its shape.
 """
 
 import torch
@@ -12,27 +12,17 @@ from ...solvers.quadratic import probe_axes
 from ...solvers.term import Sum
 from ...terms.particles import ParticleReport
 from ..pair import Optimum
+from .constants import Constants
 from .locking import slopes
 
 BLUR = 2.0  # pixels, over which the flow's derivatives are averaged
-# A feature reports the motion within this many pixels of where it seems to be, at an image
-# bandwidth of 1 radian a pixel. It is less for sharper images, and no more for those below BROAD.
-FEATURE_LENGTH, BROAD = 0.6, 1.25
-STEEP = 0.08  # the squared gradient from which features tear
-TEARING, MOST_TORN = 8.0, 0.5  # pixels of error for each unit beyond that, and at most
+BROAD = 1.25  # radians a pixel; features count as no larger in images of a lower bandwidth
 TEXTURE_BLUR, FAINT = 4.0, 0.5  # pixels, and the share of the mean texture below which it is faint
-FAINT_REACH = 16.0  # pixels, over which the flow's gradient may go on unseen where there is none
-MOST_UNSEEN = 1.0  # pixels of error from that; wide gaps have an error of their own
+MOST_TORN, MOST_UNSEEN = 0.5, 1.0  # pixels of error; wide gaps have an error of their own
 NARROWEST_GAP = 4.0  # pixels; the posterior itself covers narrower ones
 GAP_BLOCK = 4  # pixels a side
-GAP_FACTOR = 4  # on the variance about a local mean, which understates that across a gap
 SEARCH_REACH = 0.25  # of the frame's shorter side
-# Spots measure so well that the prior's own faults make up much of the error.
-SHARED_VARIANCE = 0.17  # of the frame's mean variance; a calm region is never quite as sure
-BETWEEN_SPOTS = 0.02  # of the flow's curvature times the area per spot, that interpolation misses
-ROUGH_LENGTH, MOST_ROUGH = 0.3, 0.0055  # pixels; a gradient's error from detail below any spacing
-SPOT_LOSSES = 0.3  # of what faint texture and steep gradients cost the frame difference
-LEAST_SPOT_BIAS = 0.00035  # pixels
+LEAST_SPOT_BIAS, MOST_ROUGH = 0.00035, 0.0055  # pixels
 
 
 def _texture(optimum: Optimum) -> Tensor:
@@ -48,28 +38,29 @@ def _power(derivatives: Tensor, periodic: bool) -> Tensor:
     return gaussian_blur(squared_length(derivatives, 0)[0], BLUR, periodic).clamp_min_(0)
 
 
-def _unseen(optimum: Optimum, slope: Tensor) -> Tensor:
+def _unseen(optimum: Optimum, slope: Tensor, constants: Constants) -> Tensor:
     """Where the texture is faint, a gradient may go on unseen, unless given vectors show it."""
-    faint = FAINT_REACH * (1 - _texture(optimum) / FAINT).clamp(0, 1)
+    faint = constants.faint_reach * (1 - _texture(optimum) / FAINT).clamp(0, 1)
     unseen = (optimum.grid.blend_to_pixels(faint**2) * slope).clamp_max_(MOST_UNSEEN**2)
     others = Sum(term for term in optimum.term.summands if not term.informs)
     given = others.support(optimum.mean, optimum.spectrum, optimum.grid.size)
     return unseen if given is None else unseen.masked_fill_(given.measured, 0)
 
 
-def _torn(slope: Tensor) -> Tensor:
+def _torn(slope: Tensor, constants: Constants) -> Tensor:
     """A steep gradient tears features apart."""
-    return (TEARING * (slope.sum(1, keepdim=True) - STEEP).clamp_min(0)).clamp_max(MOST_TORN) ** 2
+    beyond = (slope.sum(1, keepdim=True) - constants.steep).clamp_min(0)
+    return (constants.tearing * beyond).clamp_max(MOST_TORN) ** 2
 
 
-def hidden_detail(optimum: Optimum, flow: Tensor) -> Tensor:
+def hidden_detail(optimum: Optimum, flow: Tensor, constants: Constants) -> Tensor:
     """What the frames cannot show of a flow that changes, even where they are free of noise.
 
     For one thing, a feature has a size, over which the flow varies.
     """
     slope = _power(slopes(flow), optimum.grid.periodic)
-    length = FEATURE_LENGTH / optimum.spectrum.bandwidth.clamp_min(BROAD) ** 2
-    return length**2 * slope + _unseen(optimum, slope) + _torn(slope)
+    length = constants.feature_length / optimum.spectrum.bandwidth.clamp_min(BROAD) ** 2
+    return length**2 * slope + _unseen(optimum, slope, constants) + _torn(slope, constants)
 
 
 def between_spots(
@@ -78,6 +69,7 @@ def between_spots(
     flow: Tensor,
     measured: Tensor,
     reports: list[ParticleReport],
+    constants: Constants,
 ) -> Tensor:
     """The same for rigid spots, which have no size and do not lock, given their `variance`."""
     first, periodic = slopes(flow), optimum.grid.periodic
@@ -87,15 +79,28 @@ def between_spots(
     counts = share.new_tensor([len(report.particles) + 1 for report in reports]).view_as(share)
     area = share * spotted[0].numel() / counts
     return (
-        SHARED_VARIANCE * sample_mean(variance * spotted) / share.clamp_min(1e-9)
-        + (BETWEEN_SPOTS * area) ** 2 * bend
-        + (ROUGH_LENGTH**2 * slope).clamp_max(MOST_ROUGH**2)
-        + SPOT_LOSSES * (_unseen(optimum, slope) + _torn(slope))
+        constants.spot_shared * sample_mean(variance * spotted) / share.clamp_min(1e-9)
+        + (constants.spot_between * area) ** 2 * bend
+        + (constants.spot_rough**2 * slope).clamp_max(MOST_ROUGH**2)
+        + constants.spot_losses * (_unseen(optimum, slope, constants) + _torn(slope, constants))
         + LEAST_SPOT_BIAS**2
     )
 
 
-def gap_error(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:
+def curl(flow: Tensor) -> Tensor:
+    """(B, 1, H, W), by central differences."""
+    return torch.gradient(flow[:, 1:], dim=3)[0] - torch.gradient(flow[:, :1], dim=2)[0]
+
+
+def vorticity_error(flow: Tensor, periodic: bool, constants: Constants) -> Tensor:
+    """A share of the flow's gradient, and what smearing the vorticity would change."""
+    slope = squared_length(slopes(flow), 0)[0].sum(1, keepdim=True)
+    bend = squared_length(slopes(curl(flow)), 0)[0]
+    both = constants.vorticity_share**2 * slope + constants.vorticity_length**2 * bend
+    return gaussian_blur(both, BLUR, periodic).clamp_min_(0)
+
+
+def gap_error(flow: Tensor, measured: Tensor, periodic: bool, constants: Constants) -> Tensor:
     """The error of a guess across a wide gap, which is more than the posterior gives.
 
     At a distance from the measured pixels, the flow may differ from the guess by as much as the
@@ -112,6 +117,6 @@ def gap_error(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:
         varies = (flow - local_mean(flow, known, 2 * width, periodic)).square() * known
         typical = sample_mean(varies) / share.clamp_min(1e-9)
         unseen = (1 - 2 * local_mean(known, None, width, periodic)).clamp(0, 1)
-        variance, width = torch.maximum(variance, GAP_FACTOR * typical * unseen**2), 2 * width
+        variance, width = torch.maximum(variance, constants.gap * typical * unseen**2), 2 * width
     variance = torch.where(share > 0, variance, (SEARCH_REACH * min(size)) ** 2)
     return enlarge(variance, GAP_BLOCK, size)

@@ -12,11 +12,8 @@ from ...ops.spectral.filters import gaussian_blur
 from ...ops.spectral.wavenumbers import below_nyquist
 from ...solvers.cg import conjugate_gradient
 from ...solvers.quadratic import root_of
-from ...terms.spots.term import particle_reports
 from ..pair import Optimum
-from .closed_form import local_variance
-from .locking import LEAST_BIAS, peak_locking
-from .model_error import between_spots, gap_error, hidden_detail
+from .closed_form import local_variance, local_vorticity_variance
 
 DRAWS = 24  # for a volume; with the blur below, they are good to about a tenth
 BLUR = 2.5  # pixels; it averages the variance over more modes, and blurs its map
@@ -25,7 +22,6 @@ LEAST_KEPT = 0.25  # of a pixel's own variance, so that the blur does not hide a
 # data are exact and lie far apart.
 EFFORT, SCATTERED_EFFORT = (48, 0.05), (96, 0.005)
 PATCH = 48  # pixels a side, on which the variance of scales finer than the cells is summed
-LOCKING_LEFT = 0.3  # of its variance, once it has been removed from a pooled flow
 
 
 def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]:
@@ -36,7 +32,7 @@ def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]
     """
     grid, prior, model = optimum.grid, optimum.prior, optimum.model
     cells, pixels, curvature = grid.torus, grid.pixels, model.mean_curvature
-    (resolvent, from_prior, _), amplitude = prior.sampler(curvature), prior.amplitude(curvature)
+    (resolvent, from_prior), amplitude = prior.sampler(curvature), prior.amplitude(curvature)
     from_data, effort = root_of(model, cells), SCATTERED_EFFORT if model.root else EFFORT
     finer = 1 - below_nyquist(pixels.shape, cells.shape, curvature.dtype, curvature.device)
     unresolved = prior.filter(lambda r, q: (q / r).sqrt() * finer * (cells != pixels), pixels)
@@ -61,41 +57,42 @@ def _drawn_variance(optimum: Optimum, generator: torch.Generator) -> Tensor:
     return gaussian_blur(variance, BLUR, optimum.grid.periodic).maximum(LEAST_KEPT * variance)
 
 
-def _closed_variance(optimum: Optimum) -> Tensor:
-    """Nearly the variance of `deviations`, without drawing any."""
+def _on_pixels(optimum: Optimum, ratio: Tensor, force: Tensor) -> Tensor:
+    """A variance from its `ratio` to the noise's on the cells, and from scales finer than those.
+
+    It is that of the flow's product with `force`, (2, PATCH, PATCH), centred on each pixel.
+    """
     grid, prior, curvature = optimum.grid, optimum.prior, optimum.model.mean_curvature
-    ratio = local_variance(optimum.model, prior.wiener_filter(curvature))
-    variance = grid.blend_to_pixels(
-        ratio * (optimum.spectrum.noise / math.prod(grid.torus.spacing))
-    )
+    noise = optimum.spectrum.noise
+    variance = grid.blend_to_pixels(ratio * (noise / math.prod(grid.torus.spacing)))
     patch = Torus.of((PATCH, PATCH))
     cells = tuple(round(PATCH / n) for n in grid.torus.spacing)
     if cells == patch.shape:
         return variance
     finer = 1 - below_nyquist(patch.shape, cells, curvature.dtype, curvature.device)
-    impulse = curvature.new_zeros(len(curvature), 2, *patch.shape)
-    impulse[:, 0, 0, 0] = 1
-    unresolved = prior.filter(lambda r, q: q / r * finer, patch)(impulse)[:, :1, :1, :1]
-    scale = optimum.spectrum.noise * curvature * unresolved.clamp_min(0)
-    return variance.addcmul_(prior.amplitude(curvature).square(), scale)
+    answer = prior.filter(lambda r, q: q / r * finer, patch)(force.expand(len(noise), -1, -1, -1))
+    unresolved = (answer * force).sum((1, 2, 3), keepdim=True).clamp_min(0)
+    return variance.addcmul_(prior.amplitude(curvature).square(), noise * curvature * unresolved)
 
 
-def standard_deviation(
-    optimum: Optimum, flow: Tensor, measured: Tensor, generator: torch.Generator
-) -> Tensor:
-    """The standard deviation of `flow`: the posterior's, plus the model error."""
-    periodic, plane = optimum.grid.periodic, flow.shape[1] == 2
-    variance = _closed_variance(optimum) if plane else _drawn_variance(optimum, generator)
-    variance *= optimum.prior.sampler(optimum.model.mean_curvature).inflation
-    model_error = hidden_detail(optimum, flow)
-    locking = peak_locking(flow, measured, periodic)
-    if optimum.pooled is not None:
-        variance *= optimum.pooled.variance_ratio
-        model_error *= optimum.pooled.error_ratio
-        locking = (LOCKING_LEFT * locking).clamp_min(LEAST_BIAS**2)
-    model_error += locking
-    if reports := particle_reports(optimum.term):
-        own = between_spots(optimum, variance, flow, measured, reports)
-        model_error.lerp_(own, torch.stack([report.weight for report in reports])[:, None] ** 2)
-    variance += model_error
-    return variance.add_(gap_error(flow, measured, periodic)).sqrt_()
+def _closed_variance(optimum: Optimum) -> Tensor:
+    """Nearly the variance of `deviations`, without drawing any."""
+    model, impulse = optimum.model, optimum.mean.new_zeros(2, PATCH, PATCH)
+    impulse[0, 0, 0] = 1
+    ratio = local_variance(model, optimum.prior.wiener_filter(model.mean_curvature))
+    return _on_pixels(optimum, ratio, impulse)
+
+
+def flow_variance(optimum: Optimum, generator: torch.Generator) -> Tensor:
+    """The variance of `deviations`, (B, d, *size)."""
+    plane = optimum.mean.shape[1] == 2
+    return _closed_variance(optimum) if plane else _drawn_variance(optimum, generator)
+
+
+def vorticity_variance(optimum: Optimum) -> Tensor:
+    """That of their vorticity by central differences, (B, 1, H, W)."""
+    model, stencil = optimum.model, optimum.mean.new_zeros(2, PATCH, PATCH)
+    stencil[1, 0, 1] = stencil[0, -1, 0] = 0.5
+    stencil[1, 0, -1] = stencil[0, 1, 0] = -0.5
+    ratio = local_vorticity_variance(model, optimum.prior.wiener_filter(model.mean_curvature))
+    return _on_pixels(optimum, ratio, stencil)

@@ -1,0 +1,42 @@
+"""The constants of the error bars. `python -m benchmarks.error_bars` fits them again.
+
+Each scales one cause of error. Together they make the 95% intervals as narrow as they can be while
+covering that much, on scenes of every kind.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Constants:
+    # Factors on the posterior's variance, since the prior is a guess. The local fit drops eddies
+    # that are no stronger than the noise, and a rough flow has more of them: it takes `hidden` / H.
+    inflation: float = 1.3
+    hidden: float = 2.3
+
+    # A feature reports the motion within this many pixels of where it seems to be, at an image
+    # bandwidth of 1 radian a pixel.
+    feature_length: float = 0.6
+    steep: float = 0.08  # the squared gradient from which features tear
+    tearing: float = 8.0  # pixels of error for each unit beyond that
+    faint_reach: float = 16.0  # pixels, over which a gradient may go on unseen without texture
+    gap: float = 4.0  # on the variance about a local mean, which understates that across a gap
+
+    # Spots measure so well that the prior's own faults make up much of the error.
+    spot_shared: float = 0.17  # of the frame's mean variance; a calm region is never quite as sure
+    spot_between: float = 0.02  # of the flow's curvature times the area per spot
+    spot_rough: float = 0.3  # pixels; a gradient's error from detail below any spacing
+    spot_losses: float = 0.3  # of what faint texture and steep gradients cost the frame difference
+
+    # In an ensemble the halves measure the noise, and there are particles everywhere.
+    ensemble_variance: float = 0.9  # on the posterior's variance
+    ensemble_error: float = 0.15  # on a pair's model error
+
+    # The vorticity's own factors on the posterior's variance, under one prior and a local one.
+    vorticity_inflation: float = 1.0
+    vorticity_hidden: float = 1.5
+    vorticity_share: float = 0.03  # its error, as a share of the flow's gradient
+    vorticity_length: float = 1.0  # pixels, by which its features may be smeared or misplaced
+
+
+FITTED = Constants()
