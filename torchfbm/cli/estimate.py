@@ -12,9 +12,8 @@ from tqdm import tqdm
 from ..core.devices import choose_device, device_of
 from ..flow.footprint import check_memory
 from ..io import FileError, FlowField, write_field
-from ..io.catalogue import choose_series, open_files
 from ..io.field import FLAGS
-from ..io.images import Frame, FrameReader
+from ..io.images import FrameReader
 from ..io.outputs import check_output
 from ..io.particles import particles_beside
 from ..io.regions import Regions
@@ -23,6 +22,7 @@ from ..io.timeline import FramePair, separate
 from ..sequence.faults import change, is_mismatch
 from ..sequence.options import Options, flag
 from ..sequence.view import View
+from .frames import two_frames
 from .heap import recycling
 
 SOLVER_ONLY = (
@@ -34,22 +34,6 @@ SOLVER_ONLY = (
     "divergent_share",
     "max_steps",
 )
-
-
-def _frames(args: Namespace, options: Options) -> list[Frame]:
-    paths = [path for path in (args.frame0, args.frame1) if path]
-    if len(paths) == 2 and args.stacked:
-        raise ValueError("--stacked takes one image, which holds both exposures")
-    frames, expected = [], 2 if len(paths) == 1 and not args.stacked else 1
-    for path in paths:
-        pages, damage = open_files([path], options.channel, options.max_megapixels)
-        own = choose_series(pages[path], options.series, whole_pairs=False)
-        if len(own) != expected:
-            remedy = "give the second frame too, or --stacked" if len(own) < 2 else "see 'sequence'"
-            count = f"{path}: holds {len(own)} frame(s), not {expected}; {remedy}"
-            raise FileError(damage[0] if damage else count)
-        frames += own
-    return [frames[0]._replace(half=half) for half in (0, 1)] if args.stacked else frames
 
 
 def _with_solver(view: View, images: np.ndarray, regions: Regions, device: torch.device) -> Any:
@@ -111,7 +95,7 @@ def run(args: Namespace) -> int:
     table = particles_beside(args.output)
     if options.particles:
         check_output(table, args.overwrite, inputs)
-    first, second = _frames(args, options)
+    first, second = two_frames(args, options)
     (pair,), stamped = separate([FramePair("", first, second)])
     with FrameReader(args.max_megapixels) as reader:
         view = View.of(options, reader, reader.read(first))

@@ -12,7 +12,15 @@ from ..experiments import arguments
 
 Parser = argparse.ArgumentParser
 
-PANELS = ("velocity", "vorticity", "divergence", "uncertainty", "spectrum", "stresses")
+PANELS = (
+    "velocity",
+    "vorticity",
+    "divergence",
+    "uncertainty",
+    "resolution",
+    "spectrum",
+    "stresses",
+)
 
 
 def _positive(text: str) -> int:
@@ -32,8 +40,12 @@ def _add_device(parser: Parser) -> None:
     parser.add_argument("--device", choices=devices, default="cpu", help="where to solve (cpu)")
 
 
-def _add_estimation(parser: Parser) -> None:
-    parser.add_argument("--config", type=Path, help="a YAML file of these options")
+def _add_pair(parser: Parser) -> None:
+    parser.add_argument("frame0", type=Path, help="the first frame, or a file that holds both")
+    parser.add_argument("frame1", type=Path, nargs="?", help="the second frame")
+
+
+def _add_images(parser: Parser) -> None:
     add = parser.add_argument_group("images").add_argument
     add("--stacked", action="store_true", help="each image holds two exposures, top then bottom")
     add(
@@ -50,6 +62,11 @@ def _add_estimation(parser: Parser) -> None:
         "--walls", type=Path, help="an image that is white (not 0) on solid bodies, where flow is 0"
     )
 
+
+def _add_estimation(parser: Parser) -> None:
+    parser.add_argument("--config", type=Path, help="a YAML file of these options")
+    _add_images(parser)
+
     add = parser.add_argument_group("estimation (the prior is fitted unless given)").add_argument
     add(
         "--preset",
@@ -57,7 +74,7 @@ def _add_estimation(parser: Parser) -> None:
         default="accurate",
         help="more accuracy, or more speed (accurate)",
     )
-    add("--uncertainty", action="store_true", help="add standard deviations (.nc and .mat)")
+    add("--uncertainty", action="store_true", help="add error bars and resolution (.nc and .mat)")
     add("--particles", action="store_true", help="with --preset best, write NAME.particles.csv too")
     add("--reference", choices=("midpoint", "first"), help="where each vector sits (midpoint)")
     add("--hurst", type=float, metavar="H", help="the flow's smoothness, from 0 to 3")
@@ -104,14 +121,21 @@ def _parsers() -> tuple[Parser, dict[str, Parser]]:
     add("--overwrite", action="store_true", help="replace an existing figure of another name")
 
     pair = command("estimate", "estimate the flow between two frames")
+    _add_pair(pair)
     add = pair.add_argument
-    add("frame0", type=Path, help="the first frame, or a file that holds both")
-    add("frame1", type=Path, nargs="?", help="the second frame")
     add("-o", "--output", type=Path, required=True, help="a .flo, .nc, .mat or .txt file")
     add("--plot", type=Path, metavar="FIGURE", help="also draw the result, as .png, .pdf or .svg")
     add("--checkpoint", type=Path, help="use a network: compact, or one from torchfbm train")
     add("--guesses", action="store_true", help="in .flo, keep the flow where it was not measured")
     _add_estimation(pair)
+
+    check = command("check", "find which eddies of a pair are real, from halves of its particles")
+    _add_pair(check)
+    add = check.add_argument
+    add("-o", "--output", type=Path, default=Path("check.png"), help="the figure (check.png)")
+    _add_images(check)
+    _add_device(check)
+    _add_common(check)
 
     recording = command("sequence", "estimate every pair of a recording; run it again to resume")
     add = recording.add_argument
