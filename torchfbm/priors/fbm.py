@@ -19,9 +19,7 @@ from .stationary import LOG_EXTREME, StationaryPrior
 from .varying import VaryingFBM
 from .whittle_flow import TOP_WAVENUMBER
 
-# Over the fitted weight: patchy texture favours a little more smoothing, and less so once the
-# scatter's weights have evened it out.
-STIFFENING, WEIGHTED_STIFFENING = 1.3, 1.15
+STIFFENING = 1.3  # over the fitted weight: patchy texture favours a little more smoothing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +108,7 @@ class FractionalBrownian(StationaryPrior):
         hurst = choose(self.hurst, spectrum.hurst)
         # The precision meets the data's curvature where the signal meets the noise.
         cutoff = spectrum.cutoff.clamp_max(TOP_WAVENUMBER)
-        stiffness = (WEIGHTED_STIFFENING if model.scatter else STIFFENING) * spectrum.response
+        stiffness = STIFFENING * spectrum.response
         weight = choose(self.weight, stiffness / cutoff ** (2 * hurst + len(grid.size)))
         share = choose(self.divergent_share, spectrum.divergent_share)
         fitted, like = replace(self, hurst=hurst, weight=weight, divergent_share=share), model.point
@@ -120,7 +118,7 @@ class FractionalBrownian(StationaryPrior):
         )
         if not self.varying or self.weight is not None:
             return whole
-        local = fit_local_spectrum(model, grid, spectrum, share, stiffness)
+        local = fit_local_spectrum(model, grid, spectrum, share)
         return whole if local is None else VaryingFBM(**vars(whole), local=local)
 
     def precision(self, k2: Tensor) -> Tensor:

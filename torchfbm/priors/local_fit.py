@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.precision import LOG_NEGLIGIBLE, VANISHING
@@ -29,14 +30,15 @@ BAND_WINDOW = 4.0  # radians of that band; the Gaussian window that its power is
 # measure of the noise's level is added, UNEVEN_NOISE times: scatter is largest where the flow is.
 # Between these limits the local spectrum takes over from that of the whole frame.
 UNEVEN, UNEVEN_NOISE = (0.45, 0.65), 2.0
-WINDOW = 3.0  # radians of an octave, for its local power; wider is steadier, and blurs layers
+WINDOW = 2.8  # radians of an octave, for its local power; wider is steadier, and blurs layers
 NARROWEST = 4.0  # pixels, for that window
 # Times the local noise, which is taken off the power so that chance does not count. In frames that
 # match badly, lost particles pair up by chance, and it takes up to the second number more. Half of
 # that is added at a typical misfit of POOR_MATCH pixels.
 MARGIN, MORE_MARGIN, POOR_MATCH = 1.9, 1.6, 1.0
 LEAST_LEVEL = 0.1  # of the frame's noise; a lower local level would hardly be smoothed at all
-ACTIVE = 0.01  # of the frame; an octave with signal on less of it is not worth its cost
+FALL = 0.25  # of the octave below, the most that one may hold; more is a lost particle, not flow
+ACTIVE = 0.003  # of the frame; an octave with signal on less of it is not worth its cost
 MOST_SIGNAL = 1e4  # over the noise; the little precision that is left bridges blank regions
 
 
@@ -86,12 +88,9 @@ def _chance(model: Quadratic, grid: FlowGrid) -> Tensor:
 
 
 def fit_local_spectrum(
-    model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum, share: Tensor, stiffness: Tensor
+    model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum, share: Tensor
 ) -> LocalSpectrum | None:
-    """None if one spectrum describes each frame. `share` is the divergent one.
-
-    `stiffness` is the precision of a mode whose signal equals the noise.
-    """
+    """None if one spectrum describes each frame. `share` is the divergent one."""
     if model.point.shape[1] != 2 or len(grid.size) != 2 or min(grid.size) < SMALLEST:
         return None
     torus, like = grid.torus, (model.point.dtype, model.point.device)
@@ -119,9 +118,11 @@ def fit_local_spectrum(
         if level is not None:  # the gain is then that for the noise of its own place
             signal /= from_fourier(octave.restrict(level), shape).clamp_min(LEAST_LEVEL)
         if variances:
+            below = F.interpolate(variances[-1], shape, mode="bilinear")
+            signal = signal.minimum(FALL * below)
             wanted = wanted & (signal.clamp_max(1).mean((2, 3), keepdim=True) > ACTIVE)
             if not wanted.any():
                 break
         variances.append(signal * wanted)
-    scaled = tuple(signal.clamp_max(MOST_SIGNAL) / stiffness for signal in variances)
+    scaled = tuple(signal.clamp_max(MOST_SIGNAL) / spectrum.response for signal in variances)
     return LocalSpectrum(blend, scaled)

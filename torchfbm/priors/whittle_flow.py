@@ -37,7 +37,10 @@ TOP_WAVENUMBER = 1.2  # radians per pixel; beyond it the noise is no longer flat
 BAND = 0.75  # nor is it beyond this multiple of the images' bandwidth
 BAND_SHARPNESS = 8  # per unit of log k: the band's edge is soft, so that the fit never jumps
 NARROWEST_BAND = 2  # in log k; less would hold too few rings to tell signal from noise
-SHARE_EVIDENCE = 6.0  # the log-likelihood that a divergent part must gain to be believed
+EVIDENCE = 6.0  # the log-likelihood that a divergent part, or scatter, must gain to be believed
+# A flow with the divergent share of a SLICE through a 3D one is a mean over the sheet, which smooths
+# it. If it seems rough, that is more often scatter, so each unit of H below SMOOTH must gain more.
+SLICE, SMOOTH, ROUGH_EVIDENCE = 0.2, 2.0, 20.0
 LEAST_SHARE = 1e-4  # a smaller mean of the divergent share is taken for none
 INDEPENDENT = 0.6  # the share of modes that the window leaves independent
 # Guards for float32: the largest log of signal over noise and of the band's fall, and the least
@@ -48,7 +51,6 @@ LOG_RATIO_LIMIT, LOG_BAND_LIMIT, LEAST_RING = 40, 20, 1e-25
 HURSTS, SHARES = 13, (0.0, 0.003, 0.02, 0.08, 0.2, 0.35, 0.5)
 CUTOFF_STEP, CUTOFFS_BELOW, CUTOFFS_ABOVE = 0.1, 1.5, 0.3
 SCATTER_SHARES = (0.0, 0.2, 0.4, 0.6, 0.75, 0.9, 1.0)  # of the noise, on plane frames
-SCATTER_EVIDENCE = 0.0  # the log-likelihood that any of them must gain to be believed
 # The scatter falls as exp(-x), for x = FOOTPRINT · (k / bandwidth)², up to the second number.
 # Gaussian particles give 2, and the robust weights widen them a little.
 FOOTPRINT, LONGEST_FALL = 2.4, 3.0
@@ -82,6 +84,7 @@ class _Table(NamedTuple):
     inverse: Tensor  # (2 · rings, n): 1 / spectrum
     log_determinant: Tensor  # (rings, n)
     belief: Tensor
+    roughness: Tensor  # of a slice, in units of H
 
 
 @cached
@@ -102,9 +105,9 @@ def _table(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Table:
     spectrum = 1 + torch.cat([signal, signal * (ndim - 1) * shares / (1 - shares)])
     across, along = spectrum.log().chunk(2)
     log_determinant = rings.sizes[:, None] * ((ndim - 1) * across + along)
-    return _Table(
-        candidates, 1 / spectrum, log_determinant, -SHARE_EVIDENCE * (shares > 0).to(dtype)
-    )
+    roughness = (SMOOTH - hursts).clamp_min(0) * (shares / SLICE).clamp_max(1)
+    belief = -EVIDENCE * (shares > 0).to(dtype)
+    return _Table(candidates, 1 / spectrum, log_determinant, belief, roughness)
 
 
 class _Window(NamedTuple):
@@ -181,7 +184,9 @@ def fit_flow_spectrum(
     log_determinant = (band @ table.log_determinant)[:, None] + tint
     cost = profile_deviance(log_noise, log_determinant, count[..., None])
     independent = INDEPENDENT * math.prod(size) / math.prod(torus.period)
-    score = torch.add(table.belief - SCATTER_EVIDENCE * (shares > 0), cost, alpha=-independent / 2)
+    score = torch.add(table.belief - EVIDENCE * (shares > 0), cost, alpha=-independent / 2)
+    if model.scatter:
+        score -= ROUGH_EVIDENCE * table.roughness
     if least_hurst is not None:
         score = score.masked_fill(table.candidates[:, 0] < least_hurst[..., None], -math.inf)
     # The floor keeps the weights of hopeless candidates from turning subnormal, which is slow.

@@ -5,6 +5,7 @@ differently. However bright a particle is, it tells no more of the mean flow tha
 scatter is read from the data's pull on the flow, over windows of about one particle.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -21,18 +22,22 @@ from .spectrum import WINDOW_EDGE, Scatter
 
 # The Gaussian window of one particle: in radians of the images' bandwidth, but no less than this
 # share of a cell, and no more than so many pixels.
-PARTICLE, NARROWEST, WIDEST = 1.5, 0.6, 8.0
-NEIGHBOURHOOD = 24.0  # pixels; the window over which the noise's level is found
+PARTICLE, NARROWEST, WIDEST = 1.6, 0.6, 8.0
+# The windows, in pixels, for the noise's level, and for the neighbours that a stray is told from.
+# The second is narrower, so that the particles in a vortex's core do not all pass for strays.
+NEIGHBOURHOOD, NEAR = 32.0, 16.0
 BLANK = 0.02  # of the mean texture, which is added to keep ratios finite between particles
 # The fit follows a particle that outweighs its neighbours, and so hides its misfit. The modes that
-# do so count as this many times those below the cutoff, which is taken to be at most the second.
-FREEDOM, HIGHEST_CUTOFF = 1.6, 1.2
+# do so count as this many times those below the cutoff, up to the second number. Beyond that, what
+# is left over is mostly eddies finer than the particles.
+FREEDOM, HIGHEST_CUTOFF = 1.5, 0.33
 # A particle's scatter over the camera's noise, for one of mean texture. Of these candidates, the
 # likelier ones are averaged, as if from so many particles; that keeps the fit from jumping.
 RATIOS, EVIDENCE = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2), 300
 # Lost particles and unresolved eddies also grow with the texture, and weights do not help against
-# those. So only this share of the ratio is used, and no more than the second number.
-BELIEVED, MOST_RATIO = 0.5, 0.7
+# those. So only this share of the ratio is used. For a typical particle it is at most the second
+# number, or the noise between sparse particles would outweigh them.
+BELIEVED, MOST_RATIO = 0.5, 0.8
 STRAY, LEAST_WEIGHT = 15.0, 0.02  # times the local noise, at which a particle's weight is halved
 
 
@@ -55,6 +60,41 @@ def _scatter_ratio(misfit: Tensor, texture: Tensor, counts: Tensor) -> Tensor:
     return ((-EVIDENCE * cost).softmax(1) * ratios).sum(1)
 
 
+class _Windows:
+    """Gaussian windows on the cells of a `grid`, and means over those that lie in the frame."""
+
+    def __init__(self, grid: FlowGrid, like: Tensor) -> None:
+        self.grid, self.frame = grid, corner(grid.cover)
+        self.k2 = squared_wavenumber(grid.torus, like.dtype, like.device)
+        self.taper = taper(grid.cover, WINDOW_EDGE, like.dtype, like.device, grid.periodic).square()
+
+    def symbol(self, width: Tensor | float) -> Tensor:
+        return (-(width**2) / 2 * self.k2).clamp_min_(LOG_NEGLIGIBLE).exp_()
+
+    def blur(self, modes: Tensor, symbol: Tensor) -> Tensor:
+        return from_fourier(modes * symbol, self.grid.torus.shape)
+
+    def mean(self, field: Tensor) -> Tensor:
+        return sample_mean(field[self.frame]) + VANISHING
+
+    def tapered_mean(self, field: Tensor) -> Tensor:
+        """As the fit of the frame's spectrum weighs the cells."""
+        return sample_mean(field[self.frame] * self.taper) / self.taper.mean() + VANISHING
+
+
+def _levels(misfit: Tensor, counts: Tensor, windows: _Windows) -> Iterator[Tensor]:
+    """The typical squared `misfit` in the NEIGHBOURHOOD of each cell, and NEAR it.
+
+    It is found from sizes and not from squares, so that a stray cannot raise it by itself.
+    """
+    sizes = misfit.sqrt() * counts
+    modes = to_fourier(torch.cat([sizes, counts], 1))
+    usual = BLANK * windows.mean(sizes) / windows.mean(counts) + TINY
+    for width in (NEIGHBOURHOOD, NEAR):
+        total, count = windows.blur(modes, windows.symbol(width)).clamp_min_(0).chunk(2, 1)
+        yield ((total + usual) / (count + BLANK)) ** 2
+
+
 def fit_scatter(model: Quadratic, grid: FlowGrid, cutoff: Tensor | None) -> Scatter | None:
     """For the `model` of a plane frame difference, and None for any other.
 
@@ -62,49 +102,38 @@ def fit_scatter(model: Quadratic, grid: FlowGrid, cutoff: Tensor | None) -> Scat
     """
     if model.misfit is None or model.bandwidth is None or len(grid.size) != 2:
         return None
-    torus, mean, frame = grid.torus, model.mean_curvature, corner(grid.cover)
-    k2 = squared_wavenumber(torus, mean.dtype, mean.device)
-
-    def window(width: Tensor | float) -> Tensor:
-        return (-(width**2) / 2 * k2).clamp_min_(LOG_NEGLIGIBLE).exp_()
-
-    def blur(symbol: Tensor, *fields: Tensor) -> Tensor:
-        return from_fourier(to_fourier(torch.cat(fields, 1)) * symbol, torus.shape)
-
-    def average(field: Tensor) -> Tensor:
-        return sample_mean(field[frame]) + VANISHING
-
-    width = (PARTICLE / model.bandwidth.view_as(mean)).clamp(NARROWEST * max(torus.spacing), WIDEST)
-    diagonal = [column[:, i, None] for i, (_, column) in enumerate(probe_axes(model))]
-    given = 1 + sum(diagonal) / (len(diagonal) * mean)
-    both = blur(particle := window(width), given, model.gradient / mean)
-    texture, pull = both[:, :1].clamp_min(0) + BLANK, squared_length(both[:, 1:], 1)
+    mean, least = model.mean_curvature, NARROWEST * max(grid.torus.spacing)
+    windows, width = _Windows(grid, mean), PARTICLE / model.bandwidth.view_as(mean)
+    particle = windows.symbol(width := width.clamp(least, max(least, WIDEST)))
+    (_, first), (_, second) = probe_axes(model)
+    cells = torch.cat([first[:, :1] + mean, second[:, 1:] + mean, first[:, 1:], model.gradient], 1)
+    given = cells.div_(mean)[:, :2].mean(1, keepdim=True)
+    xx, yy, xy, pull = windows.blur(to_fourier(cells), particle).split([1, 1, 1, 2], 1)
+    del first, second, cells
+    texture, pull = ((xx + yy) / 2).clamp_min(0) + BLANK, squared_length(pull, 1)
+    # A particle has texture in every direction. An edge or a line of glare does not scatter.
+    roundness = (((xx * yy - xy * xy).clamp_min(0).sqrt() + BLANK) / texture).square()
+    del xx, yy, xy
     modes = 0 if cutoff is None else FREEDOM * (width * cutoff.clamp_max(HIGHEST_CUTOFF)) ** 2 / 2
 
     def leverage(texture: Tensor) -> Tensor:
         """How much larger a particle's misfit would be, had the flow been fitted without it."""
-        return 1 + (texture - 1).clamp_min(0) * modes
+        return 1 + (texture * roundness - 1).clamp_min(0) * modes
 
     misfit, counts = pull / texture * leverage(texture), texture.clamp_max(1).square()
-    ratio = _scatter_ratio(misfit[frame], texture[frame], counts[frame]).view_as(mean)
-    weights = 1 / (1 + (BELIEVED * ratio).clamp_max(MOST_RATIO) * texture)
-    # The level is a mean of sizes and not of squares, so that a stray cannot raise it by itself.
-    sizes = (misfit := misfit * weights).sqrt() * counts
-    total, count = blur(window(NEIGHBOURHOOD), sizes, counts).clamp_min(0).chunk(2, 1)
-    level = ((total + BLANK * average(sizes) / average(counts) + TINY) / (count + BLANK)) ** 2
-    doubt = (1 + (misfit / (STRAY * level)) ** 2).clamp_max(1 / LEAST_WEIGHT)
-    weights = weights / blur(particle, doubt).clamp_min(1)
-    weights = weights * (average(given).clamp_min(TINY) / average(weights * given).clamp_min(TINY))
+    ratio = _scatter_ratio(*(x[windows.frame] for x in (misfit, texture, counts))).view_as(mean)
+    typical = (windows.mean(texture * texture.log()) / windows.mean(texture)).exp()
+    weights = 1 / (1 + (BELIEVED * ratio).minimum(MOST_RATIO / typical) * texture * roundness)
+    level, near = _levels(misfit := misfit * weights, counts, windows)
+    doubt = (1 + (misfit / (STRAY * near)) ** 2).clamp_max(1 / LEAST_WEIGHT)
+    weights /= windows.blur(to_fourier(doubt), particle).clamp_min(1)
+    weights *= windows.mean(given).clamp_min(TINY) / windows.mean(weights * given).clamp_min(TINY)
 
-    # The frame's noise is fitted to a tapered spectrum, so its shares are tapered likewise.
-    tapered = taper(grid.cover, WINDOW_EDGE, mean.dtype, mean.device, grid.periodic).square()
-
-    def central(field: Tensor) -> Tensor:
-        return sample_mean(field[frame] * tapered) / tapered.mean() + VANISHING
-
-    texture = texture * weights
-    spread, level = pull * weights.square() * (own := leverage(texture)), level / average(level)
-    noise = level * (central(texture) / central(level * texture))
+    texture, level = texture * weights, level / windows.mean(level)
+    spread = pull * weights.square() * (own := leverage(texture))
     return Scatter(
-        weights, spread / central(spread), noise, average(texture / own) / average(texture)
+        weights,
+        spread / windows.tapered_mean(spread),
+        level * (windows.tapered_mean(texture) / windows.tapered_mean(level * texture)),
+        windows.mean(texture / own) / windows.mean(texture),
     )

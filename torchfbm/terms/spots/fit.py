@@ -1,6 +1,7 @@
 """The spots that explain one pair, given a flow: found, fitted and pruned in rounds."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -33,6 +34,8 @@ MOST_ABSORBED = 0.7  # of the noise's variance, in that way
 KEPT = 3.0  # times its own standard deviation, the flux below which a spot is dropped
 BACKGROUND_WINDOW = 12.0  # pixels; narrower follows glare better, and takes more light from spots
 
+JitterOf = Callable[[Tensor], Tensor | float]  # the pixels by which given spots may stray
+
 
 class SpotFit:
     """The spots of an `exposure`, which each call of `improve` brings closer to it."""
@@ -57,10 +60,10 @@ class SpotFit:
         weights = exposure.usable * ~(exposure.saturated & (residual < 0))
         self.drawn = Drawn(windows, light, weights, residual.mul_(weights))
 
-    def _equations(self, flow: Tensor, jitter: float) -> Equations:
+    def _equations(self, flow: Tensor, jitter: JitterOf) -> Equations:
         population = self.population
         matrix = population.per_frame(self.exposure.shares)
-        prior = population.prior(self.spots, flow, jitter)
+        prior = population.prior(self.spots, flow, jitter(self.spots))
         return Equations(self.drawn, matrix, prior, self.noise, population.width)
 
     def _move(self, step: Tensor) -> None:
@@ -108,7 +111,7 @@ class SpotFit:
         steps = 2 if passes >= 2 * (STEP_PASSES + ITERATIONS[0]) else 1
         return steps, round(clamp(passes / steps - STEP_PASSES, ITERATIONS))
 
-    def _fit_spots(self, flow: Tensor, jitter: float) -> None:
+    def _fit_spots(self, flow: Tensor, jitter: JitterOf) -> None:
         """Their own numbers and then their population, given the `flow` at each. Some drop out."""
         steps, iterations = self._effort()
         for _ in range(steps):
@@ -126,7 +129,7 @@ class SpotFit:
     def enough(self) -> bool:
         return self.spots.shape[1] >= FEWEST
 
-    def improve(self, flow: Tensor, grid: FlowGrid, jitter: float, last: bool = False) -> None:
+    def improve(self, flow: Tensor, grid: FlowGrid, jitter: JitterOf, last: bool = False) -> None:
         """One round, along a `flow` on `grid`. The `last` adds no spots, and keeps their shape.
 
         Given `enough` spots, it leaves their `points`, and from the second on their `measurement`.

@@ -1,5 +1,6 @@
 """One pair's spots from round to round: their fit, where it is trusted, and what it measures."""
 
+import torch
 from torch import Tensor
 
 from ...images.frames import Frames
@@ -8,6 +9,7 @@ from ...ops.interpolation.spline import sample_linear
 from ..particles import ParticleReport
 from .exposure import channels_agree, expose, spot_width
 from .fit import SpotFit
+from .jitter import Jitter
 from .matches import DIAMETER, matched, no_particles
 from .population import NARROWEST, PLACE, WIDEST
 from .selection import ModelSelection
@@ -15,7 +17,7 @@ from .tracks import Tracks
 
 OPENING_ROUNDS = 2  # along the first flow, before the spots are first judged
 LOOSE = 0.02  # pixels that a spot may stray from that flow, besides the flow's own error
-FIRST_JITTER = 0.015  # pixels; too large a guess is mended sooner than too small a one
+FIRST_STEPS, STEPS = 2, 2
 PATIENCE = 1.7  # about what each round divides the residual by, where spots overlap but do fit
 PATIENT_ROUNDS = 8  # beyond so many, a residual gains little more
 LEAST_SHARE = 0.2  # of the texture; with less, the spots are no guide to the prior
@@ -36,7 +38,10 @@ class SpottedPair:
         self.grid, self.weight = grid, flow.new_zeros(grid.size)
         self.refusal = self._open(frames, index, flow, variance)
         if not self.refusal:
-            self._track(FIRST_JITTER, variance, left)
+            self.jitter = Jitter(grid.torus, torch.zeros_like(flow[:, :1]))
+            self._track(variance, left)
+            if not self.refusal:
+                self._fit_jitter(flow, FIRST_STEPS)
 
     def _open(self, frames: Frames, index: int, flow: Tensor, variance: float) -> str:
         if len(frames.size) != 2:
@@ -52,12 +57,12 @@ class SpottedPair:
             return f"the spots are over {DIAMETER * WIDEST:.0f} px wide"
         self.fit = SpotFit(exposure, max(width, NARROWEST))
         for _ in range(OPENING_ROUNDS):
-            self.fit.improve(flow, self.grid, LOOSE + (2 * variance) ** 0.5)
+            self.fit.improve(flow, self.grid, lambda _: LOOSE + (2 * variance) ** 0.5)
             if not self.fit.enough:
                 return "the frames show too few spots"
         return ""
 
-    def _track(self, jitter: float, variance: float, left: int) -> None:
+    def _track(self, variance: float, left: int) -> None:
         fit = self.fit
         self.weight = self.selection.weight(fit.drawn, PATIENCE ** min(left, PATIENT_ROUNDS))
         if not fit.enough or self.selection.share(self.weight) < LEAST_SHARE:
@@ -66,13 +71,20 @@ class SpottedPair:
             return
         places = fit.spots[None, PLACE, None]
         weights = sample_linear(self.weight[None, None], places, self.grid.periodic).flatten()
-        self.tracks = Tracks(fit.points, fit.measurement, weights, jitter, variance)
+        self.tracks = Tracks(fit.points, fit.measurement, weights, self.jitter.of(fit.spots), variance)
+
+    def _fit_jitter(self, flow: Tensor, steps: int) -> None:
+        for _ in range(steps):
+            spots, old = self.fit.spots, self.tracks
+            self.jitter = self.jitter.refitted(spots, *old.jitter_score(flow))
+            jitter = self.jitter.of(spots)
+            self.tracks = Tracks(old.points, old.measurement, old.weights, jitter, old.flow_variance)
 
     def improve(self, flow: Tensor, variance: float, left: int) -> None:
         """One round, along the `flow` that was fitted to `tracks`."""
-        jitter = self.tracks.fit_jitter(flow)
-        self.fit.improve(flow, self.grid, jitter, last=not left)
-        self._track(jitter, variance, left)
+        self._fit_jitter(flow, STEPS)
+        self.fit.improve(flow, self.grid, self.jitter.of, last=not left)
+        self._track(variance, left)
 
     def report(self) -> ParticleReport:
         if self.refusal:

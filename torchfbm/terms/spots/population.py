@@ -61,7 +61,7 @@ class Population:
         matrix[3, :, FLUX] = 1 + self.gain * sign
         return matrix.flatten(0, 1)
 
-    def prior(self, spots: Tensor, flow: Tensor, jitter: float) -> tuple[Tensor, Tensor]:
+    def prior(self, spots: Tensor, flow: Tensor, jitter: Tensor | float) -> tuple[Tensor, Tensor]:
         """The precision of each number of the `spots`, and how far it lies from the prior's mean.
 
         A spot moves with the `flow` at its place, give or take `jitter` pixels. That prior and the

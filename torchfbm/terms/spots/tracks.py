@@ -15,8 +15,6 @@ from ...solvers.blocks import diagonal, inverse, plus_diagonal, times
 from .equations import Measurement
 
 TAILS = 20.0  # degrees of freedom of the errors; with fewer, sharp eddies are taken for outliers
-LEAST_JITTER = 0.003  # pixels; less gains nothing, and slows conjugate gradients
-JITTER_CHANGE = (0.25, 9.0)  # the least and the most that one round multiplies its square by
 MEDIAN_CHI2 = 2 * math.log(2)  # with two degrees of freedom
 
 
@@ -31,7 +29,7 @@ class Tracks:
         points: Points,
         measurement: Measurement,
         weights: Tensor,
-        jitter: float,
+        jitter: Tensor,
         flow_variance: float,
     ) -> None:
         self.points, self.measurement, self.weights = points, measurement, weights
@@ -55,11 +53,9 @@ class Tracks:
         robust = ((TAILS + 2) / (TAILS + chi2 / typical)).clamp_max(1)
         return self._precision * (robust * self.weights)
 
-    def fit_jitter(self, flow: Tensor) -> float:
-        """The jitter after a step of Fisher scoring, on the misses of the fitted `flow`."""
+    def jitter_score(self, flow: Tensor) -> tuple[Tensor, Tensor]:
+        """The score and the Fisher information of the log of each spot's squared jitter."""
         chi2 = self._chi2(self.points(flow) - self.measurement.displacement)
-        strength = self._strength * self.weights
+        share = self._strength * self.jitter**2
         score = (TAILS + 2) * chi2 / (TAILS + chi2) / 2 - 1
-        step = (strength * score).sum() / ((strength * self._strength).sum() + TINY)
-        change = torch.clamp(1 + step / self.jitter**2, *JITTER_CHANGE)
-        return max(self.jitter * float(change.sqrt()), LEAST_JITTER)
+        return self.weights * share * score, self.weights * share**2
