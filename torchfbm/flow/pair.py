@@ -17,6 +17,7 @@ from ..solvers.loop import Posterior, needs_line_search, solve_map
 from ..solvers.schedule import Fit
 from ..solvers.term import Solved, Term
 from ..terms.binding import Binding
+from ..terms.spots.term import particle_reports
 from .presets import Preset
 from .search.pyramid import SHARE_OF_WORK, Report, Start
 
@@ -27,6 +28,9 @@ PROGRESS_DECAY = 0.7  # of the work that is left, at each step; it serves progre
 # Of conjugate gradients in a round, before and after the prior's fit. Scattered points load the
 # cells unevenly, and so take more than a frame does.
 ROUND_ITERATIONS = 8, 16
+# Pixels. Between these, the particles' own motion comes to exceed what a frame difference gets
+# wrong about each.
+RULING_JITTER = 0.045, 0.075
 # The backward pass ends at a relative defect of this many times the preset's tolerance, at most.
 BACKWARD_TOLERANCE, ROUGHEST_BACKWARD = 20, 0.1
 
@@ -78,6 +82,19 @@ def bind(frames: Frames, preset: Preset, grid: FlowGrid, stored: bool = True) ->
     return preset.data.bind(Binding(frames, grid, oversampling, stored))
 
 
+def _hedged(first: Optimum, last: Optimum) -> Tensor:
+    """The `last` flow, or its mean with the `first` where the particles' scatter limits both.
+
+    No model of the images lessens that scatter. The two weigh the particles differently, so their
+    mean is about as good as the better one, and nothing tells which that is.
+    """
+    if not (reports := particle_reports(last.term)):
+        return last.mean
+    jitter, (low, high) = last.mean.new_tensor([each.jitter for each in reports]), RULING_JITTER
+    share = ((jitter - low) / (high - low)).clamp(0, 1) / 2
+    return last.mean.lerp(first.mean, share.view_as(last.spectrum.noise))
+
+
 def _refine(first: Optimum, preset: Preset, report: Report) -> Optimum:
     """In each round, fit the term's own unknowns to the flow, and the prior and the flow to it.
 
@@ -89,7 +106,7 @@ def _refine(first: Optimum, preset: Preset, report: Report) -> Optimum:
     for done in range(1, rounds + 1):
         variance = last.prior.unit_variance(last.model.mean_curvature)
         term = last.term.refit(
-            Solved(last.mean, last.spectrum.noise_scale, variance, rounds - done)
+            Solved(last.mean, last.spectrum.noise_scale, variance, rounds - done, last.scatter)
         )
         if term is None:
             return first
@@ -97,7 +114,8 @@ def _refine(first: Optimum, preset: Preset, report: Report) -> Optimum:
         report((done + 1) / (rounds + 1))
     # What is left to do asks for the frames' own bandwidth, not for that of points.
     spectrum = last.spectrum._replace(bandwidth=first.spectrum.bandwidth)
-    return replace(last, spectrum=spectrum, converged=first.converged, stalled=first.stalled)
+    last = replace(last, mean=_hedged(first, last), spectrum=spectrum)
+    return replace(last, converged=first.converged, stalled=first.stalled)
 
 
 def solve(

@@ -84,7 +84,6 @@ class _Table(NamedTuple):
     inverse: Tensor  # (2 · rings, n): 1 / spectrum
     log_determinant: Tensor  # (rings, n)
     belief: Tensor
-    roughness: Tensor  # of a slice, in units of H
 
 
 @cached
@@ -105,9 +104,9 @@ def _table(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Table:
     spectrum = 1 + torch.cat([signal, signal * (ndim - 1) * shares / (1 - shares)])
     across, along = spectrum.log().chunk(2)
     log_determinant = rings.sizes[:, None] * ((ndim - 1) * across + along)
-    roughness = (SMOOTH - hursts).clamp_min(0) * (shares / SLICE).clamp_max(1)
-    belief = -EVIDENCE * (shares > 0).to(dtype)
-    return _Table(candidates, 1 / spectrum, log_determinant, belief, roughness)
+    roughness = (SMOOTH - hursts).clamp_min(0) * (shares / SLICE).clamp_max(1) * (ndim == 2)
+    belief = -EVIDENCE * (shares > 0) - ROUGH_EVIDENCE * roughness
+    return _Table(candidates, 1 / spectrum, log_determinant, belief)
 
 
 class _Window(NamedTuple):
@@ -185,8 +184,6 @@ def fit_flow_spectrum(
     cost = profile_deviance(log_noise, log_determinant, count[..., None])
     independent = INDEPENDENT * math.prod(size) / math.prod(torus.period)
     score = torch.add(table.belief - EVIDENCE * (shares > 0), cost, alpha=-independent / 2)
-    if model.scatter:
-        score -= ROUGH_EVIDENCE * table.roughness
     if least_hurst is not None:
         score = score.masked_fill(table.candidates[:, 0] < least_hurst[..., None], -math.inf)
     # The floor keeps the weights of hopeless candidates from turning subnormal, which is slow.

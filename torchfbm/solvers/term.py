@@ -21,7 +21,7 @@ from ..core.precision import VANISHING
 from ..core.shapes import Size
 from ..ops.maps import Components, LinearMap
 from .quadratic import Quadratic, add
-from .spectrum import FlowSpectrum
+from .spectrum import FlowSpectrum, Scatter
 
 
 class Support(NamedTuple):
@@ -35,13 +35,15 @@ class Solved(NamedTuple):
     """A field at its optimum, to which a term may fit unknowns of its own.
 
     `noise_scale` times `unit_variance` is the posterior's variance in pixels². Both are
-    (B, 1, ...). `rounds_left` more rounds follow the next.
+    (B, 1, ...). `rounds_left` more rounds follow the next. The term was weighted for its
+    `scatter`, if there is one.
     """
 
     mean: Tensor
     noise_scale: Tensor
     unit_variance: Tensor
     rounds_left: int
+    scatter: Scatter | None = None
 
 
 class Term(Part):
@@ -282,10 +284,10 @@ class Scaled(_Wrapped):
         return self.term.support(point, spectrum, size, pixel)
 
     def refit(self, solved: Solved) -> Term | None:
-        mean, noise_scale, unit_variance, rounds_left = solved
-        factor = self.factor.to(mean)
+        factor = self.factor.to(solved.mean)
+        noise_scale, unit_variance = solved.noise_scale / factor, solved.unit_variance * factor
         term = self.term.refit(
-            Solved(mean, noise_scale / factor, unit_variance * factor, rounds_left)
+            solved._replace(noise_scale=noise_scale, unit_variance=unit_variance)
         )
         return term and Scaled(term, self.factor)
 

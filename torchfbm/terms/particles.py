@@ -44,3 +44,4 @@ class ParticleReport(NamedTuple):
     share: float  # of the texture, on which they were in use
     refusal: str  # why they counted nowhere, if so
     particles: Particles
+    jitter: float = 0.0  # pixels, by which a typical one strays from the flow

@@ -17,7 +17,7 @@ from .tracks import Tracks
 
 OPENING_ROUNDS = 2  # along the first flow, before the spots are first judged
 LOOSE = 0.02  # pixels that a spot may stray from that flow, besides the flow's own error
-FIRST_STEPS, STEPS = 2, 2
+JITTER_STEPS = 2  # of Fisher scoring, in each round
 PATIENCE = 1.7  # about what each round divides the residual by, where spots overlap but do fit
 PATIENT_ROUNDS = 8  # beyond so many, a residual gains little more
 LEAST_SHARE = 0.2  # of the texture; with less, the spots are no guide to the prior
@@ -41,7 +41,7 @@ class SpottedPair:
             self.jitter = Jitter(grid.torus, torch.zeros_like(flow[:, :1]))
             self._track(variance, left)
             if not self.refusal:
-                self._fit_jitter(flow, FIRST_STEPS)
+                self._fit_jitter(flow)
 
     def _open(self, frames: Frames, index: int, flow: Tensor, variance: float) -> str:
         if len(frames.size) != 2:
@@ -73,16 +73,14 @@ class SpottedPair:
         weights = sample_linear(self.weight[None, None], places, self.grid.periodic).flatten()
         self.tracks = Tracks(fit.points, fit.measurement, weights, self.jitter.of(fit.spots), variance)
 
-    def _fit_jitter(self, flow: Tensor, steps: int) -> None:
-        for _ in range(steps):
-            spots, old = self.fit.spots, self.tracks
-            self.jitter = self.jitter.refitted(spots, *old.jitter_score(flow))
-            jitter = self.jitter.of(spots)
-            self.tracks = Tracks(old.points, old.measurement, old.weights, jitter, old.flow_variance)
+    def _fit_jitter(self, flow: Tensor) -> None:
+        for _ in range(JITTER_STEPS):
+            self.jitter = self.jitter.refitted(self.fit.spots, *self.tracks.jitter_score(flow))
+            self.tracks = self.tracks.with_jitter(self.jitter.of(self.fit.spots))
 
     def improve(self, flow: Tensor, variance: float, left: int) -> None:
         """One round, along the `flow` that was fitted to `tracks`."""
-        self._fit_jitter(flow, STEPS)
+        self._fit_jitter(flow)
         self.fit.improve(flow, self.grid, self.jitter.of, last=not left)
         self._track(variance, left)
 
@@ -90,5 +88,6 @@ class SpottedPair:
         if self.refusal:
             particles = no_particles(self.weight, self.weight.ndim)
             return ParticleReport(self.weight, 0.0, self.refusal, particles)
-        particles = matched(self.fit, self.tracks)
-        return ParticleReport(self.weight, self.selection.share(self.weight), "", particles)
+        share, particles = self.selection.share(self.weight), matched(self.fit, self.tracks)
+        jitter = self.tracks.typical_jitter
+        return ParticleReport(self.weight, share, "", particles, jitter)

@@ -14,6 +14,7 @@ from torch import Tensor
 from ...images.frames import Frames
 from ...ops.grids.flow_grid import FlowGrid
 from ...solvers.quadratic import Quadratic
+from ...solvers.scatter import weighted
 from ...solvers.term import Solved, Term
 from ..binding import Binding
 from ..frame_difference import FrameDifference
@@ -94,8 +95,12 @@ class _BoundSpots(OnFrames):
     def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
         return self.term.linearise(point, mean_curvature)
 
+    def _fallback(self, solved: Solved) -> Quadratic:
+        model = self.linearise(solved.mean)
+        return model if solved.scatter is None else weighted(model, solved.scatter.weights)
+
     def refit(self, solved: Solved) -> Term | None:
-        fallback, noise_scale = self.first or (self.linearise(solved.mean), solved.noise_scale)
+        fallback, noise_scale = self.first or (self._fallback(solved), solved.noise_scale)
         variances = (noise_scale * solved.unit_variance).flatten().tolist()
         for index, flow in enumerate(solved.mean.split(1)):
             state = flow, variances[index], solved.rounds_left

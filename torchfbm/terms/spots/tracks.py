@@ -1,7 +1,7 @@
 """Displacements at scattered points, as evidence on a flow.
 
-A particle reports the flow at its centre, plus the error of its measurement, plus a jitter of its
-own: Brownian motion, its depth in the sheet, or eddies finer than the flow's cells.
+A particle reports the flow at its centre, plus the error of its measurement, plus a `jitter` of
+its own.
 """
 
 import math
@@ -37,6 +37,14 @@ class Tracks:
         self._precision = inverse(plus_diagonal(measurement.covariance, jitter**2))
         self._strength = diagonal(self._precision).mean(0)
         self._telling = (self._strength >= self._strength.median() / 2) & (weights > 0)
+
+    def with_jitter(self, jitter: Tensor) -> "Tracks":
+        return Tracks(self.points, self.measurement, self.weights, jitter, self.flow_variance)
+
+    @property
+    def typical_jitter(self) -> float:
+        """In pixels, for the spots that tell most."""
+        return float(self.jitter[self._telling].median().nan_to_num())
 
     def _chi2(self, misses: Tensor) -> Tensor:
         """The χ² of the `misses` of a flow that was fitted to the displacements.
