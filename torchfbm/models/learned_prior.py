@@ -86,6 +86,10 @@ class LearnedPrior(Prior):
 
     def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> Gaussian:
         fitted = self.fbm.fit(model, grid, spectrum)
+        if model.scatter:  # the network is given the noise that is left, not what the fit absorbed
+            unfitted = model.scatter.unfitted
+            model = replace(model, gradient=model.gradient * unfitted)
+            spectrum = spectrum._replace(noise=spectrum.noise * unfitted**2)
         evidence = gather(model, grid, spectrum, fitted)
         with torch.set_grad_enabled(self.training):
             offset = fade_out(self.offset(evidence, grid, spectrum), grid.torus.shape)
