@@ -116,7 +116,7 @@ class PriorContract(Contract):
         prior, grid, field = cls.build(samples)
         one = field.new_ones(len(field), 1, 1, 1)
         model = Quadratic(field, 0 * field, one, torch.zeros_like)
-        spectrum = FlowSpectrum(one, 0.4 * one, 0.2 * one, 0.01 * one, one, one)
+        spectrum = FlowSpectrum(one, 0.4 * one, 0.2 * one, 0.01 * one, one, one, 0 * one)
         return prior.prepare(field).fit(model, grid, spectrum), model
 
     def test_the_resolvent_is_its_own_adjoint_and_shrinks(self):

@@ -61,7 +61,7 @@ def test_a_priors_mean_moves_the_optimum_by_its_offset():
 @pytest.mark.parametrize("view", range(VIEWS))
 def test_a_view_is_the_evidence_of_the_turned_motion(view):
     grid, prior, point, gradient, curvature, one = small_problem(9)
-    spectrum = FlowSpectrum(one, 0.5 * one, 0.3 * one, 0.1 * one, one, one)
+    spectrum = FlowSpectrum(one, 0.5 * one, 0.3 * one, 0.1 * one, one, one, 0 * one)
 
     def channels(point, gradient, curvature):
         model = Quadratic(point, gradient, one, pointwise_excess(curvature.clone(), one))

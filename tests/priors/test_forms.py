@@ -21,7 +21,7 @@ from torchfbm.solvers.spectrum import FlowSpectrum
 def fitted(prior, grid, flow):
     """A prior whose parameters are all given, as the solver has it."""
     one = flow.new_ones(len(flow), 1, 1, 1)
-    return prior.fit(Quadratic(flow, flow, one, None), grid, FlowSpectrum(*[one] * 6))
+    return prior.fit(Quadratic(flow, flow, one, None), grid, FlowSpectrum(*[one] * 7))
 
 
 @pytest.mark.parametrize("hurst", [0.3, 1.0, 2.2])

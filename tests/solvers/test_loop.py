@@ -41,7 +41,7 @@ class Ridge(FittedPrior):
         self.exact, self.provisional, self.fits = exact, self, 0
 
     def spectrum_of(self, model, grid):
-        return FlowSpectrum(*[torch.ones_like(model.mean_curvature)] * 6)
+        return FlowSpectrum(*[torch.ones_like(model.mean_curvature)] * 7)
 
     def fit(self, model, grid, spectrum):
         self.fits += 1

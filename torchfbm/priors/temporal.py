@@ -27,7 +27,8 @@ from .gaussian import Gain, Gaussian
 from .whittle_flow import BAND, fit_flow_spectrum
 
 # A mode of change is mostly noise, which is not quite white. So that its slope does not pass for
-# signal, such a mode is fitted only up to a pair's cutoff, and is no rougher than this H.
+# signal, such a mode is fitted only up to a pair's cutoff, and is no rougher than this H. The
+# particles' scatter lasts, so it has none of that.
 LEAST_HURST = 1.0
 # Below this share of a pair's cutoff, every change is free. One pair measures such long waves well,
 # and fluid beyond the frame drives them, so that the fit cannot see all of their change.
@@ -60,10 +61,13 @@ def _mode_spectrum(
         bandwidth = bandwidth.minimum(pair.cutoff / BAND)
         least_hurst = pair.hurst.clamp_max(LEAST_HURST)
     spectrum = fit_flow_spectrum(
-        model, grid, pair.response, bandwidth.view(1, 1), least_hurst.view(1, 1)
+        model, grid, pair.response, bandwidth.view(1, 1), least_hurst.view(1, 1), not index
     )
     softer = 1 if index else SOFTENING ** (-1 / (2 * spectrum.hurst + 2))
-    highest = pair.cutoff * (MOST_GAIN * count / (index + 1)) ** (1 / (2 * pair.hurst + 2))
+    # A particle keeps its depth, so more pairs do not average its scatter away.
+    gain = MOST_GAIN * count / (index + 1)
+    gain = gain / (1 + pair.scatter_share * (gain - 1))
+    highest = pair.cutoff * gain ** (1 / (2 * pair.hurst + 2))
     cutoff = (softer * spectrum.cutoff).clamp(FREE_BELOW * pair.cutoff, highest)
     return spectrum._replace(cutoff=cutoff)
 

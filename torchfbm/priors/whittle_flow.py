@@ -160,12 +160,13 @@ def fit_flow_spectrum(
     response: Tensor,
     bandwidth: Tensor,
     least_hurst: Tensor | None = None,
+    scattered: bool = True,
 ) -> FlowSpectrum:
     """Fit the flow that a data term's `model` alone leads to: the true one plus noise.
 
     Smooth images carry neither signal nor noise far above their gradient's `bandwidth`, (B, 1).
     Those rings are left out, or the fall of the noise would be taken for signal. `least_hurst`,
-    (B, 1), rules out rougher spectra.
+    (B, 1), rules out rougher spectra. Unless it may be `scattered`, the noise is white.
     """
     size, torus = grid
     observation = torch.addcdiv(model.point, model.gradient, response, value=-1)
@@ -176,7 +177,7 @@ def fit_flow_spectrum(
     count = len(size) * band @ rings.sizes[:, None]
     power = _ring_power(observation, torus, size) * torch.cat([band, band], 1)
     unit = power.amax(1, keepdim=True) + VANISHING
-    shares = power.new_tensor(SCATTER_SHARES if len(size) == 2 else [0])[:, None]
+    shares = power.new_tensor(SCATTER_SHARES if scattered and len(size) == 2 else [0])[:, None]
     colours = _colours(rings.log_k, bandwidth, shares)
     log_noise = (((power / unit + LEAST_RING) / count)[:, None] / colours @ table.inverse).log_()
     tint = colours.log() @ (band * rings.sizes).repeat(1, 2)[..., None]
@@ -190,10 +191,11 @@ def fit_flow_spectrum(
     posterior = (score - score.amax((1, 2), keepdim=True)).clamp_min_(LOG_NEGLIGIBLE).exp_()
     posterior /= posterior.sum((1, 2), keepdim=True)
     log_noise = (posterior * log_noise).sum((1, 2))[:, None] + unit.log()
-    fitted = torch.cat([posterior.sum(1) @ table.candidates, log_noise], 1)
-    hurst, log_cutoff, share, log_noise = fitted.T.reshape(4, -1, *[1] * (len(size) + 1))
+    means = posterior.sum(1) @ table.candidates, posterior.sum(2) @ shares, log_noise
+    fitted = torch.cat(means, 1).T.reshape(5, -1, *[1] * (len(size) + 1))
+    hurst, log_cutoff, share, scatter, log_noise = fitted
     # Rounding must not carry a mean past the ends of its range.
     hurst, share = hurst.clamp_max(MAX_HURST), torch.where(share > LEAST_SHARE, share, 0)
     return FlowSpectrum(
-        hurst, log_cutoff.exp(), share, log_noise.exp(), response, bandwidth.view_as(hurst)
+        hurst, log_cutoff.exp(), share, log_noise.exp(), response, bandwidth.view_as(hurst), scatter
     )

@@ -12,6 +12,7 @@ class FlowSpectrum(NamedTuple):
     """Each (B, 1, ...). Signal and `noise`, a spectral density, are equal at |k| = `cutoff`.
 
     `response` and `bandwidth` are those of the term's model, which `Quadratic` explains.
+    `scatter_share` is the part of the noise that is the particles' own motion.
     """
 
     hurst: Tensor
@@ -20,6 +21,7 @@ class FlowSpectrum(NamedTuple):
     noise: Tensor
     response: Tensor
     bandwidth: Tensor
+    scatter_share: Tensor
 
     @property
     def noise_scale(self) -> Tensor:

@@ -71,7 +71,9 @@ class SpottedPair:
             return
         places = fit.spots[None, PLACE, None]
         weights = sample_linear(self.weight[None, None], places, self.grid.periodic).flatten()
-        self.tracks = Tracks(fit.points, fit.measurement, weights, self.jitter.of(fit.spots), variance)
+        self.tracks = Tracks(
+            fit.points, fit.measurement, weights, self.jitter.of(fit.spots), variance
+        )
 
     def _fit_jitter(self, flow: Tensor) -> None:
         for _ in range(JITTER_STEPS):
