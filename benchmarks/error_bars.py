@@ -25,12 +25,15 @@ from torchfbm.flow.uncertainty.error_bars import ErrorBars
 
 from .accuracy import truth_pairs
 from .cases import groups
-from .scores import Array, Pair, curl
+from .scores import Array, Pair, curl, slopes
 
 Z, MISSED = 1.96, 0.05  # the intervals' half-width in standard deviations, and what they may miss
-FACTORS = (1.6, 1.25, 1.1)  # by which the search changes one constant at a time
+FACTORS = (2.5, 1.5, 1.5, 1.15)  # by which the search changes one constant at a time
 LEAST_GAIN = 1e-3  # of the score; a constant that matters less stays as it is
-COVERAGE_WEIGHT = 0.15  # on the squared log of each case's missed share over the wanted one
+# The weight on the squared log of each case's missed share over AIM. That aim lies midway, in its
+# log, between the 1% and the 10% that a single pair may miss.
+COVERAGE_WEIGHT, AIM = 0.5, 0.032
+STEEPEST = 0.03  # of the pixels; misses there count again, or thin layers would go unheeded
 
 
 class Case(NamedTuple):
@@ -38,24 +41,29 @@ class Case(NamedTuple):
 
     bars: ErrorBars
     errors: dict[str, Array]  # by the name of their error bar
+    steep: Array  # True on the pixels where the true flow changes fastest
 
     @classmethod
     def of(cls, solve: Callable[..., Any], *pair: Any) -> "Case":
         with patch("torchfbm.flow.readout.ErrorBars", wraps=ErrorBars) as made:
             error = solve(*pair[:2], uncertainty=True).flow.numpy() - pair[2]
         errors = {"std": np.abs(error), "vorticity_std": np.abs(curl(error))[None]}
-        return cls(ErrorBars(*made.call_args.args), errors)
+        gradient = np.square(slopes(pair[2])).sum((0, 1))
+        steep = gradient >= np.nanquantile(gradient, 1 - STEEPEST)
+        return cls(ErrorBars(*made.call_args.args), errors, steep)
 
-    def judge(self, name: str, constants: Constants) -> tuple[float, float]:
-        """The share that one error bar's intervals cover, and the log of their interval score.
+    def judge(self, name: str, constants: Constants) -> tuple[float, float, float]:
+        """The shares of all errors and of the steep pixels' that are covered, and a log score.
 
-        That score is their width, plus a price for each miss. It is least for honest intervals.
+        That score is the intervals' width, plus a price for each miss. Honest ones minimise it.
         """
         with torch.inference_mode():
             reach = Z * getattr(self.bars, name)(constants)[0].numpy()
-        fluid = np.isfinite(self.errors[name])
-        beyond, reach = (self.errors[name] - reach)[fluid], reach[fluid]
-        return float((beyond < 0).mean()), float(np.log(np.mean(reach + beyond.clip(0) / MISSED)))
+        beyond = self.errors[name] - reach
+        fluid = np.isfinite(beyond)
+        covered = ((beyond[where] < 0).mean() for where in (fluid, fluid & self.steep))
+        score = np.log(np.mean((reach + beyond.clip(0) / MISSED)[fluid]))
+        return float(next(covered)), float(next(covered)), float(score)
 
 
 def _ensembles(seed: int) -> list[tuple]:
@@ -81,9 +89,9 @@ def solved(seed: int, more: dict[str, list[Pair]]) -> dict[str, list[Case]]:
 
 
 def _score(cases: list[Case], name: str, constants: Constants) -> float:
-    covered, scores = np.array([case.judge(name, constants) for case in cases]).T
-    surprise = np.log((1 - covered).clip(1e-3) / MISSED)
-    return float((scores + COVERAGE_WEIGHT * surprise**2).mean())
+    covered, steep, scores = np.array([case.judge(name, constants) for case in cases]).T
+    surprise, there = (np.log((1 - share).clip(1e-3) / AIM) for share in (covered, steep))
+    return float((scores + COVERAGE_WEIGHT * (surprise**2 + there.clip(0) ** 2 / 2)).mean())
 
 
 def _cases_of(constant: str, cases: list[Case]) -> list[Case]:

@@ -72,7 +72,7 @@ def test_with_no_blend_it_is_the_stationary_prior(share):
 
 @pytest.mark.parametrize(("share", "blend"), [(0.0, 1.0), (0.3, 0.5)])
 def test_draws_have_the_covariance_of_the_resolvent_of_the_priors_noise(share, blend):
-    (resolvent, draw, _), generator = varying(share, blend).sampler(SHIFT), seeded()
+    (resolvent, draw), generator = varying(share, blend).sampler(SHIFT), seeded()
 
     def white(torus, components):
         noise = torch.randn(

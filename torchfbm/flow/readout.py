@@ -109,7 +109,7 @@ def read_out(task: Task, optimum: Optimum, extras: Extras) -> dict[str, Any]:
         weights = torch.stack([report.weight for report in reports])
         fields["spot_weight"] = weights if usable is None else weights * usable[:, 0]
         fields["particles"] = tuple(report.particles for report in reports)
-    findings = assess(optimum, flow, measured, usable, reports)
+    findings = assess(optimum, flow, measured, usable, reports, fields.get("samples"))
     return fields | {"notes": describe((task.frame0, task.frame1), findings, task.preset)}
 
 

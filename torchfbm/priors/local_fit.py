@@ -35,7 +35,7 @@ NARROWEST = 4.0  # pixels, for that window
 # Times the local noise, which is taken off the power so that chance does not count. In frames that
 # match badly, lost particles pair up by chance, and it takes up to the second number more. Half of
 # that is added at a typical misfit of POOR_MATCH pixels.
-MARGIN, MORE_MARGIN, POOR_MATCH = 1.85, 1.7, 1.0
+MARGIN, MORE_MARGIN, POOR_MATCH = 1.85, 1.9, 1.0
 LEAST_LEVEL = 0.1  # of the frame's noise; a lower local level would hardly be smoothed at all
 FALL = 0.25  # of the octave below, the most that one may hold; more is a lost particle, not flow
 ACTIVE = 0.003  # of the frame; an octave with signal on less of it is not worth its cost

@@ -54,6 +54,9 @@ SCATTER_SHARES = (0.0, 0.2, 0.4, 0.6, 0.75, 0.9, 1.0)  # of the noise, on plane 
 # The scatter falls as exp(-x), for x = FOOTPRINT · (k / bandwidth)², up to the second number.
 # Gaussian particles give 2, and the robust weights widen them a little.
 FOOTPRINT, LONGEST_FALL = 2.4, 3.0
+# Scatter shows in the fall of the noise floor, so on a short floor a bent power law can pass for it.
+# So it must gain this much more for each pixel, times (the cutoff / the band's edge)².
+SCATTER_EVIDENCE = 0.003
 LEAST_ALONG = 0.01  # of the scatter, where its part along k passes through 0
 
 
@@ -184,7 +187,9 @@ def fit_flow_spectrum(
     log_determinant = (band @ table.log_determinant)[:, None] + tint
     cost = profile_deviance(log_noise, log_determinant, count[..., None])
     independent = INDEPENDENT * math.prod(size) / math.prod(torus.period)
-    score = torch.add(table.belief - EVIDENCE * (shares > 0), cost, alpha=-independent / 2)
+    crowding = (2 * (table.candidates[:, 1] - edge.clamp_max(rings.log_k[-1]))).exp()[:, None]
+    doubt = EVIDENCE + SCATTER_EVIDENCE * math.prod(size) * crowding
+    score = torch.add(table.belief - doubt * (shares > 0), cost, alpha=-independent / 2)
     if least_hurst is not None:
         score = score.masked_fill(table.candidates[:, 0] < least_hurst[..., None], -math.inf)
     # The floor keeps the weights of hopeless candidates from turning subnormal, which is slow.

@@ -30,14 +30,14 @@ BLANK = 0.02  # of the mean texture, which is added to keep ratios finite betwee
 # The fit follows a particle that outweighs its neighbours, and so hides its misfit. The modes that
 # do so count as this many times those below the cutoff, up to the second number. Beyond that, what
 # is left over is mostly eddies finer than the particles.
-FREEDOM, HIGHEST_CUTOFF = 1.3, 0.33
+FREEDOM, HIGHEST_CUTOFF = 1.2, 0.33
 # A particle's scatter over the camera's noise, for one of mean texture. Of these candidates, the
 # likelier ones are averaged, as if from so many particles; that keeps the fit from jumping.
 RATIOS, EVIDENCE = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2), 300
 # Lost particles and unresolved eddies also grow with the texture, and weights do not help against
 # those. So only this share of the ratio is used. For a typical particle it is at most the second
 # number, or the noise between sparse particles would outweigh them.
-BELIEVED, MOST_RATIO = 0.45, 0.8
+BELIEVED, MOST_RATIO = 0.45, 0.7
 STRAY, LEAST_WEIGHT = 15.0, 0.02  # times the local noise, at which a particle's weight is halved
 
 

@@ -35,9 +35,9 @@ from ..uncertainty.resolution import share_above
 # Both halves start from the flow of all particles, and take steps enough to forget it.
 SCHEDULE = (Stage(steps=3, iterations=12, fit=Fit.EVERY_STEP), Stage(steps=3, iterations=16))
 STEP = math.log(2) / 2  # between the bands, in log wavelength
-BAND_WIDTH = 0.2  # the standard deviation of each, in the same measure
+BAND_WIDTH = 0.25  # the standard deviation of each, in the same measure
 SHORTEST = 2.5  # cells, for the first band; the last is as long as the frame's shorter side
-WINDOW = 0.8  # wavelengths; the Gaussian window over which the halves are compared
+WINDOW = 0.65  # wavelengths; the Gaussian window over which the halves are compared
 AGREED = 0.5  # the correlation from which they agree
 
 
@@ -79,11 +79,14 @@ def _shortest_agreed(correlations: Tensor, wavelengths: Tensor) -> Tensor:
 
 
 def _solve_half(task: Task, whole: Optimum, half: Tensor) -> Tensor:
+    """The flow of one `half`, and below it the same with the noise that its prior held back."""
     frames, prior = copy.copy(whole.frames), task.parts.prior
     assert isinstance(prior, FractionalBrownian)
     frames.weights = half.to(whole.mean.dtype)
     term = bind(frames, task.parts, whole.grid)
-    return solve_map(term, replace(prior, varying=False), whole.mean, whole.grid, SCHEDULE).mean
+    found = solve_map(term, replace(prior, varying=False), whole.mean, whole.grid, SCHEDULE)
+    pull = found.linearise(found.mean).gradient / found.spectrum.response
+    return torch.cat([found.mean, found.mean - pull])
 
 
 def _correlations(
@@ -115,10 +118,10 @@ def check(task: Task) -> Check:
         first, second = bright_side_up(aligned).split(1)
         diameter = particle_diameter(whole.frames.detail)
         half = random_half(first + second, diameter, torch.Generator().manual_seed(0))
-        flows = torch.cat([_solve_half(task, whole, each) for each in (half, ~half)])
+        flows, raw = torch.stack([_solve_half(task, whole, each) for each in (half, ~half)], 1)
         first_band = math.log(SHORTEST * max(grid.torus.spacing))
         wavelengths = torch.arange(first_band, math.log(min(grid.size)), STEP).exp().to(flows)
-        local = torch.stack(list(_correlations(flows, grid, seen, wavelengths)))
+        local = torch.stack(list(_correlations(raw, grid, seen, wavelengths)))
         quartiles = flows.new_tensor([0.25, 0.5, 0.75])
         agreement = _shortest_agreed(local, wavelengths)[None, None]
         found = (

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...analysis.directionality import sliding_window, whole_field
@@ -13,6 +14,7 @@ from ...solvers.loop import Status
 from ...terms.binding import Binding
 from ...terms.particles import ParticleReport
 from ..pair import Optimum
+from ..uncertainty.locking import slopes
 
 TEXTURE_WINDOW = 6.0  # pixels; light that varies more slowly is no part of the stripes
 STRIPE_WINDOW = 24  # pixels a side, over which the images' direction is measured
@@ -22,6 +24,9 @@ MOSTLY = 0.25  # of a flow's mean square; with more noise, its error is over hal
 NO_NOISE = 1e-3  # pixels; less is not worth a word, even where nothing moves
 # A fitted spectrum as flat as this, up to the size of particles, is no fluid's.
 ROUGH, PARTICLE_WAVENUMBER, SPECKLE = 0.15, 1.0, 0.1  # H, radians per pixel, and pixels of error
+# Samples earn a note if over this share of their squared gradient is drawn, and its RMS is over the
+# second number, in pixels per pixel.
+EXTRAPOLATED, NO_GRADIENT = 0.5, 1e-3
 NOTEWORTHY = 0.1  # the unmeasured share of a frame that earns a note
 FALLBACK = "the frame difference was used in place of rigid spots"  # which is no fault of the flow
 
@@ -50,6 +55,7 @@ class Findings(NamedTuple):
     drowned: list[bool]  # the flow's noise is over half its length
     speckled: list[bool]  # it follows each particle on its own
     fallback: list[str]  # where and why spots gave way to the frame difference, if they did
+    extrapolated: list[float]  # the share of the samples' squared gradient that the flow lacks
 
 
 def _passed_share(optimum: Optimum) -> Tensor:
@@ -67,12 +73,24 @@ def _fallback(report: ParticleReport) -> str:
     return ""
 
 
+def _extrapolated(flow: Tensor, samples: Tensor | None, measured: Tensor) -> Tensor:
+    if samples is None:
+        return flow.new_zeros(len(flow))
+
+    def power(field: Tensor) -> Tensor:
+        return sample_mean(slopes(field).square().sum(0) * measured)
+
+    drawn = power(samples[:, 0] - flow)  # one tells, since its fine detail has many modes
+    return torch.where(drawn > NO_GRADIENT**2, drawn / (drawn + power(flow)), 0).flatten()
+
+
 def assess(
     optimum: Optimum,
     flow: Tensor,
     measured: Tensor,
     usable: Tensor | None,
     reports: list[ParticleReport],
+    samples: Tensor | None,
 ) -> Findings:
     share, spectrum = sample_mean(measured.to(flow.dtype)), optimum.spectrum
     missed = 1 - (share if usable is None else sample_mean(measured * usable) / sample_mean(usable))
@@ -85,14 +103,15 @@ def assess(
     speckled &= spectrum.expected_error() > SPECKLE
     lists = [x.flatten().tolist() for x in (missed, optimum.converged, drowned, speckled)]
     lists[1] = [Status.CONVERGED if done else optimum.status for done in lists[1]]
-    return Findings._make([*lists, [_fallback(a) for a in reports] or [""] * len(flow)])
+    fallbacks = [_fallback(report) for report in reports] or [""] * len(flow)
+    return Findings._make([*lists, fallbacks, _extrapolated(flow, samples, measured).tolist()])
 
 
 def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> tuple[str, ...]:
     """Notes on a batch."""
     notes, reach = [], " for the fast preset" if preset == "fast" else ""
     for index, found in enumerate(zip(*findings, strict=True)):
-        share, status, drowned, speckled, fallback = found
+        share, status, drowned, speckled, fallback, extrapolated = found
         pair = f"pair {index}: " if len(findings.missed) > 1 else ""
         if share > NOTEWORTHY:
             blank = [f"frame{i}" for i, f in enumerate(frames) if f[index].min() == f[index].max()]
@@ -122,4 +141,10 @@ def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> 
             )
         if fallback:
             notes.append(f"{pair}{FALLBACK} {fallback}")
+        if extrapolated > EXTRAPOLATED:
+            notes.append(
+                f"{pair}the samples' fine detail is extrapolated: {extrapolated:.0%} of their "
+                "squared gradient comes from the fitted power law, not from the frames; take no "
+                "dissipation or enstrophy from them"
+            )
     return tuple(notes)

@@ -1,4 +1,4 @@
-"""The constants of the error bars. `python -m benchmarks.error_bars` fits them again.
+"""The constants of the error bars. `python -m benchmarks.error_bars --fit` fits them again.
 
 Each scales one cause of error. Together they make the 95% intervals as narrow as they can be while
 covering that much, on scenes of every kind.
