@@ -11,14 +11,15 @@ from .scores import Pair
 from .sheets import thick_pairs
 
 SIZE = (256, 256)
-HURSTS, SMALLEST_EDDIES, NOISES = (1 / 3, 1.0, 2.0), (6, 16), (0.01, 0.08)
+HURSTS, SMALLEST_EDDIES, NOISES = (1 / 3, 1.0, 2.0), (6, 16), (0.0, 0.02, 0.08)
 
 
 def _turbulence(generator: torch.Generator) -> list[Pair]:
     pairs = []
     for hurst, inner, noise in product(HURSTS, SMALLEST_EDDIES, NOISES):
-        flow = turbulent_flow(SIZE, hurst, inner=inner, generator=generator)
-        density = 0.02 * 4 ** float(torch.rand((), generator=generator))
+        crowding, speed = torch.rand(2, generator=generator).tolist()
+        flow = turbulent_flow(SIZE, hurst, peak=3 + 6 * speed, inner=inner, generator=generator)
+        density = 0.02 * 6**crowding
         first, second, _ = particle_pair(flow, density=density, noise=noise, generator=generator)
         pairs.append((first[0, 0].numpy(), second[0, 0].numpy(), flow[0].numpy()))
     return pairs

@@ -104,7 +104,7 @@ def _cases_of(constant: str, cases: list[Case]) -> list[Case]:
 
 def fit(cases: list[Case], constants: Constants = FITTED) -> Constants:
     for factor, field in product(FACTORS, fields(constants)):
-        bar = "vorticity_std" if field.name.startswith("vorticity") else "std"
+        bar = "vorticity_std" if "vorticity" in field.name else "std"
         score = partial(_score, _cases_of(field.name, cases), bar)
         best = score(constants)
         for step in (factor, 1 / factor):

@@ -38,8 +38,8 @@ BAND = 0.75  # nor is it beyond this multiple of the images' bandwidth
 BAND_SHARPNESS = 8  # per unit of log k: the band's edge is soft, so that the fit never jumps
 NARROWEST_BAND = 2  # in log k; less would hold too few rings to tell signal from noise
 EVIDENCE = 6.0  # the log-likelihood that a divergent part, or scatter, must gain to be believed
-# A flow with the divergent share of a SLICE through a 3D one is a mean over the sheet, which smooths
-# it. If it seems rough, that is more often scatter, so each unit of H below SMOOTH must gain more.
+# A flow with the divergent share of a SLICE through a 3D one is a mean over the sheet, and so is
+# smooth. Roughness there is more often scatter, so each unit of H below SMOOTH must gain more.
 SLICE, SMOOTH, ROUGH_EVIDENCE = 0.2, 2.0, 20.0
 LEAST_SHARE = 1e-4  # a smaller mean of the divergent share is taken for none
 INDEPENDENT = 0.6  # the share of modes that the window leaves independent
@@ -54,9 +54,10 @@ SCATTER_SHARES = (0.0, 0.2, 0.4, 0.6, 0.75, 0.9, 1.0)  # of the noise, on plane 
 # The scatter falls as exp(-x), for x = FOOTPRINT · (k / bandwidth)², up to the second number.
 # Gaussian particles give 2, and the robust weights widen them a little.
 FOOTPRINT, LONGEST_FALL = 2.4, 3.0
-# Scatter shows in the fall of the noise floor, so on a short floor a bent power law can pass for it.
-# So it must gain this much more for each pixel, times (the cutoff / the band's edge)².
-SCATTER_EVIDENCE = 0.003
+# Scatter shows in the fall of the noise floor, and on a short one a bent power law passes for it.
+# So it must gain this much more for each pixel, times (the cutoff / the band's edge)². That holds
+# for a flow with a divergent share under PLANE, which has no depth to scatter in.
+SCATTER_EVIDENCE, PLANE = 0.004, 0.05
 LEAST_ALONG = 0.01  # of the scatter, where its part along k passes through 0
 
 
@@ -86,7 +87,8 @@ class _Table(NamedTuple):
     candidates: Tensor  # (n, 3): H, log cutoff and divergent share
     inverse: Tensor  # (2 · rings, n): 1 / spectrum
     log_determinant: Tensor  # (rings, n)
-    belief: Tensor
+    belief: Tensor  # the log of the prior on each
+    doubt: Tensor  # what scatter must gain with it, for each pixel, at a band's edge of 1
 
 
 @cached
@@ -107,9 +109,10 @@ def _table(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Table:
     spectrum = 1 + torch.cat([signal, signal * (ndim - 1) * shares / (1 - shares)])
     across, along = spectrum.log().chunk(2)
     log_determinant = rings.sizes[:, None] * ((ndim - 1) * across + along)
-    roughness = (SMOOTH - hursts).clamp_min(0) * (shares / SLICE).clamp_max(1) * (ndim == 2)
-    belief = -EVIDENCE * (shares > 0) - ROUGH_EVIDENCE * roughness
-    return _Table(candidates, 1 / spectrum, log_determinant, belief)
+    sliced = (shares / SLICE).clamp_max(1) * (ndim == 2)
+    belief = -EVIDENCE * (shares > 0) - ROUGH_EVIDENCE * sliced * (SMOOTH - hursts).clamp_min(0)
+    doubt = SCATTER_EVIDENCE * (2 * cutoffs).exp() * (shares < PLANE)
+    return _Table(candidates, 1 / spectrum, log_determinant, belief, doubt)
 
 
 class _Window(NamedTuple):
@@ -187,8 +190,8 @@ def fit_flow_spectrum(
     log_determinant = (band @ table.log_determinant)[:, None] + tint
     cost = profile_deviance(log_noise, log_determinant, count[..., None])
     independent = INDEPENDENT * math.prod(size) / math.prod(torus.period)
-    crowding = (2 * (table.candidates[:, 1] - edge.clamp_max(rings.log_k[-1]))).exp()[:, None]
-    doubt = EVIDENCE + SCATTER_EVIDENCE * math.prod(size) * crowding
+    pixels = math.prod(size) * (-2 * edge.clamp_max(rings.log_k[-1])).exp()
+    doubt = EVIDENCE + pixels[..., None] * table.doubt
     score = torch.add(table.belief - doubt * (shares > 0), cost, alpha=-independent / 2)
     if least_hurst is not None:
         score = score.masked_fill(table.candidates[:, 0] < least_hurst[..., None], -math.inf)

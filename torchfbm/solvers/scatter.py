@@ -7,14 +7,17 @@ scatter is read from the data's pull on the flow, over windows of about one part
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from ..core.cache import cached
 from ..core.precision import LOG_NEGLIGIBLE, TINY, VANISHING
 from ..core.shapes import corner, sample_mean, squared_length
 from ..ops.grids.borders import taper
 from ..ops.grids.flow_grid import FlowGrid
+from ..ops.spectral.filters import block_mean, enlarge, gaussian_blur
 from ..ops.spectral.fourier import from_fourier, to_fourier
 from ..ops.spectral.wavenumbers import squared_wavenumber
 from .quadratic import Quadratic, probe_axes
@@ -23,6 +26,7 @@ from .spectrum import WINDOW_EDGE, Scatter
 # The Gaussian window of one particle: in radians of the images' bandwidth, but no less than this
 # share of a cell, and no more than so many pixels.
 PARTICLE, NARROWEST, WIDEST = 1.6, 0.6, 8.0
+WIDEST_CELL = 6.0  # pixels; wider cells hold too many particles to weigh one against another
 # The windows, in pixels, for the noise's level, and for the neighbours that a stray is told from.
 # The second is narrower, so that the particles in a vortex's core do not all pass for strays.
 NEIGHBOURHOOD, NEAR = 32.0, 16.0
@@ -60,39 +64,33 @@ def _scatter_ratio(misfit: Tensor, texture: Tensor, counts: Tensor) -> Tensor:
     return ((-EVIDENCE * cost).softmax(1) * ratios).sum(1)
 
 
-class _Windows:
-    """Gaussian windows on the cells of a `grid`, and means over those that lie in the frame."""
-
-    def __init__(self, grid: FlowGrid, like: Tensor) -> None:
-        self.grid, self.frame = grid, corner(grid.cover)
-        self.k2 = squared_wavenumber(grid.torus, like.dtype, like.device)
-        self.taper = taper(grid.cover, WINDOW_EDGE, like.dtype, like.device, grid.periodic).square()
-
-    def symbol(self, width: Tensor | float) -> Tensor:
-        return (-(width**2) / 2 * self.k2).clamp_min_(LOG_NEGLIGIBLE).exp_()
-
-    def blur(self, modes: Tensor, symbol: Tensor) -> Tensor:
-        return from_fourier(modes * symbol, self.grid.torus.shape)
-
-    def mean(self, field: Tensor) -> Tensor:
-        return sample_mean(field[self.frame]) + VANISHING
-
-    def tapered_mean(self, field: Tensor) -> Tensor:
-        """As the fit of the frame's spectrum weighs the cells."""
-        return sample_mean(field[self.frame] * self.taper) / self.taper.mean() + VANISHING
+@cached
+def _taper(grid: FlowGrid, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """How the fit of the frame's spectrum weighs its cells. Its mean is 1."""
+    window = taper(grid.cover, WINDOW_EDGE, dtype, device, grid.periodic).square()
+    return window / window.mean()
 
 
-def _levels(misfit: Tensor, counts: Tensor, windows: _Windows) -> Iterator[Tensor]:
+def _mean(field: Tensor, grid: FlowGrid, tapered: bool = False) -> Tensor:
+    """Over the cells that lie in the frame."""
+    field = field[corner(grid.cover)]
+    weighted = field * _taper(grid, field.dtype, field.device) if tapered else field
+    return sample_mean(weighted) + VANISHING
+
+
+def _levels(misfit: Tensor, counts: Tensor, grid: FlowGrid) -> Iterator[Tensor]:
     """The typical squared `misfit` in the NEIGHBOURHOOD of each cell, and NEAR it.
 
     It is found from sizes and not from squares, so that a stray cannot raise it by itself.
     """
-    sizes = misfit.sqrt() * counts
-    modes = to_fourier(torch.cat([sizes, counts], 1))
-    usual = BLANK * windows.mean(sizes) / windows.mean(counts) + TINY
+    sizes, spacing = misfit.sqrt() * counts, max(grid.torus.spacing)
+    usual = BLANK * _mean(sizes, grid) / _mean(counts, grid) + TINY
+    block = max(int(NEAR / 2 / spacing), 1)  # both vary slowly, so they are found on blocks
+    blocks = block_mean(torch.cat([sizes, counts], 1), block)
     for width in (NEIGHBOURHOOD, NEAR):
-        total, count = windows.blur(modes, windows.symbol(width)).clamp_min_(0).chunk(2, 1)
-        yield ((total + usual) / (count + BLANK)) ** 2
+        total, count = gaussian_blur(blocks, width / (block * spacing), True).chunk(2, 1)
+        level = ((total.clamp_min(0) + usual) / (count.clamp_min(0) + BLANK)) ** 2
+        yield enlarge(level, block, grid.torus.shape)
 
 
 def fit_scatter(model: Quadratic, grid: FlowGrid, cutoff: Tensor | None) -> Scatter | None:
@@ -102,13 +100,20 @@ def fit_scatter(model: Quadratic, grid: FlowGrid, cutoff: Tensor | None) -> Scat
     """
     if model.misfit is None or model.bandwidth is None or len(grid.size) != 2:
         return None
-    mean, least = model.mean_curvature, NARROWEST * max(grid.torus.spacing)
-    windows, width = _Windows(grid, mean), PARTICLE / model.bandwidth.view_as(mean)
-    particle = windows.symbol(width := width.clamp(least, max(least, WIDEST)))
+    if (spacing := max(grid.torus.spacing)) > WIDEST_CELL:
+        return None
+    mean, average = model.mean_curvature, partial(_mean, grid=grid)
+    width = (PARTICLE / model.bandwidth.view_as(mean)).clamp(NARROWEST * spacing, WIDEST)
+    k2 = squared_wavenumber(grid.torus, mean.dtype, mean.device)
+    window = (-(width**2) / 2 * k2).clamp_min_(LOG_NEGLIGIBLE).exp_()
+
+    def blur(fields: Tensor) -> Tensor:
+        return from_fourier(to_fourier(fields).mul_(window), grid.torus.shape)
+
     (_, first), (_, second) = probe_axes(model)
     cells = torch.cat([first[:, :1] + mean, second[:, 1:] + mean, first[:, 1:], model.gradient], 1)
     given = cells.div_(mean)[:, :2].mean(1, keepdim=True)
-    xx, yy, xy, pull = windows.blur(to_fourier(cells), particle).split([1, 1, 1, 2], 1)
+    xx, yy, xy, pull = blur(cells).split([1, 1, 1, 2], 1)
     del first, second, cells
     texture, pull = ((xx + yy) / 2).clamp_min(0) + BLANK, squared_length(pull, 1)
     # A particle has texture in every direction. An edge or a line of glare does not scatter.
@@ -121,19 +126,21 @@ def fit_scatter(model: Quadratic, grid: FlowGrid, cutoff: Tensor | None) -> Scat
         return 1 + (texture * roundness - 1).clamp_min(0) * modes
 
     misfit, counts = pull / texture * leverage(texture), texture.clamp_max(1).square()
-    ratio = _scatter_ratio(*(x[windows.frame] for x in (misfit, texture, counts))).view_as(mean)
-    typical = (windows.mean(texture * texture.log()) / windows.mean(texture)).exp()
+    some = (x[corner(grid.cover)][..., ::2, ::2] for x in (misfit, texture, counts))
+    ratio = _scatter_ratio(*some).view_as(mean)
+    typical = (average(texture * texture.log()) / average(texture)).exp()
     weights = 1 / (1 + (BELIEVED * ratio).minimum(MOST_RATIO / typical) * texture * roundness)
-    level, near = _levels(misfit := misfit * weights, counts, windows)
+    level, near = _levels(misfit := misfit * weights, counts, grid)
     doubt = (1 + (misfit / (STRAY * near)) ** 2).clamp_max(1 / LEAST_WEIGHT)
-    weights /= windows.blur(to_fourier(doubt), particle).clamp_min(1)
-    weights *= windows.mean(given).clamp_min(TINY) / windows.mean(weights * given).clamp_min(TINY)
+    weights /= blur(doubt).clamp_min(1)
+    weights *= average(given).clamp_min(TINY) / average(weights * given).clamp_min(TINY)
 
-    texture, level = texture * weights, level / windows.mean(level)
+    central = partial(average, tapered=True)
+    texture, level = texture * weights, level / average(level)
     spread = pull * weights.square() * (own := leverage(texture))
     return Scatter(
         weights,
-        spread / windows.tapered_mean(spread),
-        level * (windows.tapered_mean(texture) / windows.tapered_mean(level * texture)),
-        windows.mean(texture / own) / windows.mean(texture),
+        spread / central(spread),
+        level * (central(texture) / central(level * texture)),
+        average(texture / own) / average(texture),
     )

@@ -85,9 +85,10 @@ def _variance(prior: Gaussian, spectrum: FlowSpectrum) -> Tensor:
 def _variance_ratio(optimum: Optimum, variance: Tensor, moving: bool) -> Tensor:
     """The share of a pair's own error variance that is left, if the modes' posterior has this.
 
-    The particles' scatter stays, since each keeps its depth. Eddies that move with the fluid are seen by the same particles in every pair, so what lies
-    between those stays unseen. Its share grows with the squared cutoff, in radians per pixel, and
-    with how far the texture's patchiness exceeds the 1 of an even one.
+    The particles' scatter stays, since each keeps its depth. Eddies that move with the fluid are
+    seen by the same particles in every pair, so what lies between those stays unseen too. Its share
+    grows with the squared cutoff, in radians per pixel, and with how far the texture's patchiness
+    exceeds the 1 of an even one.
     """
     ratio = variance / _variance(optimum.prior, optimum.spectrum)
     ratio = ratio.lerp(torch.ones_like(ratio), optimum.spectrum.scatter_share)

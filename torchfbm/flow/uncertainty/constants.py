@@ -16,26 +16,27 @@ class Constants:
 
     # A feature reports the motion within this many pixels of where it seems to be, at an image
     # bandwidth of 1 radian a pixel.
-    feature_length: float = 0.6
-    steep: float = 0.08  # the squared gradient from which features tear
-    tearing: float = 8.0  # pixels of error for each unit beyond that
-    faint_reach: float = 16.0  # pixels, over which a gradient may go on unseen without texture
+    feature_length: float = 0.16
+    steep: float = 0.014  # the squared gradient from which features tear
+    tearing: float = 2.1  # pixels of error for each unit beyond that
+    faint_reach: float = 2.6  # pixels, over which a gradient may go on unseen without texture
     gap: float = 4.0  # on the variance about a local mean, which understates that across a gap
 
     # Spots measure so well that the prior's own faults make up much of the error.
-    spot_shared: float = 0.17  # of the frame's mean variance; a calm region is never quite as sure
-    spot_between: float = 0.02  # of the flow's curvature times the area per spot
-    spot_rough: float = 0.3  # pixels; a gradient's error from detail below any spacing
-    spot_losses: float = 0.3  # of what faint texture and steep gradients cost the frame difference
+    spot_shared: float = 0.2  # of the frame's mean variance; a calm region is never quite as sure
+    spot_between: float = 0.008  # of the flow's curvature times the area per spot
+    spot_rough: float = 0.013  # pixels; a gradient's error from detail below any spacing
+    spot_losses: float = 0.87  # of what faint texture and steep gradients cost the frame difference
 
     # In an ensemble the halves measure the noise, and there are particles everywhere.
-    ensemble_variance: float = 0.9  # on the posterior's variance
-    ensemble_error: float = 0.15  # on a pair's model error
+    ensemble_variance: float = 0.78  # on the posterior's variance
+    ensemble_error: float = 0.045  # on a pair's model error
+    ensemble_vorticity: float = 1.0  # on the vorticity's variance, beyond those two
 
     # The vorticity's own factors on the posterior's variance, under one prior and a local one.
-    vorticity_inflation: float = 1.0
-    vorticity_hidden: float = 1.5
-    vorticity_share: float = 0.03  # its error, as a share of the flow's gradient
+    vorticity_inflation: float = 0.67
+    vorticity_hidden: float = 1.7
+    vorticity_share: float = 0.026  # its error, as a share of the flow's gradient
     vorticity_length: float = 1.0  # pixels, by which its features may be smeared or misplaced
 
 

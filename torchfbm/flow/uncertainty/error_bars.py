@@ -83,6 +83,8 @@ class ErrorBars:
         kept, error_kept = self._pooling(constants)
         variance = self._inflated(vorticity_variance(self.optimum), *factors).mul_(kept)
         variance += vorticity_error(self.flow, self.periodic, constants).mul_(error_kept)
+        if (pooled := self.optimum.pooled) and pooled.variance_ratio is None:
+            variance *= constants.ensemble_vorticity
         gaps = gap_error(curl(self.flow), self.measured, self.periodic, constants)
         return variance.add_(gaps).sqrt_()
 

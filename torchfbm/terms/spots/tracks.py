@@ -6,7 +6,6 @@ its own.
 
 import math
 
-import torch
 from torch import Tensor
 
 from ...core.precision import TINY
