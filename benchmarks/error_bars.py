@@ -29,7 +29,7 @@ from .scores import Array, Pair, curl, slopes
 
 Z, MISSED = 1.96, 0.05  # the intervals' half-width in standard deviations, and what they may miss
 FACTORS = (2.5, 1.5, 1.5, 1.15)  # by which the search changes one constant at a time
-LEAST_GAIN = 1e-3  # of the score; a constant that matters less stays as it is
+LEAST_GAIN = 0.02  # of the score; a constant that matters less stays as it is
 # The weight on the squared log of each case's missed share over AIM. That aim lies midway, in its
 # log, between the 1% and the 10% that a single pair may miss.
 COVERAGE_WEIGHT, AIM = 0.5, 0.032

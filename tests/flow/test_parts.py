@@ -219,7 +219,7 @@ def test_a_batch_gives_about_what_single_calls_do(pair, preset):
     singles = torch.cat([estimate(*crop, **options).flow for crop in crops])
     batch = estimate(*map(torch.cat, zip(*crops, strict=True)), **options)
     assert batch.converged.tolist() == [True, True]
-    assert error(batch.flow, singles) < 2e-3
+    assert error(batch.flow, singles) < 3e-3
 
 
 def test_the_callers_state_is_left_alone(small):

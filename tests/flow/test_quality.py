@@ -52,15 +52,16 @@ def test_a_flow_no_larger_than_its_noise_gets_a_warning():
     assert estimate(*frames, hurst=1.0, weight=1.0).notes == ()
 
 
-def test_particles_that_disagree_with_their_neighbours_get_a_warning():
+def test_particles_that_disagree_with_their_neighbours_are_averaged():
     layers = [
         particle_pair(
             uniform((128, 128), 3 + 0.4 * n, 0), density=0.008, diameter=4, generator=seeded(n)
         )
         for n in range(5)
     ]
-    with pytest.warns(FlowWarning, match="fine detail is mostly noise"):
-        estimate(*(sum(layer[i] for layer in layers) for i in (0, 1)))
+    result = estimate(*(sum(layer[i] for layer in layers) for i in (0, 1)))
+    assert error(result.flow, uniform((128, 128), 3.8, 0)) < 0.2  # the layers scatter by 0.57 px
+    assert result.notes == ()
 
 
 @pytest.mark.parametrize("size", [(13, 22), (5, 9, 6)])

@@ -5,7 +5,7 @@ differently. However bright a particle is, it tells no more of the mean flow tha
 scatter is read from the data's pull on the flow, over windows of about one particle.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -78,19 +78,23 @@ def _mean(field: Tensor, grid: FlowGrid, tapered: bool = False) -> Tensor:
     return sample_mean(weighted) + VANISHING
 
 
-def _levels(misfit: Tensor, counts: Tensor, grid: FlowGrid) -> Iterator[Tensor]:
-    """The typical squared `misfit` in the NEIGHBOURHOOD of each cell, and NEAR it.
+def _levels(misfit: Tensor, counts: Tensor, grid: FlowGrid) -> Sequence[Tensor]:
+    """The typical squared `misfit` NEAR each cell and in its NEIGHBOURHOOD, and how sure that is.
 
-    It is found from sizes and not from squares, so that a stray cannot raise it by itself.
+    The last is 0 in a blank region. The levels are found from sizes and not from squares, so that a
+    stray cannot raise them by itself.
     """
     sizes, spacing = misfit.sqrt() * counts, max(grid.torus.spacing)
     usual = BLANK * _mean(sizes, grid) / _mean(counts, grid) + TINY
-    block = max(int(NEAR / 2 / spacing), 1)  # both vary slowly, so they are found on blocks
-    blocks = block_mean(torch.cat([sizes, counts], 1), block)
-    for width in (NEIGHBOURHOOD, NEAR):
-        total, count = gaussian_blur(blocks, width / (block * spacing), True).chunk(2, 1)
-        level = ((total.clamp_min(0) + usual) / (count.clamp_min(0) + BLANK)) ** 2
-        yield enlarge(level, block, grid.torus.shape)
+    block = max(int(NEAR / 2 / spacing), 1)  # they vary slowly, so they are found on blocks
+    blocks, found = block_mean(torch.cat([sizes, counts], 1), block), []
+    for width in (NEAR, NEIGHBOURHOOD):
+        total, count = (
+            gaussian_blur(blocks, width / (block * spacing), True).clamp_min(0).chunk(2, 1)
+        )
+        found.append(((total + usual) / (count + BLANK)) ** 2)
+    known = count / (count + BLANK)
+    return enlarge(torch.cat([*found, known], 1), block, grid.torus.shape).split(1, 1)
 
 
 def fit_scatter(model: Quadratic, grid: FlowGrid, cutoff: Tensor | None) -> Scatter | None:
@@ -130,17 +134,19 @@ def fit_scatter(model: Quadratic, grid: FlowGrid, cutoff: Tensor | None) -> Scat
     ratio = _scatter_ratio(*some).view_as(mean)
     typical = (average(texture * texture.log()) / average(texture)).exp()
     weights = 1 / (1 + (BELIEVED * ratio).minimum(MOST_RATIO / typical) * texture * roundness)
-    level, near = _levels(misfit := misfit * weights, counts, grid)
+    near, level, seen = _levels(misfit := misfit * weights, counts, grid)
     doubt = (1 + (misfit / (STRAY * near)) ** 2).clamp_max(1 / LEAST_WEIGHT)
     weights /= blur(doubt).clamp_min(1)
     weights *= average(given).clamp_min(TINY) / average(weights * given).clamp_min(TINY)
 
     central = partial(average, tapered=True)
-    texture, level = texture * weights, level / average(level)
-    spread = pull * weights.square() * (own := leverage(texture))
+    texture, own = texture * weights, leverage(texture * weights)
+    spread = pull * weights.square() * own
+    level = level / average(level)
+    noise = level * (central(texture) / central(level * texture))
     return Scatter(
         weights,
         spread / central(spread),
-        level * (central(texture) / central(level * texture)),
+        torch.ones_like(noise).lerp_(noise, seen),
         average(texture / own) / average(texture),
     )

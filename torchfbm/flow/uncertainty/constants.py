@@ -11,27 +11,27 @@ from dataclasses import dataclass
 class Constants:
     # Factors on the posterior's variance, since the prior is a guess. The local fit drops eddies
     # that are no stronger than the noise, and a rough flow has more of them: it takes `hidden` / H.
-    inflation: float = 1.3
+    inflation: float = 1.25
     hidden: float = 2.3
 
     # A feature reports the motion within this many pixels of where it seems to be, at an image
     # bandwidth of 1 radian a pixel.
-    feature_length: float = 0.16
-    steep: float = 0.014  # the squared gradient from which features tear
-    tearing: float = 2.1  # pixels of error for each unit beyond that
-    faint_reach: float = 2.6  # pixels, over which a gradient may go on unseen without texture
+    feature_length: float = 0.48
+    steep: float = 0.03  # the squared gradient from which features tear
+    tearing: float = 3.0  # pixels of error for each unit beyond that
+    faint_reach: float = 4.0  # pixels, over which a gradient may go on unseen without texture
     gap: float = 4.0  # on the variance about a local mean, which understates that across a gap
 
     # Spots measure so well that the prior's own faults make up much of the error.
     spot_shared: float = 0.2  # of the frame's mean variance; a calm region is never quite as sure
     spot_between: float = 0.008  # of the flow's curvature times the area per spot
-    spot_rough: float = 0.013  # pixels; a gradient's error from detail below any spacing
-    spot_losses: float = 0.87  # of what faint texture and steep gradients cost the frame difference
+    spot_rough: float = 0.1  # pixels; a gradient's error from detail below any spacing
+    spot_losses: float = 0.6  # of what faint texture and steep gradients cost the frame difference
 
     # In an ensemble the halves measure the noise, and there are particles everywhere.
     ensemble_variance: float = 0.78  # on the posterior's variance
     ensemble_error: float = 0.045  # on a pair's model error
-    ensemble_vorticity: float = 1.0  # on the vorticity's variance, beyond those two
+    ensemble_vorticity: float = 1.8  # on the vorticity's variance, beyond those two
 
     # The vorticity's own factors on the posterior's variance, under one prior and a local one.
     vorticity_inflation: float = 0.67

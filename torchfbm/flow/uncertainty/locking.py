@@ -15,6 +15,8 @@ from ...core.shapes import axes_of, sample_mean
 from ...ops.spectral.filters import gaussian_blur
 
 LEAST_BIAS = 0.0012  # pixels; interpolation leaves about this much on any pair
+# Pixels. A flow that spans so few periods that chance gives more than this tells nothing of a bias.
+LARGEST_BIAS = 0.12
 PERIODS = (1, 2)  # pixels
 DECOYS = (0.75, 0.85, 1.15, 1.25)  # times each period's rate; they show what chance gives
 BLUR, SLOPE = 8.0, 0.02  # pixels, and the gradient from which a ripple can show
@@ -66,7 +68,7 @@ def peak_locking(flow: Tensor, measured: Tensor, periodic: bool) -> Tensor:
     variance = torch.full_like(sample_mean(flow), LEAST_BIAS**2)
     step = SAMPLING if measured[0].numel() > MANY else 1
     for _, amplitude, chance in _waves(flow, measured, periodic, step):
-        variance += (amplitude**2 - chance).clamp_min(0) / 2
+        variance += (amplitude**2 - chance).clamp_min(0) / 2 * (chance < LARGEST_BIAS**2)
     return variance
 
 
