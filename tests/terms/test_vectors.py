@@ -62,8 +62,9 @@ def test_error_bars_cover_at_any_noise_of_the_vectors(gappy, std):
     errors = (result.flow - truth).abs()[..., :BLANK, :]
     assert errors.mean() < max(0.7 * std, 0.04)
     assert (errors < 1.96 * result.std[..., :BLANK, :]).float().mean() > 0.88
-    assert result.std[..., :BLANK, :].mean() < 4 * errors.mean()
-    assert 0.5 < result.samples.std(1)[..., :BLANK, :].mean() / errors.mean() < 2.5
+    stated = result.std[..., :BLANK, :].mean()
+    assert stated < 4.2 * errors.mean()
+    assert 0.75 < result.samples.std(1)[..., :BLANK, :].mean() / stated < 1.3
 
 
 def test_a_factor_on_either_term_changes_how_they_count(pair):

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 class Constants:
     # Factors on the posterior's variance, since the prior is a guess. The local fit drops eddies
     # that are no stronger than the noise, and a rough flow has more of them: it takes `hidden` / H.
-    inflation: float = 1.25
+    inflation: float = 1.3
     hidden: float = 2.3
 
     # A feature reports the motion within this many pixels of where it seems to be, at an image
     # bandwidth of 1 radian a pixel.
-    feature_length: float = 0.48
+    feature_length: float = 0.5
     steep: float = 0.03  # the squared gradient from which features tear
     tearing: float = 3.0  # pixels of error for each unit beyond that
     faint_reach: float = 4.0  # pixels, over which a gradient may go on unseen without texture

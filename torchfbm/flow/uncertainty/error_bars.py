@@ -15,7 +15,7 @@ from ..pair import Optimum
 from .constants import FITTED, Constants
 from .locking import LEAST_BIAS, peak_locking
 from .model_error import between_spots, curl, gap_error, hidden_detail, vorticity_error
-from .posterior import deviations, flow_variance, vorticity_variance
+from .posterior import deviations, flow_variance, variance_of_draws, vorticity_variance
 
 ROUGHEST = 1.15  # a lower H hides no more eddies from the local fit than this one
 ROUGH = 1.5  # below this H, and down to 1, an ensemble has more error from detail between its cells
@@ -95,7 +95,8 @@ class ErrorBars:
         the prior allows none.
         """
         optimum, share = self.optimum, self.optimum.prior.parameters.get("divergent_share")
-        stretch = std * self._posterior.clamp_min(torch.finfo(std.dtype).tiny).rsqrt() - 1
+        variance = variance_of_draws(optimum, self._posterior, self.generator)
+        stretch = std * variance.clamp_min(torch.finfo(std.dtype).tiny).rsqrt() - 1
         for draw in deviations(optimum, self.generator):
             added = stretch * draw
             if share is not None and not share.all():

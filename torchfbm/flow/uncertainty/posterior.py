@@ -89,8 +89,14 @@ def flow_variance(optimum: Optimum, generator: torch.Generator) -> Tensor:
     return _closed_variance(optimum) if plane else _drawn_variance(optimum, generator)
 
 
+def variance_of_draws(optimum: Optimum, variance: Tensor, generator: torch.Generator) -> Tensor:
+    """The `variance` from `flow_variance`, unless scattered points make its closed form rough."""
+    rough = optimum.model.root is not None and optimum.mean.shape[1] == 2
+    return _drawn_variance(optimum, generator) if rough else variance
+
+
 def vorticity_variance(optimum: Optimum) -> Tensor:
-    """That of their vorticity by central differences, (B, 1, H, W)."""
+    """The variance of the `deviations`' vorticity by central differences, (B, 1, H, W)."""
     model, stencil = optimum.model, optimum.mean.new_zeros(2, PATCH, PATCH)
     stencil[1, 0, 1] = stencil[0, -1, 0] = 0.5
     stencil[1, 0, -1] = stencil[0, 1, 0] = -0.5
