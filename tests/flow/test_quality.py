@@ -52,16 +52,26 @@ def test_a_flow_no_larger_than_its_noise_gets_a_warning():
     assert estimate(*frames, hurst=1.0, weight=1.0).notes == ()
 
 
-def test_particles_that_disagree_with_their_neighbours_are_averaged():
+def layered_pair():
     layers = [
         particle_pair(
             uniform((128, 128), 3 + 0.4 * n, 0), density=0.008, diameter=4, generator=seeded(n)
         )
         for n in range(5)
     ]
-    result = estimate(*(sum(layer[i] for layer in layers) for i in (0, 1)))
+    return [sum(layer[i] for layer in layers) for i in (0, 1)]
+
+
+def test_particles_that_disagree_with_their_neighbours_are_averaged():
+    result = estimate(*layered_pair())
     assert error(result.flow, uniform((128, 128), 3.8, 0)) < 0.2  # the layers scatter by 0.57 px
     assert result.notes == ()
+
+
+def test_scatter_that_the_fit_does_not_explain_gets_a_warning(monkeypatch):
+    monkeypatch.setattr("torchfbm.priors.whittle_flow.SCATTER_SHARES", (0.0,))
+    with pytest.warns(FlowWarning, match="fine detail is mostly noise"):
+        estimate(*layered_pair())
 
 
 @pytest.mark.parametrize("size", [(13, 22), (5, 9, 6)])

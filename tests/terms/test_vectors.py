@@ -53,6 +53,7 @@ def test_vectors_measure_what_blank_frames_do_not(gappy, term, options):
         assert error(estimate(*frames).flow, truth) > 0.15
 
 
+@pytest.mark.filterwarnings("ignore:the samples' fine detail")
 @pytest.mark.parametrize("std", [1e-6, 0.02, 0.1, 0.3])
 def test_error_bars_cover_at_any_noise_of_the_vectors(gappy, std):
     *frames, truth = gappy

@@ -8,6 +8,7 @@ scatter is read from the data's pull on the flow, over windows of about one part
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -74,8 +75,8 @@ def _taper(grid: FlowGrid, dtype: torch.dtype, device: torch.device) -> Tensor:
 def _mean(field: Tensor, grid: FlowGrid, tapered: bool = False) -> Tensor:
     """Over the cells that lie in the frame."""
     field = field[corner(grid.cover)]
-    weighted = field * _taper(grid, field.dtype, field.device) if tapered else field
-    return sample_mean(weighted) + VANISHING
+    field = field * _taper(grid, field.dtype, field.device) if tapered else field
+    return sample_mean(field) + VANISHING
 
 
 def _levels(misfit: Tensor, counts: Tensor, grid: FlowGrid) -> Sequence[Tensor]:
@@ -97,16 +98,57 @@ def _levels(misfit: Tensor, counts: Tensor, grid: FlowGrid) -> Sequence[Tensor]:
     return enlarge(torch.cat([*found, known], 1), block, grid.torus.shape).split(1, 1)
 
 
+class _Particles(NamedTuple):
+    """A model round each cell, over the window of one particle and against its mean curvature."""
+
+    texture: Tensor  # the curvature
+    roundness: Tensor  # 1 for a particle; 0 for an edge or a line of glare, which do not scatter
+    pull: Tensor  # the squared gradient
+    modes: Tensor | float  # of the fitted flow, within one window
+
+    def leverage(self, weights: Tensor | float) -> Tensor:
+        """How much larger a particle's misfit would be, had the flow been fitted without it."""
+        return 1 + (self.texture * weights * self.roundness - 1).clamp_min(0) * self.modes
+
+
+def _weights(particles: _Particles, misfit: Tensor, counts: Tensor, grid: FlowGrid) -> Tensor:
+    """1 / (1 + scatter over camera noise), so that no particle counts for more than it can tell."""
+    texture = particles.texture
+    ratio = _scatter_ratio(
+        *(x[corner(grid.cover)][..., ::2, ::2] for x in (misfit, texture, counts))
+    )
+    typical = (_mean(texture * texture.log(), grid) / _mean(texture, grid)).exp()
+    ratio = (BELIEVED * ratio.view_as(typical)).minimum(MOST_RATIO / typical)
+    return 1 / (1 + ratio * texture * particles.roundness)
+
+
+def _remaining(
+    particles: _Particles, weights: Tensor, level: Tensor, known: Tensor, grid: FlowGrid
+) -> Scatter:
+    """The noise that the `weights` leave, given its `level` as far as that is `known`."""
+    central, own = partial(_mean, grid=grid, tapered=True), particles.leverage(weights)
+    texture, level = particles.texture * weights, level / _mean(level, grid)
+    spread = particles.pull * weights.square() * own
+    noise = torch.ones_like(level).lerp_(
+        level * (central(texture) / central(level * texture)), known
+    )
+    unfitted = _mean(texture / own, grid) / _mean(texture, grid)
+    return Scatter(weights, spread / central(spread), noise, unfitted)
+
+
 def fit_scatter(model: Quadratic, grid: FlowGrid, cutoff: Tensor | None) -> Scatter | None:
     """For the `model` of a plane frame difference, and None for any other.
 
     `cutoff` is that of the prior under which the model's flow was found, if it was fitted to it.
     """
-    if model.misfit is None or model.bandwidth is None or len(grid.size) != 2:
+    mean, spacing = model.mean_curvature, max(grid.torus.spacing)
+    if (
+        model.misfit is None
+        or model.bandwidth is None
+        or len(grid.size) != 2
+        or spacing > WIDEST_CELL
+    ):
         return None
-    if (spacing := max(grid.torus.spacing)) > WIDEST_CELL:
-        return None
-    mean, average = model.mean_curvature, partial(_mean, grid=grid)
     width = (PARTICLE / model.bandwidth.view_as(mean)).clamp(NARROWEST * spacing, WIDEST)
     k2 = squared_wavenumber(grid.torus, mean.dtype, mean.device)
     window = (-(width**2) / 2 * k2).clamp_min_(LOG_NEGLIGIBLE).exp_()
@@ -116,37 +158,20 @@ def fit_scatter(model: Quadratic, grid: FlowGrid, cutoff: Tensor | None) -> Scat
 
     (_, first), (_, second) = probe_axes(model)
     cells = torch.cat([first[:, :1] + mean, second[:, 1:] + mean, first[:, 1:], model.gradient], 1)
-    given = cells.div_(mean)[:, :2].mean(1, keepdim=True)
+    curvature = cells.div_(mean)[:, :2].mean(1, keepdim=True)
     xx, yy, xy, pull = blur(cells).split([1, 1, 1, 2], 1)
-    del first, second, cells
-    texture, pull = ((xx + yy) / 2).clamp_min(0) + BLANK, squared_length(pull, 1)
-    # A particle has texture in every direction. An edge or a line of glare does not scatter.
-    roundness = (((xx * yy - xy * xy).clamp_min(0).sqrt() + BLANK) / texture).square()
-    del xx, yy, xy
-    modes = 0 if cutoff is None else FREEDOM * (width * cutoff.clamp_max(HIGHEST_CUTOFF)) ** 2 / 2
-
-    def leverage(texture: Tensor) -> Tensor:
-        """How much larger a particle's misfit would be, had the flow been fitted without it."""
-        return 1 + (texture * roundness - 1).clamp_min(0) * modes
-
-    misfit, counts = pull / texture * leverage(texture), texture.clamp_max(1).square()
-    some = (x[corner(grid.cover)][..., ::2, ::2] for x in (misfit, texture, counts))
-    ratio = _scatter_ratio(*some).view_as(mean)
-    typical = (average(texture * texture.log()) / average(texture)).exp()
-    weights = 1 / (1 + (BELIEVED * ratio).minimum(MOST_RATIO / typical) * texture * roundness)
-    near, level, seen = _levels(misfit := misfit * weights, counts, grid)
-    doubt = (1 + (misfit / (STRAY * near)) ** 2).clamp_max(1 / LEAST_WEIGHT)
-    weights /= blur(doubt).clamp_min(1)
-    weights *= average(given).clamp_min(TINY) / average(weights * given).clamp_min(TINY)
-
-    central = partial(average, tapered=True)
-    texture, own = texture * weights, leverage(texture * weights)
-    spread = pull * weights.square() * own
-    level = level / average(level)
-    noise = level * (central(texture) / central(level * texture))
-    return Scatter(
-        weights,
-        spread / central(spread),
-        torch.ones_like(noise).lerp_(noise, seen),
-        average(texture / own) / average(texture),
+    texture = ((xx + yy) / 2).clamp_min(0) + BLANK
+    particles = _Particles(
+        texture,
+        (((xx * yy - xy * xy).clamp_min(0).sqrt() + BLANK) / texture).square(),
+        squared_length(pull, 1),
+        0 if cutoff is None else FREEDOM * (width * cutoff.clamp_max(HIGHEST_CUTOFF)) ** 2 / 2,
     )
+    del first, second, cells, xx, yy, xy, pull
+    misfit, counts = particles.pull / texture * particles.leverage(1), texture.clamp_max(1).square()
+    weights = _weights(particles, misfit, counts, grid)
+    near, level, known = _levels(misfit := misfit * weights, counts, grid)
+    strays = (1 + (misfit / (STRAY * near)) ** 2).clamp_max(1 / LEAST_WEIGHT)
+    weights /= blur(strays).clamp_min(1)
+    before, after = (_mean(x, grid).clamp_min(TINY) for x in (curvature, weights * curvature))
+    return _remaining(particles, weights * (before / after), level, known, grid)

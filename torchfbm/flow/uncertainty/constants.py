@@ -1,7 +1,8 @@
 """The constants of the error bars. `python -m benchmarks.error_bars --fit` fits them again.
 
-Each scales one cause of error. Together they make the 95% intervals as narrow as they can be while
-covering that much, on scenes of every kind.
+Each scales one cause of error. Together they make the 95% intervals narrow, yet cover 90 to 99% of
+each pair, on scenes of every kind. The search starts from these values, and leaves one as it is if
+the score hardly depends on it.
 """
 
 from dataclasses import dataclass
