@@ -55,7 +55,7 @@ def test_a_flow_no_larger_than_its_noise_gets_a_warning():
 def layered_pair():
     layers = [
         particle_pair(
-            uniform((128, 128), 3 + 0.4 * n, 0), density=0.008, diameter=4, generator=seeded(n)
+            uniform((128, 128), 3 + 0.4 * n, 0), density=0.008, diameter=3, generator=seeded(n)
         )
         for n in range(5)
     ]
