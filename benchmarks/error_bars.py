@@ -33,6 +33,7 @@ LEAST_GAIN = 0.02  # of the score; a constant that matters less stays as it is
 # The weight on the squared log of each case's missed share over AIM. That aim lies midway, in its
 # log, between the 1% and the 10% that a single pair may miss.
 COVERAGE_WEIGHT, AIM = 0.5, 0.032
+GROSS_WEIGHT = 3000  # on the share of pixels that are measured, yet over 1 px and 3 std wrong
 STEEPEST = 0.03  # of the pixels; misses there count again, or thin layers would go unheeded
 
 
@@ -63,6 +64,8 @@ class Case(NamedTuple):
         fluid = np.isfinite(beyond)
         covered = ((beyond[where] < 0).mean() for where in (fluid, fluid & self.steep))
         score = np.log(np.mean((reach + beyond.clip(0) / MISSED)[fluid]))
+        gross = (self.errors[name] > np.maximum(3 * reach / Z, 1)).any(0)
+        score += GROSS_WEIGHT * (gross & self.bars.measured[0, 0].numpy()).mean()
         return float(next(covered)), float(next(covered)), float(score)
 
 

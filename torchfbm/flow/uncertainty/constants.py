@@ -18,9 +18,9 @@ class Constants:
     # A feature reports the motion within this many pixels of where it seems to be, at an image
     # bandwidth of 1 radian a pixel.
     feature_length: float = 0.5
-    steep: float = 0.03  # the squared gradient from which features tear
-    tearing: float = 3.0  # pixels of error for each unit beyond that
-    faint_reach: float = 4.0  # pixels, over which a gradient may go on unseen without texture
+    steep: float = 0.04  # the squared gradient from which features tear
+    tearing: float = 6.0  # pixels of error for each unit beyond that
+    faint_reach: float = 8.0  # pixels, over which a gradient may go on unseen without texture
     gap: float = 4.0  # on the variance about a local mean, which understates that across a gap
 
     # Spots measure so well that the prior's own faults make up much of the error.
