@@ -26,7 +26,7 @@ def fitted(images, flow=FLOW):
     exposure, grid = expose(frames, 0), frames.grid(2)
     fit = SpotFit(exposure, spot_width(exposure))
     for _ in range(6):
-        fit.improve(grid.extend(flow), grid, 0.01)
+        fit.improve(grid.extend(flow), grid, lambda spots: 0.01)
     return fit
 
 

@@ -88,6 +88,7 @@ class _Table(NamedTuple):
     inverse: Tensor  # (2 · rings, n): 1 / spectrum
     log_determinant: Tensor  # (rings, n)
     belief: Tensor  # the log of the prior on each
+    roughness: Tensor  # of a slice, in units of H
     doubt: Tensor  # what scatter must gain with it, for each pixel, at a band's edge of 1
 
 
@@ -109,10 +110,10 @@ def _table(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Table:
     spectrum = 1 + torch.cat([signal, signal * (ndim - 1) * shares / (1 - shares)])
     across, along = spectrum.log().chunk(2)
     log_determinant = rings.sizes[:, None] * ((ndim - 1) * across + along)
-    sliced = (shares / SLICE).clamp_max(1) * (ndim == 2)
-    belief = -EVIDENCE * (shares > 0) - ROUGH_EVIDENCE * sliced * (SMOOTH - hursts).clamp_min(0)
+    roughness = (shares / SLICE).clamp_max(1) * (SMOOTH - hursts).clamp_min(0)
+    belief = -EVIDENCE * (shares > 0).to(dtype)
     doubt = SCATTER_EVIDENCE * (2 * cutoffs).exp() * (shares < PLANE)
-    return _Table(candidates, 1 / spectrum, log_determinant, belief, doubt)
+    return _Table(candidates, 1 / spectrum, log_determinant, belief, roughness, doubt)
 
 
 class _Window(NamedTuple):
@@ -183,7 +184,8 @@ def fit_flow_spectrum(
     count = len(size) * band @ rings.sizes[:, None]
     power = _ring_power(observation, torus, size) * torch.cat([band, band], 1)
     unit = power.amax(1, keepdim=True) + VANISHING
-    shares = power.new_tensor(SCATTER_SHARES if scattered and len(size) == 2 else [0])[:, None]
+    scattered &= len(size) == 2
+    shares = power.new_tensor(SCATTER_SHARES if scattered else [0])[:, None]
     colours = _colours(rings.log_k, bandwidth, shares)
     log_noise = (((power / unit + LEAST_RING) / count)[:, None] / colours @ table.inverse).log_()
     tint = colours.log() @ (band * rings.sizes).repeat(1, 2)[..., None]
@@ -192,7 +194,8 @@ def fit_flow_spectrum(
     independent = INDEPENDENT * math.prod(size) / math.prod(torus.period)
     pixels = math.prod(size) * (-2 * edge.clamp_max(rings.log_k[-1])).exp()
     doubt = EVIDENCE + pixels[..., None] * table.doubt
-    score = torch.add(table.belief - doubt * (shares > 0), cost, alpha=-independent / 2)
+    belief = table.belief - scattered * ROUGH_EVIDENCE * table.roughness
+    score = torch.add(belief - doubt * (shares > 0), cost, alpha=-independent / 2)
     if least_hurst is not None:
         score = score.masked_fill(table.candidates[:, 0] < least_hurst[..., None], -math.inf)
     # The floor keeps the weights of hopeless candidates from turning subnormal, which is slow.
