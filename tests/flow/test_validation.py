@@ -60,6 +60,12 @@ def test_shear_of_one_pixel_per_pixel(speed):
     assert error(estimate(*frames).flow[inner], along_x(speed)[inner]) < 0.06
 
 
+@pytest.mark.parametrize("seed", [16, 21, 26, 60])
+def test_a_false_match_does_not_outlast_the_repair(seed):
+    truth, inner = along_x(16 * torch.tanh(Y / 16)), (..., slice(8, -8), slice(16, -16))
+    assert error(estimate(*filmed(truth, seed=seed)).flow[inner], truth[inner]) < 0.06
+
+
 @pytest.mark.parametrize("layer", [25, 1e-3], ids=["no slip", "slip"])
 def test_a_textured_body_at_rest_beside_a_fast_stream(layer):
     solid, truth = Y < -30, along_x(25 * torch.tanh((Y + 30).clamp_min(0) / layer))

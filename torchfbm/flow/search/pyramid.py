@@ -13,10 +13,11 @@ from ...images.frames import MIN_SIZE, Frames, Level
 from ...ops.grids.flow_grid import FlowGrid
 from ...ops.interpolation.resample import resample, resample_locally
 from ...ops.interpolation.warp import inside, positions
-from ...priors.base import Prior
 from ...priors.fbm import FractionalBrownian
 from ...solvers.loop import solve_map
+from ...solvers.quadratic import Quadratic
 from ...solvers.schedule import Fit, Stage
+from ...solvers.spectrum import FlowSpectrum
 from ...solvers.term import Term
 from ...terms.binding import Binding
 from ...terms.frame_difference import BoundDifference, FrameDifference
@@ -25,6 +26,7 @@ FINE_SPACING = 8  # pixels; levels up to here may be as small as any frame
 LONE_STEPS = 3  # on the coarse level of frames so small that they have only one
 DEEP = 512  # pixels a side; from here on, even a quick search has a pyramid deep enough
 LEAST_OVERLAP = 0.5  # of the frame; a search that keeps less within it has run away
+BLENDING_CUTOFF = 0.5  # radians per pixel; the patches that repair a flow see nothing finer
 SHARE_OF_WORK = 0.4  # about what the search takes of a solve, for progress reports
 
 
@@ -53,6 +55,17 @@ def _longest(grid: FlowGrid, step: Tensor) -> Tensor:
     return sample_mean(squared_length(step[corner(grid.cover)], 1) ** 3) ** (1 / 6)
 
 
+class _Blending(FractionalBrownian):
+    """The prior for a repaired flow, whose seams and false matches pass for a rough spectrum.
+
+    A prior as rough as that would fill the frame with noise, which hides what is still wrong.
+    """
+
+    def spectrum_of(self, model: Quadratic, grid: FlowGrid) -> FlowSpectrum:
+        spectrum = super().spectrum_of(model, grid)
+        return spectrum._replace(cutoff=spectrum.cutoff.clamp_max(BLENDING_CUTOFF))
+
+
 @dataclass(frozen=True, kw_only=True)
 class CoarseToFine:
     """Block matching down a pyramid, then a few Gauss-Newton steps on each of its levels."""
@@ -65,9 +78,9 @@ class CoarseToFine:
     settled: float = 0.0  # cells; a level ends after a step whose longest parts are shorter
     smooth: float = 0.0  # a DEEP frame skips the last level if its cutoff is no higher than this
     data: FrameDifference = FrameDifference(photometric=False, whiten=False)
-    prior: Prior = FractionalBrownian(varying=False)
+    prior: FractionalBrownian = FractionalBrownian(varying=False)
     # A frame with one level is padded by half its side, which is room enough for any trend.
-    lone_prior: Prior = FractionalBrownian(free_trends=False, varying=False)
+    lone_prior: FractionalBrownian = FractionalBrownian(free_trends=False, varying=False)
 
     def _spacings(self, size: Size) -> list[int]:
         spacings = [2]
@@ -84,16 +97,21 @@ class CoarseToFine:
         return [level for level in large if level.spacing >= self.finest_match] or large[:1]
 
     def descend(
-        self, frames: Frames, spacing: int, flow: Tensor, steps: int
+        self, frames: Frames, spacing: int, flow: Tensor, steps: int, repaired: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """The flow after up to so many Gauss-Newton steps on one level, and its cutoff."""
+        """The flow after up to so many Gauss-Newton steps on one level, and its cutoff.
+
+        Until the flow is `repaired`, a misfit is motion that is yet to be found, and not scatter.
+        """
         level = frames.coarse(spacing)
         term = BoundDifference(self.data, frames, level.grid, lambda: level)
         prior = self.prior if len(self._spacings(frames.size)) > 1 else self.lone_prior
+        prior = _Blending(free_trends=prior.free_trends, varying=False) if repaired else prior
         stage = Stage(
             steps=steps,
             iterations=self.iterations,
             fit=Fit.EVERY_STEP,
+            fits_scatter=repaired,
             relaxation=self.relaxation,
             settled=self.settled * spacing,
             length=_longest,

@@ -153,7 +153,7 @@ class Validation:
                 del frames  # the last round's, before their successors take as much memory
                 frames = remove_static(given, share)
             if (large := _exceeds(changed, max(LARGE, tolerated))).any():
-                blended = self.search.descend(frames, SPACING, flow, STEPS)[0]
+                blended = self.search.descend(frames, SPACING, flow, STEPS, repaired=True)[0]
                 flow = torch.where(large, blended, flow)
             wanted = _exceeds(changed, max(following, tolerated))
             if not wanted.any():
