@@ -84,6 +84,13 @@ def test_tiny_spots_do_not_lock(shift, integrated):
     assert (best(frames).flow - flow[0]).mean((1, 2)).abs().max() < 0.005
 
 
+@pytest.mark.slow
+def test_noisy_tiny_spots_do_not_take_over_the_first_flows_locking():
+    flow = uniform((256, 256), 0.3, 1.75)
+    frames = strew(flow[0], sigma=0.35, noise=0.02, integrated=False, seed=1).frames
+    assert (best(frames).flow - flow[0]).mean((1, 2)).abs().max() < 0.008
+
+
 def test_the_intervals_cover_the_error(result):
     assert 0.9 < ((result.flow - FLOW[0]).abs() < 1.96 * result.std).float().mean() < 0.99
     spread = (result.samples - result.flow).norm(dim=1).mean()

@@ -86,13 +86,15 @@ def _hedged(first: Optimum, last: Optimum) -> Tensor:
     """The `last` flow, or its mean with the `first` where the particles' scatter limits both.
 
     No model of the images lessens that scatter. The two weigh the particles differently, so their
-    mean is about as good as the better one, and nothing tells which that is.
+    mean is about as good as the better one, and nothing tells which that is. A plane flow has no
+    depth to scatter in: its jitter is the noise of faint spots, and the first flow may be locked.
     """
     if not (reports := particle_reports(last.term)):
         return last.mean
     jitter, (low, high) = last.mean.new_tensor([each.jitter for each in reports]), RULING_JITTER
-    share = ((jitter - low) / (high - low)).clamp(0, 1) / 2
-    return last.mean.lerp(first.mean, share.view_as(last.spectrum.noise))
+    depth = first.spectrum.depth
+    ruling = ((jitter - low) / (high - low)).clamp(0, 1).view_as(depth)
+    return last.mean.lerp(first.mean, depth * ruling / 2)
 
 
 def _refine(first: Optimum, preset: Preset, report: Report) -> Optimum:
@@ -105,8 +107,9 @@ def _refine(first: Optimum, preset: Preset, report: Report) -> Optimum:
     last, rounds = first, preset.data.rounds
     for done in range(1, rounds + 1):
         variance = last.prior.unit_variance(last.model.mean_curvature)
+        scale, depth = last.spectrum.noise_scale, last.spectrum.depth
         term = last.term.refit(
-            Solved(last.mean, last.spectrum.noise_scale, variance, rounds - done, last.scatter)
+            Solved(last.mean, scale, variance, rounds - done, last.scatter, depth)
         )
         if term is None:
             return first

@@ -65,8 +65,8 @@ def _mode_spectrum(
     )
     softer = 1 if index else SOFTENING ** (-1 / (2 * spectrum.hurst + 2))
     # A particle keeps its depth, so more pairs do not average its scatter away.
-    gain = MOST_GAIN * count / (index + 1)
-    gain = gain / (1 + pair.scatter_share * (gain - 1))
+    most = MOST_GAIN * count / (index + 1)
+    gain = most / (1 + pair.scatter_share * (most - 1))
     highest = pair.cutoff * gain ** (1 / (2 * pair.hurst + 2))
     cutoff = (softer * spectrum.cutoff).clamp(FREE_BELOW * pair.cutoff, highest)
     return spectrum._replace(cutoff=cutoff)

@@ -30,7 +30,7 @@ from ..ops.spectral.power_law import log_precision
 from ..ops.spectral.wavenumbers import below_nyquist, mode_count, squared_wavenumber
 from ..ops.spectral.whittle import profile_deviance
 from ..solvers.quadratic import Quadratic
-from ..solvers.spectrum import WINDOW_EDGE, FlowSpectrum
+from ..solvers.spectrum import PLANE, WINDOW_EDGE, FlowSpectrum
 
 RINGS_PER_OCTAVE = 4  # more resolve the bend of the spectrum better, and make a larger table
 TOP_WAVENUMBER = 1.2  # radians per pixel; beyond it the noise is no longer flat
@@ -56,8 +56,8 @@ SCATTER_SHARES = (0.0, 0.2, 0.4, 0.6, 0.75, 0.9, 1.0)  # of the noise, on plane 
 FOOTPRINT, LONGEST_FALL = 2.4, 3.0
 # Scatter shows in the fall of the noise floor, and on a short one a bent power law passes for it.
 # So it must gain this much more for each pixel, times (the cutoff / the band's edge)². That holds
-# for a flow with a divergent share under PLANE, which has no depth to scatter in.
-SCATTER_EVIDENCE, PLANE = 0.004, 0.05
+# for a PLANE flow only.
+SCATTER_EVIDENCE = 0.004
 LEAST_ALONG = 0.01  # of the scatter, where its part along k passes through 0
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 WINDOW_EDGE = 0.25  # the share of each side over which a spectrum's window rises, against leakage
+PLANE = 0.05  # a flow with a smaller divergent share is plane, and has no depth to scatter in
 
 
 class FlowSpectrum(NamedTuple):
@@ -27,6 +28,11 @@ class FlowSpectrum(NamedTuple):
     def noise_scale(self) -> Tensor:
         """The factor by which the term exceeds a negative log-likelihood."""
         return self.noise * self.response
+
+    @property
+    def depth(self) -> Tensor:
+        """1 for a slice of a 3D flow, and 0 for a plane flow, by the divergence that it shows."""
+        return (self.divergent_share / PLANE).clamp_max(1) ** 2
 
     def expected_error(self) -> Tensor:
         """The RMS error in pixels: the noise that passes below the cutoff."""

@@ -36,14 +36,15 @@ class Solved(NamedTuple):
 
     `noise_scale` times `unit_variance` is the posterior's variance in pixels². Both are
     (B, 1, ...). `rounds_left` more rounds follow the next. The term was weighted for its
-    `scatter`, if there is one.
+    `scatter`, if there is one. `depth` is that of the flow's spectrum.
     """
 
     mean: Tensor
     noise_scale: Tensor
     unit_variance: Tensor
     rounds_left: int
-    scatter: Scatter | None = None
+    scatter: Scatter | None
+    depth: Tensor
 
 
 class Term(Part):

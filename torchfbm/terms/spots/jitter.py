@@ -32,17 +32,18 @@ EVENNESS = 8.0  # the precision of the log variance from place to place, before 
 
 @dataclass(frozen=True)
 class Jitter:
-    """Its variance is `size`² · exp(`local`) / flux^POWER, for a typical flux of 1."""
+    """Its variance is `size`² · exp(`local`) / flux^(POWER · `depth`), for a typical flux of 1."""
 
     torus: Torus
     local: Tensor  # on the cells of the `torus`, (1, 1, ...)
+    depth: float  # 1 in a 3D flow; 0 in a plane one, where dim particles move like the rest
     size: float = FIRST
 
     def of(self, spots: Tensor) -> Tensor:
         """Its standard deviation in pixels, (n,)."""
         local = Points(spots[PLACE], self.torus, TAPS)(self.local)[0]
         dimness = (spots[FLUX].median() / spots[FLUX]).log().clamp(-DIMMEST, DIMMEST)
-        return (self.size * ((local + POWER * dimness) / 2).exp()).clamp_min(LEAST)
+        return (self.size * ((local + POWER * self.depth * dimness) / 2).exp()).clamp_min(LEAST)
 
     def refitted(self, spots: Tensor, score: Tensor, information: Tensor) -> "Jitter":
         """After a step of Fisher scoring. Both are of each spot's log variance, (n,)."""
@@ -54,4 +55,4 @@ class Jitter:
         window = window * (2 * math.pi * NEIGHBOURHOOD**2)  # for a peak of 1
         near, known = from_fourier(to_fourier(sums) * window, self.torus.shape).split(1, 1)
         step = (near - EVENNESS * self.local) / (known.clamp_min(0) + EVENNESS)
-        return Jitter(self.torus, self.local + step.clamp(-1, 1), size)
+        return Jitter(self.torus, self.local + step.clamp(-1, 1), self.depth, size)

@@ -28,17 +28,25 @@ class SpottedPair:
 
     `weight`, (H, W), is how much they count at each pixel. The methods get the solve's `flow`,
     its posterior `variance` in pixels², and the number of rounds that are `left`.
+    `Jitter` explains the `depth`.
     """
 
     tracks: Tracks
 
     def __init__(
-        self, frames: Frames, index: int, grid: FlowGrid, flow: Tensor, variance: float, left: int
+        self,
+        frames: Frames,
+        index: int,
+        grid: FlowGrid,
+        depth: float,
+        flow: Tensor,
+        variance: float,
+        left: int,
     ) -> None:
         self.grid, self.weight = grid, flow.new_zeros(grid.size)
         self.refusal = self._open(frames, index, flow, variance)
         if not self.refusal:
-            self.jitter = Jitter(grid.torus, torch.zeros_like(flow[:, :1]))
+            self.jitter = Jitter(grid.torus, torch.zeros_like(flow[:, :1]), depth)
             self._track(variance, left)
             if not self.refusal:
                 self._fit_jitter(flow)

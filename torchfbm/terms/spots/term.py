@@ -105,7 +105,8 @@ class _BoundSpots(OnFrames):
         for index, flow in enumerate(solved.mean.split(1)):
             state = flow, variances[index], solved.rounds_left
             if self.first is None:
-                self.pairs.append(SpottedPair(self.frames, index, self.grid, *state))
+                depth = float(solved.depth[index])
+                self.pairs.append(SpottedPair(self.frames, index, self.grid, depth, *state))
             elif not self.pairs[index].refusal:
                 self.pairs[index].improve(*state)
         if all(pair.refusal for pair in self.pairs):
