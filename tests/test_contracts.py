@@ -147,7 +147,7 @@ class TestSummed(TermContract):
 class TestRigidSpots(TermContract):
     """Spots on the left, and dye on the right."""
 
-    slope_error, curvature_error, round_off, step = 1e-3, 0.3, 1e-3, 1e-3  # it is reweighted
+    slope_error, curvature_error, round_off, step = 1e-3, 0.3, 1e-3, 5e-4  # it is reweighted
 
     @staticmethod
     def build(samples):
@@ -273,6 +273,6 @@ def test_no_part_of_the_library_is_left_out():
     inner = (part.modules() if isinstance(part, torch.nn.Module) else [part] for part in built)
     tested = {base for each in inner for part in each for base in type(part).__mro__}
     bind_to_those = {FrameDifference, RigidSpots, Vectors, Walls, FromCallable}
-    within_others = {"_Pairs", "OverTime", "_Tabulated", "_Watched"}
+    within_others = {"_Pairs", "OverTime", "_Tabulated", "_Watched", "_Blending"}
     assert {kind.__name__ for kind in parts - tested - bind_to_those} <= within_others
     assert maps == {LinearMap, Components, Points, Basis}

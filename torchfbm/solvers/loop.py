@@ -131,7 +131,7 @@ def solve_map(
 
         def scatter_of(model: Quadratic) -> Scatter | None:
             # A given weight is one against the term as it stands.
-            if model.misfit is None or not (prior.fits_weight and stage.fits_scatter):
+            if model.misfit is None or not prior.fits_weight:
                 return None
             return kept.scatter if kept else fit_scatter(model, grid, cutoff)
 

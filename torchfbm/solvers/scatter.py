@@ -27,6 +27,7 @@ from .spectrum import WINDOW_EDGE, Scatter
 # The Gaussian window of one particle: in radians of the images' bandwidth, but no less than this
 # share of a cell, and no more than so many pixels.
 PARTICLE, NARROWEST, WIDEST = 1.6, 0.6, 8.0
+WIDEST_CELL = 6.0  # pixels; wider cells hold too many particles to weigh one against another
 # The windows, in pixels, for the noise's level, and for the neighbours that a stray is told from.
 # The second is narrower, so that the particles in a vortex's core do not all pass for strays.
 NEIGHBOURHOOD, NEAR = 32.0, 16.0
@@ -141,7 +142,12 @@ def fit_scatter(model: Quadratic, grid: FlowGrid, cutoff: Tensor | None) -> Scat
     `cutoff` is that of the prior under which the model's flow was found, if it was fitted to it.
     """
     mean, spacing = model.mean_curvature, max(grid.torus.spacing)
-    if model.misfit is None or model.bandwidth is None or len(grid.size) != 2:
+    if (
+        model.misfit is None
+        or model.bandwidth is None
+        or len(grid.size) != 2
+        or spacing > WIDEST_CELL
+    ):
         return None
     width = (PARTICLE / model.bandwidth.view_as(mean)).clamp(NARROWEST * spacing, WIDEST)
     k2 = squared_wavenumber(grid.torus, mean.dtype, mean.device)

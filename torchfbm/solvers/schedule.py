@@ -28,7 +28,6 @@ class Stage:
     iterations: int  # of conjugate gradients in each step, for data that are about even
     fit: Fit = Fit.ONCE
     provisional: bool = False  # whether a cheaper prior will do, since it is fitted again later
-    fits_scatter: bool = True  # whether particles are weighted by how far they stray
     relaxation: float = 1.0  # the most that a robust term's steps are lengthened by
     tolerance: float = 0.0  # the limit, as a share of the flow's expected error
     settled: float = 0.0  # pixels, which add to the limit

@@ -26,7 +26,7 @@ FINE_SPACING = 8  # pixels; levels up to here may be as small as any frame
 LONE_STEPS = 3  # on the coarse level of frames so small that they have only one
 DEEP = 512  # pixels a side; from here on, even a quick search has a pyramid deep enough
 LEAST_OVERLAP = 0.5  # of the frame; a search that keeps less within it has run away
-BLENDING_CUTOFF = 0.5  # radians per pixel; the patches that repair a flow see nothing finer
+BLENDING_CUTOFF = 0.7  # radians per pixel, at most; a lower one rings beside a slipping wall
 SHARE_OF_WORK = 0.4  # about what the search takes of a solve, for progress reports
 
 
@@ -99,10 +99,7 @@ class CoarseToFine:
     def descend(
         self, frames: Frames, spacing: int, flow: Tensor, steps: int, repaired: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """The flow after up to so many Gauss-Newton steps on one level, and its cutoff.
-
-        Until the flow is `repaired`, a misfit is motion that is yet to be found, and not scatter.
-        """
+        """The flow after up to so many Gauss-Newton steps on one level, and its cutoff."""
         level = frames.coarse(spacing)
         term = BoundDifference(self.data, frames, level.grid, lambda: level)
         prior = self.prior if len(self._spacings(frames.size)) > 1 else self.lone_prior
@@ -111,7 +108,6 @@ class CoarseToFine:
             steps=steps,
             iterations=self.iterations,
             fit=Fit.EVERY_STEP,
-            fits_scatter=repaired,
             relaxation=self.relaxation,
             settled=self.settled * spacing,
             length=_longest,
