@@ -120,8 +120,10 @@ def test_a_real_jet_is_the_same_under_three_regions(outside_data):
     ):
         result = estimate(*(frame[top:bottom, left:right] for frame in frames), uncertainty=True)
         jet = np.s_[:, 480 - top : 680 - top, 680 - left : 1130 - left]
-        slopes = np.gradient(result.flow[jet].numpy(), axis=(1, 2))
-        found.append([result.std[jet].median(), np.square(slopes).mean()])
+        calm = np.s_[:, 315 - top : 385 - top, 680 - left : 1210 - left]
+        slopes = (np.gradient(result.flow[box].numpy(), axis=(1, 2)) for box in (jet, calm))
+        stds = (result.std[box].median() for box in (jet, calm))
+        found.append([*(np.square(each).mean() for each in slopes), *stds])
     assert (np.max(found, 0) < 1.25 * np.min(found, 0)).all()
 
 

@@ -129,9 +129,7 @@ def _remaining(
     central, own = partial(_mean, grid=grid, tapered=True), particles.leverage(weights)
     texture, level = particles.texture * weights, level / _mean(level, grid)
     spread = particles.pull * weights.square() * own
-    noise = torch.ones_like(level).lerp_(
-        level * (central(texture) / central(level * texture)), known
-    )
+    noise = (level * (central(texture) / central(level * texture))) ** known
     unfitted = _mean(texture / own, grid) / _mean(texture, grid)
     return Scatter(weights, spread / central(spread), noise, unfitted)
 
