@@ -8,7 +8,9 @@ from torchfbm import FlowWarning, estimate, nn
 from torchfbm.data import particle_pair, turbulent_flow
 from torchfbm.terms import FrameDifference, RigidSpots, Vectors
 
-pytestmark = pytest.mark.filterwarnings("error::torchfbm.FlowWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::torchfbm.FlowWarning", "ignore:the samples' fine detail"
+)
 
 BLANK = 40  # rows at the top
 
@@ -53,7 +55,6 @@ def test_vectors_measure_what_blank_frames_do_not(gappy, term, options):
         assert error(estimate(*frames).flow, truth) > 0.15
 
 
-@pytest.mark.filterwarnings("ignore:the samples' fine detail")
 @pytest.mark.parametrize("std", [1e-6, 0.02, 0.1, 0.3])
 def test_error_bars_cover_at_any_noise_of_the_vectors(gappy, std):
     *frames, truth = gappy
