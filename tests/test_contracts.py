@@ -17,6 +17,7 @@ from torchfbm import nn
 from torchfbm.data import scalar_pair, texture, turbulent_flow, turbulent_movie
 from torchfbm.flow.pair import solve
 from torchfbm.flow.presets import PRESETS
+from torchfbm.flow.search.pyramid import _Blending
 from torchfbm.flow.series.basis import Basis
 from torchfbm.flow.series.joint import _Pairs
 from torchfbm.flow.series.ties import Window
@@ -180,6 +181,12 @@ class TestFractionalBrownian(CallablePriorContract):
         return FractionalBrownian(hurst=0.7, weight=30.0), *noisy_flows(samples)
 
 
+class TestBlending(PriorContract):
+    @staticmethod
+    def build(samples):
+        return _Blending(varying=False), *noisy_flows(samples)
+
+
 class TestStationaryPrior(CallablePriorContract):
     @staticmethod
     def build(samples):
@@ -273,6 +280,6 @@ def test_no_part_of_the_library_is_left_out():
     inner = (part.modules() if isinstance(part, torch.nn.Module) else [part] for part in built)
     tested = {base for each in inner for part in each for base in type(part).__mro__}
     bind_to_those = {FrameDifference, RigidSpots, Vectors, Walls, FromCallable}
-    within_others = {"_Pairs", "OverTime", "_Tabulated", "_Watched", "_Blending"}
+    within_others = {"_Pairs", "OverTime", "_Tabulated", "_Watched"}
     assert {kind.__name__ for kind in parts - tested - bind_to_those} <= within_others
     assert maps == {LinearMap, Components, Points, Basis}

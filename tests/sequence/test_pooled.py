@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from benchmarks.motions import many_pairs
 from tests.helpers import seeded
@@ -46,9 +47,7 @@ def flows(run):
 
 def assert_same(one, other):
     found, expected = (flows(open_run(folder, guesses=True)) for folder in (one, other))
-    # Another number of threads rounds differently, which a corner with no particles amplifies.
-    np.testing.assert_allclose(found, expected, atol=5e-3)
-    assert np.quantile(np.abs(found - expected), 0.99) < 2e-3
+    np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
 def test_a_time_resolved_run_holds_what_estimate_sequence_gives():
@@ -182,7 +181,12 @@ def test_a_stopped_run_goes_on_from_where_it_was(kind, after, monkeypatch):
 @pytest.mark.parametrize(
     ("kind", "sign"), [("time_resolved", "f0.nc"), ("ensemble", ".ensemble-*")]
 )
-def test_two_processes_end_a_killed_run_as_one_process_does(kind, sign):
+def test_two_processes_end_a_killed_run_as_one_process_does(kind, sign, monkeypatch, request):
+    # Every process gets one thread, since another number of threads would round differently.
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    threads = torch.get_num_threads()
+    request.addfinalizer(lambda: torch.set_num_threads(threads))
+    torch.set_num_threads(1)
     record(kind, 24)
     words = ["sequence", "in", "-o", "out", f"--{kind.replace('_', '-')}"]
     with subprocess.Popen([sys.executable, "-m", "torchfbm", *words]) as run:

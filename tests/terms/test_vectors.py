@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -8,9 +10,7 @@ from torchfbm import FlowWarning, estimate, nn
 from torchfbm.data import particle_pair, turbulent_flow
 from torchfbm.terms import FrameDifference, RigidSpots, Vectors
 
-pytestmark = pytest.mark.filterwarnings(
-    "error::torchfbm.FlowWarning", "ignore:the samples' fine detail"
-)
+pytestmark = pytest.mark.filterwarnings("error::torchfbm.FlowWarning")
 
 BLANK = 40  # rows at the top
 
@@ -60,7 +60,9 @@ def test_error_bars_cover_at_any_noise_of_the_vectors(gappy, std):
     *frames, truth = gappy
     points, values = lattice(truth, BLANK)
     given = Vectors(points, values + std * randn(*values.shape), std)
-    result = estimate(*frames, data=FrameDifference() + given, uncertainty=True, samples=8)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the samples' fine detail")
+        result = estimate(*frames, data=FrameDifference() + given, uncertainty=True, samples=8)
     errors = (result.flow - truth).abs()[..., :BLANK, :]
     assert errors.mean() < max(0.7 * std, 0.04)
     assert (errors < 1.96 * result.std[..., :BLANK, :]).float().mean() > 0.88
