@@ -43,8 +43,14 @@ class Outcome(NamedTuple):
     seconds: float
 
 
+def errors_of(pair: Trial, result: torchfbm.FlowEstimate) -> np.ndarray:
+    """Of each component. Where two layers move, the nearer one counts."""
+    first, second = (np.abs(result.flow.numpy() - flow) for flow in (pair.truth, pair.other))
+    return np.where(np.hypot(*second) < np.hypot(*first), second, first)
+
+
 def wrong_vectors(pair: Trial, result: torchfbm.FlowEstimate) -> np.ndarray:
-    errors = np.abs(result.flow.numpy() - pair.truth)
+    errors = errors_of(pair, result)
     return (np.hypot(*errors) > 1) & (errors > 3 * np.asarray(result.std)).any(0)
 
 
@@ -53,7 +59,7 @@ def outcome(seed: int, preset: str) -> Outcome:
     with warnings.catch_warnings(action="ignore", category=torchfbm.FlowWarning):
         result = torchfbm.estimate(*pair.frames, preset=preset, uncertainty=True)
     seconds, measured = time.perf_counter() - start, result.measured.numpy()
-    errors = np.hypot(*(result.flow.numpy() - pair.truth))[pair.textured]
+    errors = np.hypot(*errors_of(pair, result))[pair.textured]
     error, unmeasured = (
         float(x.mean()) if x.size else np.nan
         for x in (errors, (errors <= 1) & ~measured[pair.textured])

@@ -24,6 +24,7 @@ class Trial(NamedTuple):
     truth: Array  # (2, H, W); NaN where there is no fluid, and infinite for unrelated frames
     textured: Array  # where the moving texture is seen in both frames
     kinds: tuple[str, str, str]  # of texture, motion and nuisance
+    other: Array  # the flow of a second layer, which is as true; `truth` if there is none
 
 
 class Stage:
@@ -156,6 +157,7 @@ class Shot(NamedTuple):
     frames: Array
     truth: Array
     shown: Array  # where the frames show the moving texture, and not a surround
+    other: Array | None = None
 
 
 def _with_body(stage: Stage, shot: Shot, fastest: float) -> Shot:
@@ -201,9 +203,10 @@ def _fixed_pattern(stage: Stage, shot: Shot) -> Shot:
 
 def _second_layer(stage: Stage, shot: Shot) -> Shot:
     """Fainter particles with a motion of their own, as behind the light sheet."""
-    ghosts = _particles(stage, 0.01, 0.04)(_turbulence(stage))
+    film, motion = _particles(stage, 0.01, 0.04), _turbulence(stage)
+    ghosts = film(motion)
     strength = stage.between(0.2, 0.5) * shot.frames.std() / ghosts.std()
-    return shot._replace(frames=shot.frames + strength * ghosts)
+    return shot._replace(frames=shot.frames + strength * ghosts, other=motion(stage.pixels))
 
 
 def _free_surface(stage: Stage, shot: Shot) -> Shot:
@@ -263,11 +266,10 @@ def trial(seed: int) -> Trial:
         shot = _with_body(stage, shot, fastest)
     noise = stage.between(0.02, 0.25) * shot.frames.std() * rng.normal(size=shot.frames.shape)
     if nuisance == "flat surround":  # it is filled in after the camera
-        frames, truth, shown = NUISANCES[nuisance](stage, shot._replace(frames=shot.frames + noise))
-    else:
-        frames, truth, shown = NUISANCES[nuisance](stage, shot)
-        frames = frames + noise
+        shot, noise = shot._replace(frames=shot.frames + noise), 0 * noise
+    frames, truth, shown, other = NUISANCES[nuisance](stage, shot)
     ends = [stage.pixels + s * motion(stage.pixels) for s in (-0.5, 0.5)]
     seen = [map_coordinates(shown, [end.imag, end.real], order=0) for end in ends]
-    flow, textured = np.stack([truth.real, truth.imag]), seen[0] & seen[1] & shown
-    return Trial(frames.astype(np.float32), flow, textured, (texture, kind, nuisance))
+    flow, second = (np.stack([z.real, z.imag]) for z in (truth, truth if other is None else other))
+    frames = (frames + noise).astype(np.float32)
+    return Trial(frames, flow, seen[0] & seen[1] & shown, (texture, kind, nuisance), second)

@@ -39,15 +39,12 @@ class Pooled(NamedTuple):
     """What further pairs did for an optimum.
 
     In a sequence they leave the share `variance_ratio` of its error's variance. An ensemble has
-    none, since its term is already that of all pairs. The rest are pixels, (1, 1, *size): those
-    that are `known` though its own frames do not show them, and those where the pairs surely
-    `matched` or `failed` to.
+    none, since its term is already that of all pairs. The pixels that are `known`, (1, 1, *size),
+    are so though its own frames do not show them.
     """
 
     variance_ratio: Tensor | None = None
     known: Tensor | bool = False
-    matched: Tensor | bool = False
-    failed: Tensor | bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

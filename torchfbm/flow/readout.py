@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..core.checks import check_finite
 from ..core.flags import Flag
+from ..images.agreement import Agreement
 from ..solvers.weighing import observe
 from ..terms.particles import within
 from ..terms.spots.term import particle_reports
@@ -18,7 +19,9 @@ from .pair import Optimum
 from .quality.blanks import guess_blanks
 from .quality.notes import assess, describe, directional_fields
 from .result import PRIOR_FIELDS, FlowEstimate, FlowWarning
+from .search.validation import SMALLEST
 from .task import Task
+from .uncertainty.doubts import Sign, signs_of
 from .uncertainty.error_bars import ErrorBars
 from .uncertainty.locking import without_locking
 from .uncertainty.resolution import resolution
@@ -35,22 +38,30 @@ class Extras(NamedTuple):
     generator: torch.Generator | None = None
 
 
-def _flow(task: Task, optimum: Optimum) -> tuple[Tensor, Tensor]:
-    """The flow on the pixels, with its blank regions filled, and which pixels were measured."""
+def _flow(task: Task, optimum: Optimum) -> tuple[Tensor, Tensor, Agreement]:
+    """The flow on the pixels, with its blanks filled, where it was measured, and by what evidence."""
     flow = optimum.grid.to_pixels(optimum.mean)
     check_finite(flow, "the solver's flow", "leave hurst and weight unset, or raise the weight")
     support = optimum.term.support(optimum.mean, optimum.spectrum, optimum.grid.size)
     assert support is not None, "a term that compares the frames has one"
-    measured, has_data = support
+    measured, has_data, agreement = support
     if task.solid is not None:
         measured = measured & ~task.solid
-    if (pooled := optimum.pooled) is not None:
-        matched = pooled.matched & (True if task.usable is None else task.usable > 0)
-        measured, has_data = (measured | matched) & ~(measured & pooled.failed), has_data | matched
+    pooled = optimum.pooled
     if task.parts.fills_blanks:
         known, shown = (x if pooled is None else x | pooled.known for x in (measured, has_data))
         flow = guess_blanks(flow, known, ~shown, task.periodic)
-    return flow, measured
+    return flow, measured, agreement
+
+
+def _signs(optimum: Optimum, agreement: Agreement, extras: Extras) -> dict[str, Sign]:
+    """Those that the error bars need. Without any, only a suspected second motion is looked into."""
+    covered = optimum.frames.covered
+    if len(optimum.grid.size) != 2 or min(optimum.grid.size) < SMALLEST:
+        return {}
+    if extras.uncertainty or extras.samples or (covered is not None and covered.any()):
+        return signs_of(agreement, optimum.spectrum.bandwidth)
+    return {}
 
 
 def _at_rest(field: Tensor, solid: Tensor) -> Tensor:
@@ -68,12 +79,12 @@ def _prior(optimum: Optimum) -> dict[str, Tensor]:
 
 
 def _posterior(
-    optimum: Optimum, flow: Tensor, measured: Tensor, extras: Extras
+    optimum: Optimum, flow: Tensor, measured: Tensor, signs: dict[str, Sign], extras: Extras
 ) -> dict[str, Tensor]:
     if not (extras.uncertainty or extras.samples):
         return {}
     generator = extras.generator or torch.Generator().manual_seed(0)  # the same on any device
-    bars = ErrorBars(optimum, flow, measured, generator)
+    bars = ErrorBars(optimum, flow, measured, generator, signs)
     std, fields = bars.std(), {}
     if extras.samples:
         errors = islice(bars.errors(std), extras.samples)
@@ -93,8 +104,10 @@ def read_out(task: Task, optimum: Optimum, extras: Extras) -> dict[str, Any]:
         scatter = optimum.scatter
         model, spectrum, *_ = observe(optimum.term, optimum.mean, spectrum_of, lambda _: scatter)
         optimum = replace(optimum, model=model, spectrum=spectrum)
-    flow, measured = _flow(task, optimum)
-    fields: dict[str, Any] = {"flow": flow, **_posterior(optimum, flow, measured, extras)}
+    flow, measured, agreement = _flow(task, optimum)
+    signs = _signs(optimum, agreement, extras)
+    del agreement
+    fields: dict[str, Any] = {"flow": flow, **_posterior(optimum, flow, measured, signs, extras)}
     if optimum.pooled is not None:  # more pairs average the noise away, but not this bias
         fields["flow"] = without_locking(flow, measured, task.periodic)
     if task.solid is not None:
@@ -109,7 +122,7 @@ def read_out(task: Task, optimum: Optimum, extras: Extras) -> dict[str, Any]:
         weights = torch.stack([report.weight for report in reports])
         fields["spot_weight"] = weights if usable is None else weights * usable[:, 0]
         fields["particles"] = tuple(report.particles for report in reports)
-    findings = assess(optimum, flow, measured, usable, reports, fields.get("samples"))
+    findings = assess(optimum, flow, measured, usable, reports, fields.get("samples"), signs)
     return fields | {"notes": describe((task.frame0, task.frame1), findings, task.preset)}
 
 

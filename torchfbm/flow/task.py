@@ -1,6 +1,6 @@
 """A batch of pairs as the caller gave it: checked, and with the parts that will solve it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,6 +12,7 @@ from ..core.arrays import as_tensor
 from ..core.checks import check_choice
 from ..images.checks import check_frames, fill_masked
 from ..images.frames import Frames
+from ..images.surround import without_surround
 from ..ops.grids.domain import one_flag
 from .footprint import check_memory, device_of, footprint
 from .inputs import fluid_pixels, solid_pixels, usable_pixels
@@ -99,14 +100,15 @@ class Task:
         """The frames' shape and device, in the solver's precision."""
         return _single_like(self.frame0)
 
-    def frames(self) -> Frames:
+    def frames(self, neighbours: Callable[[], Sequence[Tensor]] = tuple) -> Frames:
+        given, mask = without_surround(self.frame0, self.frame1, self.usable)
         return Frames(
-            self.frame0,
-            self.frame1,
+            *given,
             reference=self.reference,
             periodic=self.periodic,
-            mask=self.usable,
+            mask=mask,
             dtype=torch.float32,
+            neighbours=neighbours,
         )
 
     def solve(self, start: Tensor | None = None, report: Report = lambda done: None) -> Optimum:

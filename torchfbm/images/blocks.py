@@ -79,14 +79,16 @@ def _median_test(shifts: Tensor) -> Tensor:
     return torch.where(agrees, shifts, local).nan_to_num()
 
 
+def levelled(frames: Tensor) -> Tensor:
+    """Frames with their intensity capped, which stops a few bright particles from deciding."""
+    spread = frames.square().mean(axes_of(frames), keepdim=True).sqrt()
+    return torch.tanh(frames / (CAP * spread + TINY))
+
+
 def match_blocks(level: Level, flow: Tensor) -> Tensor:
     """`flow`, corrected by the whole cells that best match the frames aligned along it."""
     frame0, frame1, valid, _ = level.align(flow)
-    frames = torch.cat([frame0 * valid, frame1 * valid])
-    ndim = frames.ndim - 2
-    # Capping the intensity stops a few bright particles from deciding a window.
-    spread = frames.square().mean(axes_of(frames), keepdim=True).sqrt()
-    blocks = torch.tanh(frames / (CAP * spread + TINY))
+    blocks, ndim = levelled(torch.cat([frame0 * valid, frame1 * valid])), flow.shape[1]
     maps = [
         _axis_maps(n, min(WINDOW[ndim], n), period, cells, flow.dtype, flow.device)
         for n, period, cells in zip(

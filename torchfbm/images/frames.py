@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -35,11 +36,22 @@ class Frames:
     """A batch of pairs, (B, C, *size) each, with their contrast normalised.
 
     `mask` is 1 on the pixels of the frames to use, and `weights` scale the data term at each
-    pixel of the flow; both are (B or 1, 1, *size). The work is done in `dtype`. `static` is the
-    share of the static background that a search took out of their detail at each pixel, if it did.
+    pixel of the flow; both are (B or 1, 1, *size). The work is done in `dtype`. In a recording,
+    `neighbours` gives the detail of the pairs round this one, itself included.
+
+    A search notes what it finds out about the frames:
+
+    Attributes:
+        static: the share of the static background that it took out of their detail at each pixel.
+        slowest: the speed in pixels below which that background holds the tracers too.
+        covered: (B,), whether a static background may be holding the flow back.
+        ambiguous: (B,), whether their texture repeats, so that other flows match as well.
     """
 
     static: Tensor | None = None
+    slowest = 0.0
+    covered: Tensor | None = None
+    ambiguous: Tensor | None = None
 
     def __init__(
         self,
@@ -51,7 +63,9 @@ class Frames:
         mask: Tensor | None = None,
         weights: Tensor | None = None,
         dtype: torch.dtype | None = None,
+        neighbours: Callable[[], Sequence[Tensor]] = tuple,
     ) -> None:
+        self.neighbours = neighbours
         self.given, self.mask, self.weights = (frame0, frame1), mask, weights
         self.size, self.periodic, self.before = size_of(frame0), periodic, share_before(reference)
         self.pixels, self.spectral = Torus.around(self.size, periodic), is_small(self.size)
@@ -68,7 +82,7 @@ class Frames:
         self._pyramid: dict[int, Level] = {}
 
     def without(self, layer: Tensor, normalise: bool = False) -> "Frames":
-        """The frames less a `layer` of both frames' detail, (B, C, *size).
+        """The frames less a `layer` of their detail, (1 or 2 exposures, B, C, *size).
 
         With `normalise`, each pair that loses something is brought back to unit contrast, and
         loses its background too, which holds the layer's halo.
@@ -77,7 +91,7 @@ class Frames:
         parts = (self.detail.unflatten(0, (2, -1)) - layer).flatten(0, 1), self.background
         if normalise:
             anew = normalise_contrast(parts[0], self.both_masks, self.periodic)
-            changed = layer.flatten(1).any(1).repeat(2).view(-1, *[1] * (layer.ndim - 1))
+            changed = layer[0].flatten(1).any(1).repeat(2).view(-1, *[1] * (layer.ndim - 2))
             if not changed.all():
                 anew = anew[0].where(changed, parts[0]), anew[1].where(changed, parts[1])
             parts = anew

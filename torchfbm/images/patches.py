@@ -19,29 +19,20 @@ RADIUS = 6  # cells from the centre to the edge; more resist noise, and fewer fo
 WIDTH = 0.55  # of the radius; the standard deviation of the patch's Gaussian weights
 STRIDE = 0.75  # of each Lucas-Kanade step, since central differences understate the gradient
 RIDGE = (0.02, 0.03, 0.03)  # of the curvature; it keeps a patch with few particles from deforming
-ISOTROPY = 0.3  # 4 det / trace² of the structure tensor; with less, a patch holds stripes
-LEAST_VALID = 0.3  # of a patch, within both frames, for it to count
-FAINT = 0.003  # of the frames' unit power; a patch with no more holds just a neighbour's halo
+FAINT = 0.006  # of the frames' unit power; a patch with no more holds just a neighbour's halo
 
 
 class Match(NamedTuple):
-    """How well the frames agree on each patch."""
+    """How well the frames agree on each patch, and on how many particles or blobs that rests."""
 
     correlation: Tensor
-    mismatch: Tensor  # the mean squared difference
-
-
-def match_of(common: Tensor, power0: Tensor, power1: Tensor, valid: Tensor) -> Match:
-    """From the weighted means of frame0 · frame1, frame0², frame1² and 1."""
-    correlation = common / ((power0 * power1).clamp_min(0).sqrt() + FAINT * valid + TINY)
-    mismatch = (power0 + power1 - 2 * common) / (valid + TINY)
-    return Match(correlation * (valid > LEAST_VALID), mismatch)
+    features: Tensor
 
 
 @cached
-def _shape(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+def _shape(radius: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """The basis 1, x, y on a patch's cells, (3, n, n), and their weights."""
-    line = (torch.arange(2 * RADIUS, dtype=dtype, device=device) + 0.5) / RADIUS - 1
+    line = (torch.arange(2 * radius, dtype=dtype, device=device) + 0.5) / radius - 1
     offsets = vector_grid([line, line])
     weights = torch.exp(-offsets.square().sum(0) / (2 * WIDTH**2))
     return torch.cat([torch.ones_like(offsets[:1]), offsets]), weights / weights.sum()
@@ -50,10 +41,10 @@ def _shape(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
 class Patches:
     """The patches of one sample of a `level`, at `centres`, (n, 2), in cells from its corner."""
 
-    def __init__(self, level: Level, sample: int, centres: Tensor) -> None:
+    def __init__(self, level: Level, sample: int, centres: Tensor, radius: int = RADIUS) -> None:
         self.level, self.sample = level, sample
-        self.basis, self.weights = _shape(centres.dtype, centres.device)
-        self.cells = centres.T[:, :, None, None] + RADIUS * self.basis[1:, None]
+        self.basis, self.weights = _shape(radius, centres.dtype, centres.device)
+        self.cells = centres.T[:, :, None, None] + radius * self.basis[1:, None]
 
     def _align(self, motion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Both frames less their means, (C, n, ·, ·) each, and the weights of their cells."""
@@ -65,8 +56,8 @@ class Patches:
         frame0, frame1 = (f - (f * share).sum((-2, -1), keepdim=True) for f in (frame0, frame1))
         return frame0, frame1, weights
 
-    def _refine(self, motion: Tensor) -> tuple[Tensor, Tensor]:
-        """One Lucas-Kanade step, and whether each patch has texture in both directions."""
+    def _refine(self, motion: Tensor) -> Tensor:
+        """One Lucas-Kanade step."""
         frame0, frame1, weights = self._align(motion)
         spacing = [2 * cell for cell in self.level.cells.spacing]
         down, across = torch.gradient(frame0 + frame1, spacing=spacing, dim=(-2, -1))
@@ -77,16 +68,17 @@ class Patches:
         xx, xy, yy, *forces = sums.unflatten(2, (3, 3)).unbind(1)
         curvature = torch.cat([torch.cat([xx, xy], 2), torch.cat([xy, yy], 2)], 1)
         force = torch.cat([part[:, 0] for part in forces], 1)
-        xx, xy, yy = xx[:, 0, 0], xy[:, 0, 0], yy[:, 0, 0]
-        ridge = ((xx + yy) / 2 + TINY)[:, None, None] * motion.new_tensor(RIDGE * 2).diag()
+        ridge = ((xx + yy)[:, :1, :1] / 2 + TINY) * motion.new_tensor(RIDGE * 2).diag()
         step = torch.linalg.solve_ex(curvature + ridge, force).result.view_as(motion)
-        return motion - STRIDE * step, 4 * (xx * yy - xy * xy) > ISOTROPY * (xx + yy) ** 2
+        return motion - STRIDE * step
 
     def fit(self, motion: Tensor, steps: int) -> tuple[Tensor, Match]:
-        """The motion after Lucas-Kanade steps, and its match. Stripes match nothing."""
+        """The motion after Lucas-Kanade steps, and its match."""
         for _ in range(steps):
-            motion, textured = self._refine(motion)
+            motion = self._refine(motion)
         frame0, frame1, weights = self._align(motion)
-        products = torch.stack([frame0 * frame1, frame0 * frame0, frame1 * frame1]).mean(1)
-        correlation, mismatch = match_of(*torch.cat([products * weights, weights]).sum((-2, -1)))
-        return motion, Match(correlation * textured, mismatch)
+        power = (frame0.square() + frame1.square()).mean(0).mul_(weights[0])
+        common, total = (frame0 * frame1).mean(0).mul_(weights[0]).sum((1, 2)), power.sum((1, 2))
+        # The cells over which the power is spread; a particle fills about three.
+        cells = total.square() / (power.square().sum((1, 2)) + TINY)
+        return motion, Match(2 * common / (total + FAINT), cells / 3 * len(frame0))

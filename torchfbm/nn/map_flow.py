@@ -17,6 +17,7 @@ from ..flow.parts import AnyPrior, Data, assemble, check_parts, settle_reference
 from ..flow.presets import LAYER_PRESETS
 from ..images.checks import without_gaps
 from ..images.frames import Frames
+from ..images.surround import without_surround
 from ..ops.grids.domain import Periodic, one_flag
 from ..priors.fbm import FractionalBrownian
 from ..priors.stationary import StationaryPrior
@@ -179,9 +180,9 @@ class MAPFlow(Layer):
             # The fit undoes the weights' overall scale, so training must gain nothing from it.
             mean = sample_mean(weights)
             weights = weights / torch.where(mean > 0, mean, 1)
-        frames = Frames(
-            frame0, frame1, reference=self.reference, periodic=bool(self.periodic), weights=weights
-        )
+        pair, shown = without_surround(frame0, frame1, None)
+        layout: dict[str, Any] = {"reference": self.reference, "periodic": bool(self.periodic)}
+        frames = Frames(*pair, **layout, mask=shown, weights=weights)
         optimum = solve(frames, parts)
         flow = differentiable_flow(parts, optimum) if torch.is_grad_enabled() else optimum.mean
         return optimum.grid.to_pixels(flow).contiguous()

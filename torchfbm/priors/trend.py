@@ -9,25 +9,11 @@ from itertools import permutations, product
 import torch
 from torch import Tensor
 
-from ..core.cache import cached
-from ..core.shapes import Size
 from ..core.strips import is_large
 from ..ops.grids.flow_grid import FlowGrid
-from ..ops.grids.torus import Torus, broadcast
 from ..solvers.cg import Operator
 
 RIDGE = 3e-3  # the little precision that the trends keep, for frames with no texture
-
-
-@cached
-def _teeth(torus: Torus, size: Size, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
-    """Along x, y and z: the coordinate within the frame, which returns smoothly past it."""
-    teeth = []
-    for n, period, cells in zip(size, torus.period, torus.shape, strict=True):
-        x = (torch.arange(cells, dtype=dtype, device=device) + 0.5) * (period / cells)
-        t = ((x - n) / (period - n)).clamp(0, 1)
-        teeth.append((x - n / 2 - period * t**3 * (10 - 15 * t + 6 * t * t)) / max(size))
-    return broadcast(teeth)[::-1]
 
 
 def _trends(grid: FlowGrid, like: Tensor) -> Tensor:
@@ -35,7 +21,7 @@ def _trends(grid: FlowGrid, like: Tensor) -> Tensor:
 
     The components that form a flow along the grid's axes are divergence-free.
     """
-    teeth, components = _teeth(grid.torus, grid.size, like.dtype, like.device), like.shape[1]
+    teeth, components = grid.coordinates(like), like.shape[1]
     ndim = len(teeth) if components >= len(teeth) else 0  # of that flow
     slopes = [*permutations(range(ndim), 2), *product(range(ndim, components), range(len(teeth)))]
     trends = like.new_zeros(len(slopes) + max(ndim - 1, 0), components, *grid.torus.shape)

@@ -14,6 +14,7 @@ from .view import View
 PRIOR = ("hurst", "weight", "divergent_share")
 PRIOR_PAIRS = 5
 FEWEST_FOR_BACKGROUND = 3
+DARK = 1.2  # tracers are dark if pixels fall this many times further below their mean than they rise
 
 
 def check_enough_for_background(count: int) -> None:
@@ -34,19 +35,27 @@ def _readable(view: View, frames: list[Frame]) -> Iterator[np.ndarray]:
 
 def _reduce(view: View, frames: list[Frame], kind: str) -> np.ndarray:
     """NaN where too few frames have a value, which masks those pixels."""
-    total = np.full(view.shape, np.inf if kind == "min" else 0.0)
+    total, darkest, brightest = (np.full(view.shape, start) for start in (0.0, np.inf, -np.inf))
     count = np.zeros(view.shape, np.int32)
     for image in _readable(view, frames):
         seen = np.isfinite(image)
-        (np.minimum if kind == "min" else np.add)(total, image, out=total, where=seen)
+        for gather, out in ((np.add, total), (np.minimum, darkest), (np.maximum, brightest)):
+            gather(out, image, out=out, where=seen)
         count += seen
     check_enough_for_background(int(count.max()))
-    total[count < FEWEST_FOR_BACKGROUND] = np.nan
-    return total if kind == "min" else total / count.clip(1)
+    known = count >= FEWEST_FOR_BACKGROUND
+    found = mean = total / count.clip(1)
+    if kind == "min":
+        below, above = ((side - mean)[known].sum() for side in (darkest, brightest))
+        found = brightest if -below > DARK * above else darkest
+    return np.where(known, found, np.nan)
 
 
 def find_background(view: View, pairs: list[FramePair], kind: str) -> np.ndarray:
-    """The "min" or "mean" image. Two exposures get one each, as their lasers differ."""
+    """The "min" or "mean" image. Two exposures get one each, as their lasers differ.
+
+    Under dark tracers, "min" is the image with the least of them: each pixel's brightest value.
+    """
     firsts, seconds = [pair.first for pair in pairs], [pair.second for pair in pairs]
     if len(frames := list(dict.fromkeys(firsts + seconds))) < 2 * len(pairs):
         return np.stack([_reduce(view, frames, kind)] * 2)

@@ -29,10 +29,6 @@ RESAMPLED = "as when a film is saved at a higher rate than it was shot at; if so
 MOVING = 0.1  # pixels; a slower flow cannot show how many frames were lost
 
 MATCHED = 0.01  # the least measured share of the unmasked vectors in a pair that matches
-# A flow can be bent until two smooth, unrelated images match. Its median strain is then near 0.8,
-# where that of turbulent pairs is under 0.2.
-TORN = 0.4
-SAMPLED = 100_000  # vectors, about, on which that strain is measured
 
 
 def change(first: np.ndarray, second: np.ndarray) -> float:
@@ -150,20 +146,5 @@ def with_jumps(folder: RunFolder) -> list[Entry]:
 
 def is_mismatch(field: FlowField) -> bool:
     """Whether the pair's frames show different scenes, or one of them shows none."""
-    measured = field.evidence
     fluid = ~field.masked if field.walls is None else ~field.masked & ~field.walls
-    if measured.sum() <= MATCHED * fluid.sum():
-        return True
-    if min(measured.shape) < 2:
-        return False
-    # The median is as well found on a few bands of rows, if there are many.
-    bands = [slice(None)]
-    if measured.size > SAMPLED and len(measured) > 3:
-        bands = [
-            slice(top, top + 3) for top in range(0, len(measured) - 2, 3 * measured.size // SAMPLED)
-        ]
-    flow = np.stack([np.where(measured[rows], field.flow[:, rows], np.nan) for rows in bands], 1)
-    (uy, ux), (vy, vx) = (np.gradient(part, field.grid.step, axis=(1, 2)) for part in flow)
-    strain = np.sqrt(ux**2 + vy**2 + (uy + vx) ** 2 / 2)
-    strain = strain[np.isfinite(strain)]
-    return bool(strain.size and np.median(strain) > TORN)
+    return bool(field.evidence.sum() <= MATCHED * fluid.sum())

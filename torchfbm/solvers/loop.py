@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 from functools import cache, partial
+from itertools import count
 from typing import Protocol
 
 import torch
@@ -93,9 +94,11 @@ def _gauge(
 ) -> Operator:
     """The length that a step counts for. The whole lengths of all steps are kept in `past`."""
     support = cache(lambda: term.support(point, spectrum, grid.cover))
+    taken = count(1)
 
     def length(step: Tensor) -> Tensor:
         past.append(whole := stage.length(grid, step))
+        last = next(taken) == stage.steps > 1
         counted = whole
         if len(past) > 1 and stage.least_to_go < 1:  # the rest of a geometric series
             share = torch.where(2 * whole < past[-2], whole / (past[-2] - whole), 1)
@@ -103,7 +106,9 @@ def _gauge(
         if not stage.measured_suffices or (counted < stage.limit(spectrum)).all():
             return counted
         found = support()
-        measured = grid.mean_length(step, found.measured if found else None)
+        # A jump in the flow may creep for ever. The error bars tell of that, and need no warning.
+        measure = grid.median_length if last else grid.mean_length
+        measured = measure(step, found.measured if found else None)
         return torch.where(measured < whole, counted * (measured / whole), counted)
 
     return length

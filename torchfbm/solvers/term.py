@@ -25,10 +25,14 @@ from .spectrum import FlowSpectrum, Scatter
 
 
 class Support(NamedTuple):
-    """Where a term `measured` the field, and where it has any data at all. Each is (B, 1, ...)."""
+    """Where a term `measured` the field, and where it has any data at all. Each is (B, 1, ...).
+
+    A term that compares frames adds their `agreement`, from which it found those.
+    """
 
     measured: Tensor
     has_data: Tensor
+    agreement: Any = None
 
 
 class Solved(NamedTuple):
@@ -225,8 +229,10 @@ class Sum(Term):
         self, point: Tensor, spectrum: FlowSpectrum, size: Size, pixel: float = 1.0
     ) -> Support | None:
         found = filter(None, (term.support(point, spectrum, size, pixel) for term in self.terms))
-        parts = [reduce(torch.logical_or, masks) for masks in zip(*found, strict=True)]
-        return Support(*parts) if parts else None
+        if not (parts := list(zip(*found, strict=True))):
+            return None
+        measured, has_data = (reduce(torch.logical_or, masks) for masks in parts[:2])
+        return Support(measured, has_data, next(filter(None, parts[2]), None))
 
     def refit(self, solved: Solved) -> Term | None:
         terms = list(filter(None, (term.refit(solved) for term in self.terms)))

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..core.shapes import Size
-from ..images.agreement import frames_support
+from ..images.agreement import Agreement
 from ..images.frames import Frames
 from ..ops.grids.flow_grid import FlowGrid
 from ..solvers.spectrum import FlowSpectrum
@@ -21,4 +21,4 @@ class OnFrames(Term):
     def support(
         self, point: Tensor, spectrum: FlowSpectrum, size: Size, pixel: float = 1.0
     ) -> Support:
-        return frames_support(self.frames, self.grid, point, spectrum.expected_error(), size)
+        return Agreement(self.frames, self.grid, point).support(size)

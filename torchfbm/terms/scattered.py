@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..core.precision import LOG_NEGLIGIBLE
 from ..core.shapes import Size, corner
-from ..images.agreement import SMALL_ERROR, WINDOW
 from ..ops.grids.flow_grid import FlowGrid
 from ..ops.grids.torus import Torus
 from ..ops.interpolation.points import Points, whiten_spread
@@ -20,6 +19,7 @@ from ..solvers.quadratic import MOST_STIFFNESS, Noise, Quadratic, Root
 from ..solvers.spectrum import FlowSpectrum
 from ..solvers.term import Support, Term
 
+SMALL_ERROR, WINDOW = 0.7, 12.0
 TAPS = 4  # cells along each axis, from which the flow at a point is interpolated
 BANDWIDTH = 3.0  # radians per pixel; points answer to motion at any wavenumber that the fit uses
 

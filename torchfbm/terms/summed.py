@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ..core.precision import VANISHING
+from ..core.shapes import Size
+from ..images.agreement import Agreement
 from ..images.frames import Frames
 from ..ops.grids.torus import Torus
 from ..ops.spectral.fourier import squared_magnitude
@@ -19,6 +21,8 @@ from ..ops.spectral.wavenumbers import squared_wavenumber
 from ..solvers.cg import Operator, dot
 from ..solvers.loop import Posterior
 from ..solvers.quadratic import Quadratic, pointwise_excess, probe_axes
+from ..solvers.spectrum import FlowSpectrum
+from ..solvers.term import Support
 from .frozen import Frozen
 
 FEWEST_HALVED = 4  # pairs; the halves of fewer differ too much in their texture to show the noise
@@ -104,12 +108,18 @@ class Summed(Frozen):
         if last is not None:
             model = _model(mean, reached.mean, _secant(model, last.model))
         super().__init__(model, frames, reached.grid)
-        self.whitening = None
+        self.pooled, self.whitening = (mean["moments"], float(sums["pairs"])), None
         differ = sums["split"].norm() > COPIES * sums["gradient"].norm()
         if sums["pairs"] >= FEWEST_HALVED and differ:
             # Brownian motion and turbulence give noise that is not white, and would pass for flow.
             # The difference of the halves shows it.
             self.whitening = _whitening(sums["split"], self.grid.torus, reached.spectrum.cutoff)
+
+    def support(
+        self, point: Tensor, spectrum: FlowSpectrum, size: Size, pixel: float = 1.0
+    ) -> Support:
+        """By the evidence of all pairs, which grows surer with each."""
+        return Agreement(self.frames, self.grid, point, self.pooled).support(size)
 
     def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
         model = super().linearise(point, mean_curvature)

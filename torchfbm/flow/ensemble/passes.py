@@ -10,8 +10,11 @@ from functools import partial
 from torch import Tensor
 
 from ...core.shapes import corner
+from ...images.evidence import SPACING, moments_of
 from ...images.presence import band_powers, presence
 from ...ops.grids.flow_grid import FlowGrid
+from ...ops.interpolation.warp import Aligned
+from ...ops.spectral.filters import block_mean
 from ...solvers.loop import solve_map
 from ...terms.binding import Binding
 from ...terms.frame_difference import FrameDifference
@@ -22,7 +25,6 @@ from ..readout import Extras, as_estimate, read_out
 from ..result import FlowEstimate
 from ..stacks import Setup
 from ..task import Task, solving
-from .agreement import sure_matches
 from .overlay import Overview, sum_overlay, sum_overview
 
 MOST_STEPS = 6  # of Gauss-Newton, each a pass
@@ -39,9 +41,10 @@ def _sum_model(
     frames, preset = overview.without_static(task).frames(), PRESETS[task.preset]
     assert isinstance(preset.data, FrameDifference)
     term = preset.data.bind(Binding(frames, grid, preset.oversampling))
-    powers = band_powers(term.level().align(flow), grid.periodic)
-    term.level().weights = presence(powers, grid.size, grid.periodic)
-    return to_sums(term.linearise(flow), 2 * index < count) | {"powers": powers}
+    aligned = term.level().align(flow)
+    term.level().weights = presence(band_powers(aligned, grid.periodic), grid.size, grid.periodic)
+    moments = moments_of(Aligned(*(block_mean(x, SPACING) for x in aligned)), grid.periodic)
+    return to_sums(term.linearise(flow), 2 * index < count) | {"moments": moments}
 
 
 def _step(task: Task, last: Optimum, data: Summed) -> Optimum:
@@ -80,7 +83,5 @@ def passes(count: int, setup: Setup, uncertainty: bool) -> Generator[Summand, Su
         if optimum.converged:
             break
     with solving(device):
-        matched, failed = sure_matches(sums["powers"], optimum.grid)
-        pooled = Pooled(matched=matched, failed=failed)
-        fields = read_out(task, replace(optimum, pooled=pooled), Extras(uncertainty))
+        fields = read_out(task, replace(optimum, pooled=Pooled()), Extras(uncertainty))
     return as_estimate(fields, single=True)

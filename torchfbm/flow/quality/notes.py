@@ -1,9 +1,11 @@
 """What to tell the user about a flow: what was not measured, and what is in doubt."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...analysis.directionality import sliding_window, whole_field
@@ -14,6 +16,8 @@ from ...solvers.loop import Status
 from ...terms.binding import Binding
 from ...terms.particles import ParticleReport
 from ..pair import Optimum
+from ..uncertainty.constants import DOUBTS
+from ..uncertainty.doubts import Sign
 from ..uncertainty.locking import slopes
 
 TEXTURE_WINDOW = 6.0  # pixels; light that varies more slowly is no part of the stripes
@@ -27,6 +31,7 @@ ROUGH, PARTICLE_WAVENUMBER, SPECKLE = 0.15, 1.0, 0.1  # H, radians per pixel, an
 # Samples earn a note if over this share of their squared gradient is drawn, and its RMS is over the
 # second number, in pixels per pixel.
 EXTRAPOLATED, NO_GRADIENT = 0.5, 1e-3
+SECOND_MOTION, FAR = ("pulled", "dragged", "overshot"), 0.5  # its signs, and pixels worth a word
 NOTEWORTHY = 0.1  # the unmeasured share of a frame that earns a note
 FALLBACK = "the frame difference was used in place of rigid spots"  # which is no fault of the flow
 
@@ -56,6 +61,8 @@ class Findings(NamedTuple):
     speckled: list[bool]  # it follows each particle on its own
     fallback: list[str]  # where and why spots gave way to the frame difference, if they did
     extrapolated: list[float]  # the share of the samples' squared gradient that the flow lacks
+    ambiguous: list[bool]  # the texture repeats
+    contested: list[float]  # the share of the measured pixels with signs of a second motion
 
 
 def _passed_share(optimum: Optimum) -> Tensor:
@@ -84,6 +91,15 @@ def _extrapolated(flow: Tensor, samples: Tensor | None, measured: Tensor) -> Ten
     return torch.where(drawn > NO_GRADIENT**2, drawn / (drawn + power(flow)), 0).flatten()
 
 
+def _contested(signs: dict[str, Sign], measured: Tensor) -> Tensor:
+    doubts = [signs[name].variance(DOUBTS[name]) for name in SECOND_MOTION if name in signs]
+    if not doubts:
+        return measured.new_zeros(len(measured), dtype=torch.float32)
+    doubted = reduce(torch.add, doubts) > FAR**2
+    known = F.interpolate(measured.to(doubts[0].dtype), doubted.shape[2:])
+    return sample_mean(doubted * known).flatten()
+
+
 def assess(
     optimum: Optimum,
     flow: Tensor,
@@ -91,6 +107,7 @@ def assess(
     usable: Tensor | None,
     reports: list[ParticleReport],
     samples: Tensor | None,
+    signs: dict[str, Sign],
 ) -> Findings:
     share, spectrum = sample_mean(measured.to(flow.dtype)), optimum.spectrum
     missed = 1 - (share if usable is None else sample_mean(measured * usable) / sample_mean(usable))
@@ -104,14 +121,20 @@ def assess(
     lists = [x.flatten().tolist() for x in (missed, optimum.converged, drowned, speckled)]
     lists[1] = [Status.CONVERGED if done else optimum.status for done in lists[1]]
     fallbacks = [_fallback(report) for report in reports] or [""] * len(flow)
-    return Findings._make([*lists, fallbacks, _extrapolated(flow, samples, measured).tolist()])
+    ambiguous = optimum.frames.ambiguous
+    more = (
+        _extrapolated(flow, samples, measured),
+        flow.new_zeros(len(flow), dtype=torch.bool) if ambiguous is None else ambiguous,
+        _contested(signs, measured),
+    )
+    return Findings._make([*lists, fallbacks, *(x.tolist() for x in more)])
 
 
 def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> tuple[str, ...]:
     """Notes on a batch."""
     notes, reach = [], " for the fast preset" if preset == "fast" else ""
     for index, found in enumerate(zip(*findings, strict=True)):
-        share, status, drowned, speckled, fallback, extrapolated = found
+        share, status, drowned, speckled, fallback, extrapolated, ambiguous, contested = found
         pair = f"pair {index}: " if len(findings.missed) > 1 else ""
         if share > NOTEWORTHY:
             blank = [f"frame{i}" for i, f in enumerate(frames) if f[index].min() == f[index].max()]
@@ -123,6 +146,17 @@ def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> 
             notes.append(
                 f"{pair}motion could not be measured on {share:.0%} of the frame ({cause}); "
                 "the flow is a guess wherever `measured` is False"
+            )
+        if ambiguous:
+            notes.append(
+                f"{pair}the match is ambiguous: the texture repeats, as a grid or stripes do, so "
+                "other motions fit as well; the smallest was taken, and none along stripes is seen"
+            )
+        if contested > NOTEWORTHY:
+            notes.append(
+                f"{pair}a second motion, such as a static background's, may bias the flow on "
+                f"{contested:.0%} of the frame, as `std` tells; remove a background by way of more "
+                "frames, or mask it"
             )
         if status is not Status.CONVERGED:
             notes.append(

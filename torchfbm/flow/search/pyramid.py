@@ -1,7 +1,7 @@
 """The search: a first flow that is within a gradient's reach of the true one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -114,6 +114,14 @@ class CoarseToFine:
         )
         found = solve_map(term, prior, flow, level.grid, [stage])
         return found.mean, found.spectrum.cutoff
+
+    def refine(self, frames: Frames, flow: Tensor, widest: float) -> Tensor:
+        """What Gauss-Newton steps alone make of a flow on the last level, from cells up to `widest`."""
+        careful, torus = replace(self, prior=CoarseToFine.prior), frames.coarse(2).grid.torus
+        for spacing in (n for n in self._spacings(frames.size) if n <= max(widest, 2)):
+            flow = resample_locally(flow, torus, torus := frames.coarse(spacing).grid.torus)
+            flow = careful.descend(frames, spacing, flow, LONE_STEPS)[0]
+        return flow
 
     def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:
         spacings = self._spacings(frames.size)

@@ -5,14 +5,16 @@ The windows depend on the number of pairs alone, so any block can be solved apar
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from ...images.frames import Frames
 from ..footprint import HELD
-from ..pair import Optimum, Pooled, bind
+from ..pair import Optimum, Pooled, bind, solve
 from ..readout import Extras, as_estimate, read_out
 from ..result import FlowEstimate
 from ..task import Task, solving
@@ -24,6 +26,7 @@ from .ties import Window, tied_groups
 # pairs gain least. Longer ones gain a few percent, and take memory in proportion.
 BLOCK, MARGIN = 10, 1
 FEWEST_FRAMES = 3
+BACKGROUND_PAIRS = 7  # round a pair; more cost memory, and mix in the flows of other times
 
 
 class Step(NamedTuple):
@@ -49,8 +52,9 @@ def window_bytes(count: int) -> int:
     return HELD * (min(count, BLOCK + 2 * MARGIN) - 1)
 
 
-def _alone(task: Task) -> Optimum:
-    optimum = task.solve()
+def _alone(task: Task, neighbours: Callable[[], Sequence[Tensor]]) -> Optimum:
+    optimum = solve(task.frames(neighbours), task.parts)
+    optimum.frames.neighbours = tuple  # or the result would keep the whole window alive
     return replace(optimum, term=bind(optimum.frames, task.parts, optimum.grid, stored=False))
 
 
@@ -74,7 +78,26 @@ class Sliding:
         self.load, self.count = load, count
         self.uncertainty, self.acceleration = uncertainty, acceleration
         self.held: dict[int, tuple[Step, Optimum]] = {}
-        self.reached = 0  # no pair before this one is loaded again
+        self.reached = 0  # no pair before this one is solved again
+        self.details: dict[int, Tensor] = {}
+        self.broken: set[int] = set()
+
+    def _load(self, index: int) -> Step | None:
+        """A pair that breaks the series is asked for only once."""
+        step = None if index in self.broken else self.load(index)
+        if step is None:
+            self.broken.add(index)
+        return step
+
+    def _details(self, index: int) -> list[Tensor]:
+        """Those of the pairs round one, for its static background. Few solves ask for them."""
+        first = max(min(index - BACKGROUND_PAIRS // 2, self.count - BACKGROUND_PAIRS), 0)
+        near = range(first, min(first + BACKGROUND_PAIRS, self.count))
+        self.details = {k: detail for k, detail in self.details.items() if k in near}
+        for k in near:
+            if k not in self.details and (step := self._load(k)):
+                self.details[k] = step.task.frames().detail
+        return [self.details[k] for k in near if k in self.details]
 
     def advance(self, block: range) -> Iterator[None]:
         """Solve the window round a later `block` pair by pair, and yield after each new one."""
@@ -82,9 +105,9 @@ class Sliding:
         self.held = {index: pair for index, pair in self.held.items() if index in window}
         for index in range(max(window.start, self.reached), window.stop):
             self.reached = index + 1
-            if step := self.load(index):
+            if step := self._load(index):
                 with solving(step.task.frame0.device):
-                    self.held[index] = step, _alone(step.task)
+                    self.held[index] = step, _alone(step.task, partial(self._details, index))
                 yield
 
     def _add_acceleration(self, found: dict[int, dict[str, Any]], like: Frames) -> None:

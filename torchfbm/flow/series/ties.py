@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...core.precision import LOG_NEGLIGIBLE, VANISHING
 from ...core.shapes import corner, sample_mean, squared_length
-from ...images.agreement import frames_support
+from ...images.agreement import Agreement
 from ...ops.grids.borders import pad_to, taper
 from ...ops.grids.flow_grid import FlowGrid
 from ...ops.interpolation.resample import resample
@@ -56,7 +56,7 @@ class Window(NamedTuple):
         grid = max((each.grid for each in optima), key=lambda grid: grid.torus.shape)
         flows = torch.cat([resample(each.mean, each.grid.torus, grid.torus) for each in optima])
         seen = [
-            frames_support(o.frames, grid, flow[None], o.spectrum.expected_error(), grid.cover)[0]
+            Agreement(o.frames, grid, flow[None]).support(grid.cover).measured
             for o, flow in zip(optima, flows, strict=True)
         ]
         cells = flows / flows.new_tensor(grid.torus.spacing[::-1]).view(2, 1, 1)

@@ -6,6 +6,7 @@ the score hardly depends on it.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,3 +43,21 @@ class Constants:
 
 
 FITTED = Constants()
+
+
+class Doubt(NamedTuple):
+    threshold: float  # of a sign's strength
+    variance: float  # that it adds from twice that strength on, in pixels² or times its own scale
+
+
+# `doubts` explains each sign, and `python -m benchmarks.doubts` fits these again.
+DOUBTS = {
+    "between": Doubt(0.0003, 10.0),
+    "torn": Doubt(0.008, 30.0),
+    "lost": Doubt(0.42, 30.0),
+    "pulled": Doubt(1.6, 3.0),
+    "dragged": Doubt(0.12, 3.0),
+    "fine_stripes": Doubt(0.45, 30.0),
+    "stripes": Doubt(0.5, 30.0),
+    "overshot": Doubt(0.19, 1.0),
+}

@@ -4,15 +4,19 @@
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
+from ...core.shapes import size_of
+from ...images.evidence import BLOCK, SPACING
+from ...ops.spectral.filters import enlarge
 from ...ops.spectral.helmholtz import leray_project
 from ...terms.spots.term import particle_reports
 from ..pair import Optimum
-from .constants import FITTED, Constants
+from .constants import DOUBTS, FITTED, Constants
+from .doubts import Sign
 from .locking import LEAST_BIAS, peak_locking
 from .model_error import between_spots, curl, gap_error, hidden_detail, vorticity_error
 from .posterior import deviations, flow_variance, variance_of_draws, vorticity_variance
@@ -23,11 +27,20 @@ LOCKING_LEFT = 0.3  # of its variance, once it has been removed from a pooled fl
 
 
 class ErrorBars:
-    """Those of the `flow` on the pixels, which is that of `optimum` where it was `measured`."""
+    """Those of the `flow` on the pixels, which is that of `optimum` where it was `measured`.
+
+    `signs` are those of its doubts.
+    """
 
     def __init__(
-        self, optimum: Optimum, flow: Tensor, measured: Tensor, generator: torch.Generator
+        self,
+        optimum: Optimum,
+        flow: Tensor,
+        measured: Tensor,
+        generator: torch.Generator,
+        signs: dict[str, Sign] | None = None,
     ) -> None:
+        self.signs = signs or {}
         self.optimum, self.flow, self.measured, self.generator = optimum, flow, measured, generator
         self.periodic, self.reports = optimum.grid.periodic, particle_reports(optimum.term)
 
@@ -40,6 +53,12 @@ class ErrorBars:
         locking = peak_locking(self.flow, self.measured, self.periodic)
         pooled = self.optimum.pooled is not None
         return (LOCKING_LEFT * locking).clamp_min(LEAST_BIAS**2) if pooled else locking
+
+    @cached_property
+    def _doubt(self) -> Tensor | None:
+        """The variance that the signs add, on the evidence's blocks, if there is any."""
+        parts = [sign.variance(DOUBTS[name]) for name, sign in self.signs.items()]
+        return total if parts and (total := reduce(torch.add, parts)).any() else None
 
     def _inflated(self, variance: Tensor, even: float, hidden: float) -> Tensor:
         """The posterior's `variance`, for the noise at each place and a prior that is a guess."""
@@ -75,6 +94,8 @@ class ErrorBars:
                 own, torch.stack([each.weight for each in self.reports])[:, None] ** 2
             )
         variance += model_error
+        if self._doubt is not None:
+            variance += enlarge(self._doubt, SPACING * BLOCK, size_of(flow))
         return variance.add_(gap_error(flow, measured, self.periodic, constants)).sqrt_()
 
     def vorticity_std(self, constants: Constants = FITTED) -> Tensor:

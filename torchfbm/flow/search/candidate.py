@@ -1,0 +1,82 @@
+"""A flow with the evidence for it, so that it can be weighed against its rivals."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...core.shapes import corner, size_of, squared_length
+from ...images.evidence import BLOCK, SPACING, Calibration, Evidence, moments_of
+from ...images.frames import Frames, Level
+from ...images.regions import AREA, decisive
+from ...ops.spectral.filters import binomial_blur, block_mean, dilate, enlarge
+
+APART = 1.5  # pixels; two displacements that differ by less lead to the same match
+MARGIN = 2  # blocks round a decisive region that follow it, unless they speak against it
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A flow of the `frames`: its `vectors` on the evidence's blocks.
+
+    It differs by the `change` from the `solved` one, which lies on the grid of the search's level.
+    """
+
+    frames: Frames
+    solved: Tensor
+    vectors: Tensor
+    evidence: Evidence
+    change: Tensor | None = None
+
+    @classmethod
+    def of(cls, frames: Frames, flow: Tensor, calibration: Calibration | None = None) -> Self:
+        level = frames.coarse(SPACING)
+        aligned = level.align(flow)
+        moments, vectors = moments_of(aligned, frames.periodic), flow[corner(level.grid.cover)]
+        if size_of(vectors) != size_of(moments):  # the cells of a periodic frame need not divide
+            vectors = block_mean(aligned.flow, BLOCK)
+        return cls(frames, flow, vectors, Evidence(moments, frames.periodic, vectors, calibration))
+
+    @property
+    def level(self) -> Level:
+        return self.frames.coarse(SPACING)
+
+    @property
+    def flow(self) -> Tensor:
+        """On the grid of the search's level."""
+        if self.change is None:
+            return self.solved
+        grid = self.level.grid
+        return self.solved + grid.continued(F.interpolate(self.change, grid.cover, mode="bilinear"))
+
+    def moved_to(self, vectors: Tensor) -> Self:
+        """With other vectors, and still the evidence for the old ones."""
+        change = vectors - self.vectors + (0 if self.change is None else self.change)
+        return replace(self, vectors=vectors, change=change)
+
+    def rival(self, vectors: Tensor) -> Self:
+        level, periodic = self.level, self.frames.periodic
+        moments = moments_of(level.pair.align(enlarge(vectors, BLOCK, level.cover)), periodic)
+        evidence = Evidence(moments, periodic, calibration=self.evidence.calibration)
+        return replace(self.moved_to(vectors), evidence=evidence)
+
+    def apart(self, vectors: Tensor | float) -> Tensor:
+        return squared_length(self.vectors - vectors, 1) > APART**2
+
+    def fused(self, vectors: Tensor, margin: float, guessed: bool = False) -> Self:
+        """This flow, with other `vectors` wherever the log-odds for those are a `margin` higher.
+
+        Vectors that were `guessed` among many must beat chance by as much.
+        """
+        if not (apart := self.apart(vectors)).any():
+            return self
+        own, periodic, apart = self.evidence.odds, self.frames.periodic, dilate(apart, 1)
+        odds = self.rival(vectors).evidence.odds
+        gain = (odds - own) * apart
+        beyond_chance = (odds - own.clamp_min(0)) * apart if guessed else gain
+        better = decisive(beyond_chance, periodic, margin / self.evidence.crowding)
+        if not better.any():
+            return self
+        better |= dilate(better, MARGIN) & (binomial_blur(gain, periodic) > -0.5 / AREA)
+        return self.rival(vectors.where(better, self.vectors))

@@ -1,0 +1,103 @@
+"""The repair of a search's flow: each rival replaces it where the evidence for that is better."""
+
+import torch
+from torch import Tensor
+
+from ...core.shapes import sample_mean, squared_length
+from ...images.correlation import period_of, repetition
+from ...images.evidence import SPACING, TRUSTED
+from ...images.frames import Frames
+from ...images.regions import AREA, wide_mean
+from ...ops.spectral.filters import dilate
+from .candidate import MARGIN, Candidate
+from .pyramid import LEAST_OVERLAP, CoarseToFine
+from .rivals import affine_rival, with_local_rivals
+
+REPEATS = 0.4  # the height of a second peak of correlation, over the first, in grids and stripes
+CELLS_A_PERIOD = 3.5  # at least, on the levels that match a texture which repeats
+TIE = 0.9  # of a flow's evidence; a rival with as much wins if it is smaller or simpler
+ROUNDS = 4  # at most; the later ones serve frames that were mostly wrong
+LARGE = 0.005  # of the blocks; a round that changes fewer is the last
+STEPS = 2  # of Gauss-Newton after each, which blend the repaired flow with the rest
+
+
+def share_of(blocks: Tensor) -> Tensor:
+    return sample_mean(blocks.float())
+
+
+def repeats(frames: Frames) -> Tensor:
+    """For each sample, whether its texture repeats, (B, 1, 1, 1)."""
+    first = frames.coarse(SPACING).pair.unmoved()[0]
+    return (repetition(first) > REPEATS).view(-1, 1, 1, 1)
+
+
+def smallest(search: CoarseToFine, found: Candidate, initial: Tensor | None) -> Candidate:
+    """On a grid, many flows match alike. This is the one nearest to rest, or to `initial`.
+
+    The frames note the samples for which it was taken as `ambiguous`.
+    """
+    frames, periodic = found.frames, found.frames.periodic
+    if not (wanted := repeats(frames)).any():
+        return found
+    flow, first = found.flow.clone(), found.level.pair.unmoved()[0]
+    start = frames.start(initial, found.level.grid)
+    for sample in wanted.flatten().nonzero()[:, 0].tolist():
+        widest = SPACING * period_of(first[sample, None]) / CELLS_A_PERIOD
+        flow[sample] = search.refine(frames, start, widest)[sample]
+    rival = Candidate.of(frames, flow)
+    wanted &= rival.evidence.overall > TIE * found.evidence.overall
+    aligned = rival.level.align(flow)
+    alike = repetition(aligned[0] * aligned.valid, aligned[1]).view_as(wanted) > REPEATS
+    frames.ambiguous = (wanted & alike).flatten()
+    return rival if wanted.all() else Candidate.of(frames, flow.where(wanted, found.flow))
+
+
+def is_lost(found: Candidate) -> Tensor:
+    """Whether a sample's flow leaves much of the texture unmatched, or has left the frame."""
+    evidence = found.evidence
+    textured = share_of(evidence.expected > 3 / AREA)
+    lost = share_of(evidence.trusted()) < TRUSTED * textured
+    return lost | (sample_mean(evidence.valid) < LEAST_OVERLAP)
+
+
+def turned(search: CoarseToFine, found: Candidate, wanted: Tensor) -> Candidate:
+    """Blocks cannot match a frame that has turned far. One affine flow for all of it can."""
+    if found.frames.periodic or not wanted.any():
+        return found
+    rival = found.rival(affine_rival(found, wanted))
+    new, old = (
+        sample_mean(wide_mean(each.evidence.odds, False).clamp_min(0)) for each in (rival, found)
+    )
+    wanted = wanted & (new > TIE * old) & (new > 3 / AREA**2)
+    wanted &= share_of(found.apart(rival.vectors)) > LARGE
+    if not wanted.any():
+        return found
+    flow = search.descend(found.frames, SPACING, found.level.grid.continued(rival.vectors), STEPS)[0]
+    return Candidate.of(found.frames, flow.where(wanted, found.flow))
+
+
+def blended(search: CoarseToFine, frames: Frames, flow: Tensor) -> Tensor:
+    return search.descend(frames, SPACING, flow, STEPS, repaired=True)[0]
+
+
+def repaired(search: CoarseToFine, found: Candidate, tolerated: float = 0.0) -> Candidate:
+    """Rounds of local rivals, in the samples where more than the `tolerated` share fails."""
+    frames, wanted = found.frames, torch.ones_like(found.evidence.overall, dtype=torch.bool)
+    for _ in range(ROUNDS):
+        failed = found.evidence.failed()
+        wanted &= share_of(failed) > tolerated
+        if not wanted.any():
+            break
+        fused = with_local_rivals(found, failed & wanted)
+        changed = found.apart(fused.vectors)
+        wanted &= share_of(changed) > tolerated
+        if not wanted.any():
+            break
+        new = Candidate.of(frames, blended(search, frames, fused.flow), found.evidence.calibration)
+        gain = (new.evidence.shared - found.evidence.shared) * dilate(changed, MARGIN)
+        wanted &= sample_mean(gain) > 0
+        if wanted.any():
+            found = Candidate.of(frames, new.flow.where(wanted, found.flow))
+        if not (wanted := wanted & (share_of(changed) > LARGE)).any():
+            break
+    return found

@@ -1,0 +1,88 @@
+"""Rivals of a flow: other motions, on the evidence's blocks, that might explain where it fails."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...core.shapes import size_of
+from ...images.blocks import WINDOW
+from ...images.correlation import CROP, best_affine, evened, odd_peaks
+from ...images.evidence import BLOCK, SPACING
+from ...images.patches import PITCH
+from ...ops.grids.torus import pixel_grid
+from ...ops.spectral.filters import binomial_blur, block_mean, dilate, enlarge, fill_gaps
+from .candidate import MARGIN, Candidate
+from .propagation import Propagation
+from .pyramid import FINE_SPACING
+
+MOST_WINDOWS = 256  # of a frame, in one round; those that fail most go first
+# The log-odds by which a rival must win. The best of a window's thousand shifts must give more
+# than chance does. A grown one has already passed on its patches.
+SHIFT_MARGIN, GROWTH_MARGIN = 2.2, 0.5
+
+
+def affine_rival(found: Candidate, wanted: Tensor) -> Tensor:
+    """For each sample that is `wanted`: one turn or strain of the whole frame."""
+    frames, vectors, spacing = found.frames, found.vectors.clone(), SPACING
+    while spacing < FINE_SPACING and spacing * CROP < min(frames.size):
+        spacing *= 2
+    places = (pixel_grid(size_of(vectors), vectors.dtype, vectors.device) + 0.5) * SPACING * BLOCK
+    x, y = places - vectors.new_tensor(frames.size[::-1]).view(2, 1, 1) / 2
+    for sample in wanted.flatten().nonzero()[:, 0].tolist():
+        shift, along_x, along_y = best_affine(frames.coarse(spacing), sample).T[..., None, None]
+        vectors[sample] = shift + along_x * x + along_y * y
+    return vectors
+
+
+def _windows(frames: Tensor, tiles: tuple[int, ...]) -> Tensor:
+    """Round each tile of half their width: (2, B, rows, columns, C, side, side)."""
+    side, step = WINDOW[2], WINDOW[2] // 2
+    ends = [n * step + step // 2 - cells for n, cells in zip(tiles, size_of(frames), strict=True)]
+    padded = F.pad(frames, [step // 2, ends[1], step // 2, ends[0]]).unflatten(0, (2, -1))
+    return padded.unfold(3, side, step).unfold(4, side, step).movedim(2, 4)
+
+
+def shifted_rival(found: Candidate, failed: Tensor) -> Tensor:
+    """The trusted flow, carried across the `failed` blocks, and shifted to where they correlate."""
+    level, vectors, trusted = found.level, found.vectors, found.evidence.trusted()
+    base = fill_gaps(vectors, trusted.to(vectors.dtype))
+    base = base.where(trusted.any((1, 2, 3), keepdim=True), vectors)
+    first, second, valid, _ = level.pair.align(enlarge(base, BLOCK, level.cover))
+    weights = binomial_blur(dilate(failed, 1).to(valid.dtype), False)
+    weights = valid * enlarge(weights, BLOCK, level.cover)
+    tile = WINDOW[2] // 2 // BLOCK
+    counts = block_mean(failed.to(valid.dtype), tile)[:, 0]
+    least = counts.flatten(1).topk(min(MOST_WINDOWS, counts[0].numel())).values[:, -1, None, None]
+    chosen = ((counts > 0) & (counts >= least)).nonzero().unbind(1)
+    both = evened(torch.cat([first, second])) * weights.repeat(2, 1, 1, 1)
+    shifts = counts.new_zeros(*counts.shape, 2)
+    shifts[chosen] = odd_peaks(_windows(both, counts.shape[1:])[:, *chosen].flatten(0, 1))
+    shifts = F.interpolate(shifts.movedim(-1, 1) * level.spacing, scale_factor=tile)
+    shifts = shifts[..., : vectors.shape[2], : vectors.shape[3]]
+    return (base + shifts).where(shifts.any(1, keepdim=True), vectors)
+
+
+def grown_rival(found: Candidate, failed: Tensor) -> Tensor:
+    """The flow, with the matches that spread from its trusted blocks into the `failed` ones."""
+    factor, evidence, dtype = PITCH // BLOCK, found.evidence, found.vectors.dtype
+    trust = evidence.trusted() * evidence.share().clamp(0.5, 1)
+    vectors, trust = block_mean(found.vectors, factor), -F.max_pool2d(-trust, factor, ceil_mode=True)
+    wanted = dilate(block_mean(failed.to(dtype), factor) > 0, MARGIN)
+    grown, matched, moved = vectors.clone(), trust > 0, torch.zeros_like(wanted)
+    for sample in wanted.any((1, 2, 3)).nonzero()[:, 0].tolist():
+        propagation = Propagation(found.level, sample, vectors, trust, wanted)
+        propagation.run()
+        grown[sample] = propagation.motion[:, :, 0].T.reshape(grown.shape[1:])
+        matched[sample] = propagation.correlation.view(propagation.shape) > 0
+        moved[sample] = propagation.moved().view(propagation.shape)
+    replaced = (dilate(moved, MARGIN) | wanted) & (trust == 0)
+    fields = fill_gaps(grown, matched.to(dtype)), replaced.to(dtype)
+    return found.vectors.lerp(*(enlarge(x, factor, size_of(found.vectors)) for x in fields))
+
+
+def with_local_rivals(found: Candidate, failed: Tensor) -> Candidate:
+    """`found`, with the shifts and then the grown matches that explain `failed` blocks better."""
+    shifted = found.fused(shifted_rival(found, failed), SHIFT_MARGIN, guessed=True)
+    if shifted is not found:
+        failed = failed & shifted.evidence.failed() | found.apart(shifted.vectors)
+    return shifted.fused(grown_rival(shifted, failed), GROWTH_MARGIN)

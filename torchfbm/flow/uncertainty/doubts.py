@@ -1,0 +1,87 @@
+"""Doubts: signs in the aligned frames that a vector may be wrong by pixels, though they match.
+
+The posterior knows only the motions near the flow. Each sign here stands for a rival that is not
+near it, and that the frames cannot rule out. Below its threshold a sign adds nothing, so ordinary
+pairs keep their error bars. From twice that, it adds the variance of such a rival.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...core.precision import TINY
+from ...core.shapes import squared_length
+from ...images.agreement import Agreement
+from ...images.evidence import BLOCK, SPACING, TRUSTED, bends
+from ...images.regions import AREA, WIDE, strongest_line, wide_mean
+from ...images.residual import bands_of, pull_of
+from ...ops.spectral.filters import binomial_blur, block_mean, local_mean
+from .constants import Doubt
+
+ASIDE = 0.3  # of a bend's square, which counts for both components: a jump may hide one in either
+LEAST_MISFIT = 0.8  # pixels²; a second motion that leaves less moves no vector by a pixel
+
+
+class Sign(NamedTuple):
+    """On the evidence's blocks: its `strength`, and the `scale` of its rival's variance."""
+
+    strength: Tensor
+    scale: Tensor | float = 1.0
+
+    def variance(self, doubt: Doubt) -> Tensor:
+        ramp = (self.strength / doubt.threshold - 1).clamp(0, 1)
+        return doubt.variance * self.scale * ramp.square()
+
+
+def second_motion(agreement: Agreement) -> dict[str, Sign]:
+    """A static background that was not removed drags the flow, by up to its whole length."""
+    fine, middle = bands = bands_of(agreement.aligned, agreement.periodic)
+    misfit, speed2 = fine.misfit(), wide_mean(squared_length(agreement.flow, 1), agreement.periodic)
+    # Two like textures pull neither way. Their difference is then that of a shift along the flow.
+    dragged = fine.one_way() * misfit / (misfit + speed2 + LEAST_MISFIT / 8)
+    signs = {
+        "pulled": Sign(pull_of(bands), (middle.misfit() - LEAST_MISFIT).clamp(0, 1 / ASIDE**2)),
+        "dragged": Sign(dragged, misfit.clamp_max(1)),
+    }
+    bend = wide_mean(squared_length(bends(agreement.flow, agreement.periodic), 1), agreement.periodic)
+    for name, band in zip(("fine_stripes", "stripes"), bands, strict=True):
+        across = band.stripes()
+        coherence = squared_length(across, 1).sqrt()
+        cosine = across[:, :1] / (coherence + TINY)
+        # If the flow bends, an error along the stripes also misplaces the motion across them.
+        along = torch.cat([1 - cosine, 1 + cosine], 1) / 2 + bend.clamp(0, 1 / AREA).sqrt() * WIDE
+        signs[name] = Sign(binomial_blur(coherence, agreement.periodic), along)
+    return signs
+
+
+def jumps(agreement: Agreement) -> dict[str, Sign]:
+    """A jump in the flow may lie anywhere between two particles, or where the frames mismatch."""
+    evidence, periodic = agreement.evidence, agreement.periodic
+    bend = bends(agreement.flow, periodic).square()
+    fields = torch.cat([bend + ASIDE * bend.sum(1, True), evidence.shared, evidence.expected], 1)
+    bend, shared, expected = local_mean(fields, None, WIDE / 2, periodic).split([2, 1, 1], 1)
+    unmatched = (1 - shared / (expected.clamp_min(0) + 1 / AREA)).clamp(0, 1)
+    line = strongest_line(agreement.shortfall(TRUSTED))
+    return {
+        "between": Sign(bend * (1 - evidence.crowding).clamp_min(0) ** 2),
+        "torn": Sign(bend * unmatched),
+        "lost": Sign(binomial_blur(line, periodic)),
+    }
+
+
+def overshoot(agreement: Agreement, bandwidth: Tensor) -> dict[str, Sign]:
+    """Without a lone pair's background, any slow particle seems to move by about its diameter."""
+    frames = agreement.frames
+    if frames.static is None or not frames.slowest:
+        return {}
+    speed2 = wide_mean(squared_length(agreement.flow, 1), agreement.periodic).clamp_min(TINY)
+    share = block_mean(frames.static, SPACING * BLOCK).clamp(0, 1)
+    if share.shape[2:] != speed2.shape[2:]:
+        share = torch.nn.functional.interpolate(share, speed2.shape[2:])
+    return {"overshot": Sign(speed2.rsqrt() / bandwidth.view(-1, 1, 1, 1), share * speed2)}
+
+
+def signs_of(agreement: Agreement, bandwidth: Tensor) -> dict[str, Sign]:
+    """For a plane flow. `bandwidth` is the images', in radians per pixel."""
+    return jumps(agreement) | second_motion(agreement) | overshoot(agreement, bandwidth)
