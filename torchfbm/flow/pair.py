@@ -24,6 +24,7 @@ from .search.pyramid import SHARE_OF_WORK, Report, Start
 FEWEST_CELLS, SMALL_CELL = 8, 2  # a frame with fewer cells a side gets cells of this many pixels
 WIDE_SIDE = 256  # pixels; from here on, cells may be wider than the preset's own
 VOLUME_OVERSAMPLING = 2  # at most, since its cost in memory is cubed
+JET_CUTOFF = 0.8  # radians per pixel; a prior with no lower one keeps a jet that is 12 px wide
 PROGRESS_DECAY = 0.7  # of the work that is left, at each step; it serves progress reports only
 # Of conjugate gradients in a round, before and after the prior's fit. Scattered points load the
 # cells unevenly, and so take more than a frame does.
@@ -136,9 +137,11 @@ def solve(
         start = resample_locally(found.flow, found.grid.torus, grid.torus)
         frames.forget_search()
         term = bind(frames, preset, grid)
-        first = solve_map(
-            term, preset.prior, start, grid, preset.schedule, after_step, found.cutoff
-        )
+        problem = term, preset.prior, start, grid, preset.schedule, after_step, found.cutoff
+        first = solve_map(*problem)
+        if found.undone and (undone := found.undone(first.mean, grid)).any():
+            del first
+            first = solve_map(*problem, least_cutoff=undone * JET_CUTOFF)
         return _refine(Optimum.of(first, frames), preset, report)
 
 

@@ -37,6 +37,7 @@ class Agreement:
         self.aligned = level.align(resample_locally(flow, grid.torus, level.grid.torus))
         self.flow = block_mean(self.aligned.flow, BLOCK)
         moments, pairs = pooled or (moments_of(self.aligned, self.periodic), 1)
+        self.pooled = pooled is not None
         self.evidence = Evidence(moments, self.periodic, self.flow, pairs=pairs)
 
     @cached_property

@@ -30,9 +30,9 @@ TRUSTED = 0.75  # of the usual share, from which a block's match may be handed o
 # Texture counts less if it is fainter than this share of the features nearby, as their halos are.
 FAINT = 0.2
 # A flow can be bent until any two images match in part. The odds of such a share grow with the
-# bend in pixels by this factor, and start from the second number. They are as much higher for a
-# coarser band, and for images whose power rises faster with the wavelength than particles' does.
-OVERFIT, LEAST_OVERFIT, PARTICLES_RISE = 2.0, 0.05, 1.5
+# bend in pixels by this factor, and start from the second number over the root of the blocks' count.
+# They are as much higher for a coarser band, and for images whose power rises faster with the wavelength than particles' does.
+OVERFIT, LEAST_OVERFIT, PARTICLES_RISE = 2.0, 3.0, 1.5
 DECISIVE = 1.8  # the log-odds against a line of blocks at which it fails; one particle gives less
 
 
@@ -126,7 +126,7 @@ class Evidence:
         weight = signal.mul_(scale) * (self.valid / octaves)
         shared, expected = (common * scale).mul_(weight), weight.mul_(signal)
         overfit = self._overfit(flow, power) / pairs
-        shared -= (expected - shared).clamp_min_(0).mul_(overfit * octaves).clamp_max_(expected)
+        shared -= (expected - shared).clamp_min_(0).mul_(overfit * octaves).clamp_max_(4 * expected)
         weights = calibration.weights if calibration else self._weights(shared, expected)
         self.shared, self.expected = (x.mul_(weights).sum(1, True) for x in (shared, expected))
         self.overall = _ratio(self.shared, self.expected)
@@ -147,10 +147,11 @@ class Evidence:
     def _overfit(self, flow: Tensor | None, power: Tensor) -> Tensor:
         """The odds of the share that the finest band of unrelated frames would have."""
         smooth = (_ratio(power[:, 1:2], power[:, :1]) / PARTICLES_RISE).clamp_min(1)
+        least = LEAST_OVERFIT * power[0, 0].numel() ** -0.5
         if flow is None:
-            return LEAST_OVERFIT * smooth
+            return least * smooth
         bend = wide_mean(squared_length(bends(flow, self.periodic), 1).sqrt(), self.periodic, 4)
-        return (OVERFIT * bend + LEAST_OVERFIT) * smooth
+        return (OVERFIT * bend + least) * smooth
 
     def _weights(self, shared: Tensor, expected: Tensor) -> Tensor:
         weights = _each_band(shared, expected).clamp(FAINT, 1).square()
@@ -160,6 +161,10 @@ class Evidence:
     def seen(self) -> Tensor:
         """The blocks that lie in both frames, with their neighbours."""
         return self.valid > 0.9
+
+    @property
+    def correlation(self) -> Tensor:
+        return 1 - self.mismatch / (self.power + TINY)
 
     @cached_property
     def odds(self) -> Tensor:

@@ -39,4 +39,7 @@ class Prior(Part):
         """The spectra of signal and noise that the data's `model` shows."""
         assert model.response is not None
         assert model.bandwidth is not None
-        return fit_flow_spectrum(model.observed or model, grid, model.response, model.bandwidth)
+        seen = model.observed or model
+        return fit_flow_spectrum(
+            seen, grid, model.response, model.bandwidth, least_cutoff=model.least_cutoff
+        )

@@ -168,12 +168,14 @@ def fit_flow_spectrum(
     bandwidth: Tensor,
     least_hurst: Tensor | None = None,
     scattered: bool = True,
+    least_cutoff: Tensor | None = None,
 ) -> FlowSpectrum:
     """Fit the flow that a data term's `model` alone leads to: the true one plus noise.
 
     Smooth images carry neither signal nor noise far above their gradient's `bandwidth`, (B, 1).
     Those rings are left out, or the fall of the noise would be taken for signal. `least_hurst`,
-    (B, 1), rules out rougher spectra. Unless it may be `scattered`, the noise is white.
+    (B, 1), rules out rougher spectra, and `least_cutoff` smoother flows. Unless it may be
+    `scattered`, the noise is white.
     """
     size, torus = grid
     observation = torch.addcdiv(model.point, model.gradient, response, value=-1)
@@ -198,6 +200,9 @@ def fit_flow_spectrum(
     score = torch.add(belief - doubt * (shares > 0), cost, alpha=-independent / 2)
     if least_hurst is not None:
         score = score.masked_fill(table.candidates[:, 0] < least_hurst[..., None], -math.inf)
+    if least_cutoff is not None:
+        lower = table.candidates[:, 1] < least_cutoff.view(-1, 1, 1).log()
+        score = score.masked_fill(lower, -math.inf)
     # The floor keeps the weights of hopeless candidates from turning subnormal, which is slow.
     posterior = (score - score.amax((1, 2), keepdim=True)).clamp_min_(LOG_NEGLIGIBLE).exp_()
     posterior /= posterior.sum((1, 2), keepdim=True)

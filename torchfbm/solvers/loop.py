@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cache, partial
 from itertools import count
@@ -123,11 +123,13 @@ def solve_map(
     schedule: Schedule,
     after_step: Callable[[], None] = lambda: None,
     cutoff: Tensor | None = None,
+    least_cutoff: Tensor | None = None,
 ) -> Posterior:
     """Minimise the bound `term` plus the `prior`, over fields on `grid` that are like `start`.
 
     A posterior as `start` lets a solve go on where it stopped, also with another term. A stage of
     no steps only fits. `cutoff` is that of the prior under which `start` was found, if it is known.
+    No fit puts it below `least_cutoff`.
     """
     lengths: list[Tensor] = []
 
@@ -141,7 +143,9 @@ def solve_map(
             return kept.scatter if kept else fit_scatter(model, grid, cutoff)
 
         def spectrum_of(model: Quadratic) -> FlowSpectrum:
-            return kept.spectrum if kept else prior.spectrum_of(model, grid)
+            if kept:
+                return kept.spectrum
+            return prior.spectrum_of(replace(model, least_cutoff=least_cutoff), grid)
 
         model, spectrum, scale, stiffness, scatter = observe(term, point, spectrum_of, scatter_of)
         unfitted = prior.provisional if stage.provisional else prior

@@ -46,6 +46,7 @@ class Quadratic:
             would make its typical residual.
         root: its `Root` on given cells, if the curvature is not a matrix in each cell.
         scatter: on an `observed` model, what was fitted of it.
+        least_cutoff: the wavenumber up to which `point` is known to hold motion and not noise.
     """
 
     point: Tensor
@@ -59,6 +60,7 @@ class Quadratic:
     misfit: Tensor | None = None
     root: Callable[[Torus], Root] | None = None
     scatter: Scatter | None = None
+    least_cutoff: Tensor | None = None
 
     def curvature(self, step: Tensor) -> Tensor:
         return self.excess(step).addcmul_(self.mean_curvature, step)

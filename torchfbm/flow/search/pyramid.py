@@ -36,13 +36,15 @@ Report = Callable[[float], None]
 class Start(NamedTuple):
     """A first flow, and the frames to go on with, from which a search may remove what misleads.
 
-    `cutoff` is the wavenumber at which the flow met the noise on the search's last level.
+    `cutoff` is the wavenumber at which the flow met the noise on the search's last level. If the
+    search repaired the flow, `undone` tells for each sample whether a later one has lost that.
     """
 
     flow: Tensor
     grid: FlowGrid
     frames: Frames
     cutoff: Tensor | None = None
+    undone: Callable[[Tensor, FlowGrid], Tensor] | None = None
 
 
 class Search(Protocol):

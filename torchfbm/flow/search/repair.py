@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
-from ...core.shapes import sample_mean, squared_length
+from ...core.shapes import sample_mean
 from ...images.correlation import period_of, repetition
-from ...images.evidence import SPACING, TRUSTED
+from ...images.evidence import DECISIVE, SPACING, TRUSTED
 from ...images.frames import Frames
-from ...images.regions import AREA, wide_mean
+from ...images.regions import AREA, decisive, wide_mean
+from ...ops.grids.flow_grid import FlowGrid
+from ...ops.interpolation.resample import resample_locally
 from ...ops.spectral.filters import dilate
 from .candidate import MARGIN, Candidate
 from .pyramid import LEAST_OVERLAP, CoarseToFine
@@ -80,6 +82,26 @@ def blended(search: CoarseToFine, frames: Frames, flow: Tensor) -> Tensor:
     return search.descend(frames, SPACING, flow, STEPS, repaired=True)[0]
 
 
+def _gain(new: Candidate, old: Candidate) -> Tensor:
+    """In matched texture. Neither flow's bends count against it, since a jump may be real."""
+    texture = new.evidence.expected.minimum(old.evidence.expected)
+    return texture * (new.evidence.correlation - old.evidence.correlation)
+
+
+def _has_lost(later: Candidate, found: Candidate) -> Tensor:
+    lost = _gain(found, later) * found.apart(later.vectors)
+    return sample_mean(lost * decisive(lost, found.frames.periodic, DECISIVE)) > LARGE / 2
+
+
+def is_undone(found: Candidate, flow: Tensor, grid: FlowGrid) -> Tensor:
+    """Whether a later `flow` fails where the repaired one matched.
+
+    The spectrum of one narrow jet can pass for that of noise, and a prior fitted so wipes it out.
+    """
+    flow = resample_locally(flow, grid.torus, found.level.grid.torus)
+    return _has_lost(Candidate.of(found.frames, flow, found.evidence.calibration), found)
+
+
 def repaired(search: CoarseToFine, found: Candidate, tolerated: float = 0.0) -> Candidate:
     """Rounds of local rivals, in the samples where more than the `tolerated` share fails."""
     frames, wanted = found.frames, torch.ones_like(found.evidence.overall, dtype=torch.bool)
@@ -94,10 +116,11 @@ def repaired(search: CoarseToFine, found: Candidate, tolerated: float = 0.0) -> 
         if not wanted.any():
             break
         new = Candidate.of(frames, blended(search, frames, fused.flow), found.evidence.calibration)
-        gain = (new.evidence.shared - found.evidence.shared) * dilate(changed, MARGIN)
-        wanted &= sample_mean(gain) > 0
+        worn = wanted & _has_lost(new, fused)  # these cells are too wide to solve a narrow jet on
+        wanted &= worn | (sample_mean(_gain(new, found) * dilate(changed, MARGIN)) > 0)
         if wanted.any():
-            found = Candidate.of(frames, new.flow.where(wanted, found.flow))
+            flow = fused.flow.where(worn, new.flow) if worn.any() else new.flow
+            found = Candidate.of(frames, flow.where(wanted, found.flow))
         if not (wanted := wanted & (share_of(changed) > LARGE)).any():
             break
     return found

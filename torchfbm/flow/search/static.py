@@ -52,8 +52,7 @@ def _background_blocks(found: Candidate, bare: Candidate, slowest: float) -> Ten
     gain = torch.where(fast, -(HANDICAP * ratio + TINY).log().clamp(-1, 1), -1)
     gain *= evidence.expected.maximum(given.expected) * left / (left + typical(left, given.seen) + TINY)
     # Frames of dye, less the darker one, correlate by up to a half along any fast flow.
-    correlation = 1 - evidence.mismatch / (evidence.power + TINY)
-    matches = fast & (wide_mean(evidence.expected * (correlation - 0.45), periodic) > 0)
+    matches = fast & (wide_mean(evidence.expected * (evidence.correlation - 0.45), periodic) > 0)
     sure = decisive(gain, periodic, 1.5) & matches
     sure &= dilate(decisive(evidence.odds, periodic, 1 / evidence.crowding), MARGIN)
     likely = matches & (ratio < HANDICAP**-0.5) & dilate(evidence.odds > 2 / AREA, 1)

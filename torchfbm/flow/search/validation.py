@@ -1,13 +1,14 @@
 """Vector validation: a search's flow is weighed against its rivals, and the best are kept."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
 from ...images.frames import Frames
 from .candidate import Candidate
 from .pyramid import DEEP, CoarseToFine, Report, Start
-from .repair import is_lost, repaired, smallest, turned
+from .repair import is_lost, is_undone, repaired, smallest, turned
 from .static import with_static
 
 SMALLEST = 48  # pixels a side; a smaller frame holds too few blocks to tell right from wrong
@@ -33,7 +34,10 @@ class Validation:
         if frames.ambiguous is not None:
             lost &= ~frames.ambiguous.view_as(lost)
         found = turned(self.search, found, lost)
+        smooth = found
         found = repaired(self.search, found, self.tolerated if min(frames.size) >= DEEP else 0.0)
+        mended = found is not smooth
         if self.static:
             found = with_static(self.search, found)
-        return start._replace(flow=found.flow, frames=found.frames)
+        undone = partial(is_undone, found) if mended else None
+        return start._replace(flow=found.flow, frames=found.frames, undone=undone)

@@ -44,6 +44,8 @@ def second_motion(agreement: Agreement) -> dict[str, Sign]:
         "pulled": Sign(pull_of(bands), (middle.misfit() - LEAST_MISFIT).clamp(0, 1 / ASIDE**2)),
         "dragged": Sign(dragged, misfit.clamp_max(1)),
     }
+    if agreement.pooled:  # the background is gone, and the frames are mere overlays
+        signs = {}
     bend = wide_mean(squared_length(bends(agreement.flow, agreement.periodic), 1), agreement.periodic)
     for name, band in zip(("fine_stripes", "stripes"), bands, strict=True):
         across = band.stripes()
