@@ -38,7 +38,7 @@ class Extras(NamedTuple):
     generator: torch.Generator | None = None
 
 
-def _flow(task: Task, optimum: Optimum) -> tuple[Tensor, Tensor, Agreement]:
+def flow_of(task: Task, optimum: Optimum) -> tuple[Tensor, Tensor, Agreement]:
     """The flow on the pixels, with its blanks filled, where it was measured, and by what evidence."""
     flow = optimum.grid.to_pixels(optimum.mean)
     check_finite(flow, "the solver's flow", "leave hurst and weight unset, or raise the weight")
@@ -104,7 +104,7 @@ def read_out(task: Task, optimum: Optimum, extras: Extras) -> dict[str, Any]:
         scatter = optimum.scatter
         model, spectrum, *_ = observe(optimum.term, optimum.mean, spectrum_of, lambda _: scatter)
         optimum = replace(optimum, model=model, spectrum=spectrum)
-    flow, measured, agreement = _flow(task, optimum)
+    flow, measured, agreement = flow_of(task, optimum)
     signs = _signs(optimum, agreement, extras)
     del agreement
     fields: dict[str, Any] = {"flow": flow, **_posterior(optimum, flow, measured, signs, extras)}

@@ -17,7 +17,7 @@ from .regions import decisive
 
 LEAST_ODDS = 0.045  # of a block with texture; noise rarely gives several neighbours as much
 GAP = 3  # blocks; a gap between particles of up to twice this is closed
-INSIDE = 0.8  # of the blocks around must hold texture; it takes back the 3 px that blurs overreach
+INSIDE = 0.95  # of the blocks around must hold texture; it takes back the 3 px that blurs overreach
 
 
 class Agreement:

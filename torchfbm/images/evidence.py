@@ -61,6 +61,12 @@ def moments_of(aligned: Aligned, periodic: bool) -> Tensor:
     return torch.cat([fine, middle, enlarge(coarse, 2, size_of(valid)), valid], 1)
 
 
+def power_and_mismatch(moments: Tensor) -> tuple[Tensor, Tensor]:
+    """The frames' mean square and half their squared difference, in the two finer bands."""
+    power = moments[:, 1:2] + moments[:, 3:4]
+    return power, power - moments[:, :1] - moments[:, 2:3]
+
+
 def bends(flow: Tensor, periodic: bool) -> Tensor:
     """How far each vector of a flow on the blocks lies from the mean of its neighbours."""
     return surround(shifted(detail(flow, periodic)), False)
@@ -100,7 +106,7 @@ class Evidence:
 
     Attributes:
         shared, expected: the texture that the frames share, and that which they have.
-        mismatch, power: half their squared difference, and their mean square, in the finer bands.
+        power, mismatch: as from `power_and_mismatch`.
         valid: the share of each block that lies in both frames.
     """
 
@@ -114,8 +120,7 @@ class Evidence:
     ) -> None:
         local, self.periodic = binomial_blur(moments, periodic), periodic
         common, power, self.valid = local[:, :-1:2], local[:, 1::2], local[:, -1:]
-        self.power = power[:, :1] + power[:, 1:2]
-        self.mismatch = self.power - common[:, :1] - common[:, 1:2]
+        self.power, self.mismatch = power_and_mismatch(local)
         octaves = power.new_tensor(OCTAVES).view(-1, *[1] * (power.ndim - 2))
         noise = calibration.noise if calibration else self._noise(common, power, pairs)
         signal = (power - noise * self.valid).clamp_min_(0)

@@ -18,6 +18,7 @@ from .evidence import BLOCK, FAINT, SPACING, detail
 from .regions import wide_mean
 
 TILE = 8  # blocks a side, over which a pull must hold to stand out from chance
+SLIGHT = 0.04  # pixels; a pull by as little is the interpolation's, however sure it is
 NEAR = 2.0  # the standard deviation of a window, in blocks for stripes and in tiles for a pull
 
 
@@ -48,6 +49,11 @@ class Band:
         return block_mean(torch.stack([*map(channel_mean, products)], 1).mul_(weight), self.factor)
 
     @cached_property
+    def _texture(self) -> Tensor:
+        x, y = self.slopes
+        return channel_mean(x.square().addcmul_(y, y))[:, None]
+
+    @cached_property
     def _difference_tensor(self) -> tuple[Tensor, Tensor, Tensor]:
         return _structure(*self._slopes(self.difference))
 
@@ -55,15 +61,15 @@ class Band:
         """The mean squared z-score of the difference's pull on the flow, less the 1 of chance."""
         pulls = [channel_mean(self.difference * slope) for slope in self.slopes]
         pull, side = torch.stack(pulls, 1).mul_(self.weight), TILE * self.factor
-        mean, spread = (block_mean(x, side) for x in (pull, squared_length(pull, 1)))
+        fields = pull, squared_length(pull, 1), self._texture * self.weight
+        mean, spread, texture = (block_mean(x, side) for x in fields)
         known = spread / (spread + FAINT * sample_mean(spread) + TINY)
-        scores = squared_length(mean, 1) * side**2 / (spread + TINY)
+        scores = squared_length(mean, 1) / (spread / side**2 + (SLIGHT * texture) ** 2 + TINY)
         return enlarge(local_mean(scores - 1, known, NEAR, self.periodic), TILE, self.size)
 
     def misfit(self) -> Tensor:
         """About the squared displacement, in pixels, that would leave such a difference."""
-        x, y = self.slopes
-        sums = self._blocks(self.weight, self.difference.square(), x.square().addcmul_(y, y))
+        sums = self._blocks(self.weight, self.difference.square(), self._texture)
         return _over(*wide_mean(sums, self.periodic, 2).split(1, 1)).clamp_min_(0)
 
     def one_way(self) -> Tensor:

@@ -1,6 +1,5 @@
 """The repair of a search's flow: each rival replaces it where the evidence for that is better."""
 
-import torch
 from torch import Tensor
 
 from ...core.shapes import sample_mean
@@ -102,12 +101,12 @@ def is_undone(found: Candidate, flow: Tensor, grid: FlowGrid) -> Tensor:
     return _has_lost(Candidate.of(found.frames, flow, found.evidence.calibration), found)
 
 
-def repaired(search: CoarseToFine, found: Candidate, tolerated: float = 0.0) -> Candidate:
+def repaired(search: CoarseToFine, found: Candidate, tolerated: float = 0.0, wanted: Tensor | bool = True) -> Candidate:
     """Rounds of local rivals, in the samples where more than the `tolerated` share fails."""
-    frames, wanted = found.frames, torch.ones_like(found.evidence.overall, dtype=torch.bool)
+    frames = found.frames
     for _ in range(ROUNDS):
         failed = found.evidence.failed()
-        wanted &= share_of(failed) > tolerated
+        wanted = (share_of(failed) > tolerated) & wanted
         if not wanted.any():
             break
         fused = with_local_rivals(found, failed & wanted)

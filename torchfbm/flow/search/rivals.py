@@ -82,6 +82,8 @@ def grown_rival(found: Candidate, failed: Tensor) -> Tensor:
 
 def with_local_rivals(found: Candidate, failed: Tensor) -> Candidate:
     """`found`, with the shifts and then the grown matches that explain `failed` blocks better."""
+    if not failed.any():
+        return found
     shifted = found.fused(shifted_rival(found, failed), SHIFT_MARGIN, guessed=True)
     if shifted is not found:
         failed = failed & shifted.evidence.failed() | found.apart(shifted.vectors)

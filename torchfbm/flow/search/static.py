@@ -10,7 +10,7 @@ from torch import Tensor
 from ...core.precision import TINY
 from ...core.shapes import sample_mean, squared_length
 from ...images.background import remove_static, static_background
-from ...images.evidence import BLOCK, CHANCE, SPACING, Evidence, moments_of, typical
+from ...images.evidence import BLOCK, CHANCE, LEAST_SHARED, SPACING, moments_of, power_and_mismatch, typical
 from ...images.regions import AREA, LINE, WIDE, decisive, strongest_line, wide_mean
 from ...images.residual import bands_of, pull_of
 from ...ops.spectral.filters import binomial_blur, close, dilate, enlarge, fill_gaps
@@ -26,95 +26,135 @@ PULLED = 1.0  # the pull of the frames' difference from which a second motion is
 # Removing the background lowers the mismatch of any flow, by up to a third for pure noise. So the
 # bare frames must match this many times better. Beside such places, its root will do.
 HANDICAP = 2.0
+BARE = 0.45  # the correlation that bare frames of dye reach along a flow, and against it too
 
 
 def _near(field: Tensor, found: Candidate) -> Tensor:
     return binomial_blur(field, found.frames.periodic)
 
 
-def _mismatch(found: Candidate) -> Tensor:
-    return _near(found.evidence.mismatch, found)
+def _several(blocks: Tensor) -> Tensor:
+    """The `blocks` of each sample that has more than a line of them; fewer are chance."""
+    return blocks & (blocks.sum((1, 2, 3), keepdim=True) > LINE)
 
 
-def _at_rest(change: Tensor, power: Tensor) -> Tensor:
-    """Lines of such blocks, and not a lone stuck particle."""
-    usual = sample_mean(change)
-    still = (change < AT_REST * power.minimum(2 * usual)) & (power > AT_REST / 2 * usual)
-    return still & (strongest_line(still.to(power.dtype)) > LINE - 1.5)
+class Rest:
+    """What the frames of a flow that was `found` show with no flow at all, on the blocks.
+
+    Attributes:
+        change: their mismatch.
+        covered: where they share more than chance would, and so may hold static texture.
+        still: where they hold texture, and nothing moves. A lone stuck particle does not count.
+    """
+
+    def __init__(self, found: Candidate) -> None:
+        periodic = found.frames.periodic
+        local = binomial_blur(moments_of(found.level.pair.unmoved(), periodic), periodic)
+        power, self.change = (_near(field, found) for field in power_and_mismatch(local))
+        self.covered, usual = self.change < (1 - CHANCE) * power, sample_mean(self.change)
+        self.still = self.change < AT_REST * power.minimum(2 * usual)
+        self.still &= power > AT_REST / 2 * usual
+        if self.still.any():
+            self.still &= strongest_line(self.still.to(power.dtype)) > LINE - 1.5
+
+    def suspects(self, found: Candidate) -> tuple[Tensor, Tensor]:
+        """The blocks where static texture may hold the flow back, and those where it stands out."""
+        left = _near(found.evidence.mismatch, found)
+        excess = (left - UNEXPLAINED * self.change) * self.covered
+        held = excess > HANDICAP * typical(left, found.evidence.seen)
+        held &= _near(held.to(left.dtype), found) > LEAST_SHARED
+        if self.still.any():  # beside a body, its texture outshines the fluid's
+            held |= found.evidence.failed() & dilate(self.still, 2 * MARGIN)
+        return excess > 0, _several(held)
 
 
-def _background_blocks(found: Candidate, bare: Candidate, slowest: float) -> Tensor:
+def _background_blocks(found: Candidate, bare: Candidate, rest: Rest) -> Tensor:
     """Where the `bare` frames match, and far better than the given ones do along `found`."""
     given, evidence, periodic = found.evidence, bare.evidence, found.frames.periodic
-    left = _mismatch(found)
-    ratio = _mismatch(bare) * given.valid / (left * evidence.valid + TINY)
-    fast = (squared_length(bare.vectors, 1) > slowest**2) & (evidence.valid > 0.5)
-    gain = torch.where(fast, -(HANDICAP * ratio + TINY).log().clamp(-1, 1), -1)
-    gain *= evidence.expected.maximum(given.expected) * left / (left + typical(left, given.seen) + TINY)
-    # Frames of dye, less the darker one, correlate by up to a half along any fast flow.
-    matches = fast & (wide_mean(evidence.expected * (evidence.correlation - 0.45), periodic) > 0)
-    sure = decisive(gain, periodic, 1.5) & matches
+    left = _near(given.mismatch, found)
+    ratio = _near(evidence.mismatch, found) * given.valid / (left * evidence.valid + TINY)
+    fast = (squared_length(bare.vectors, 1) > bare.frames.slowest**2) & (evidence.valid > 0.5)
+    texture = evidence.expected.maximum(given.expected)
+    texture *= left / (left + typical(left, given.seen) + TINY)
+    gain = torch.where(fast, -(HANDICAP * ratio + TINY).log().clamp(-1, 1), -1) * texture
+    matches = fast & (wide_mean(evidence.expected * (evidence.correlation - BARE), periodic) > 0)
+    # A thin region must also have changed the flow, or it may be just the side of a jet.
+    sure = found.apart(bare.vectors) & decisive(gain, periodic, 1.0)
+    sure = (sure | (wide_mean(gain, periodic) > 3 / AREA)) & matches
+    if not sure.any():
+        return sure
     sure &= dilate(decisive(evidence.odds, periodic, 1 / evidence.crowding), MARGIN)
-    likely = matches & (ratio < HANDICAP**-0.5) & dilate(evidence.odds > 2 / AREA, 1)
-    return close(likely & dilate(sure, round(2 * WIDE)), round(WIDE))
+    likely = matches & (ratio < HANDICAP**-0.5) & (evidence.odds > 2 / AREA)
+    likely &= dilate(sure, round(2 * WIDE)) & ~dilate(rest.still, 1)
+    return _several(close(likely, round(WIDE)))
 
 
-def with_static(search: CoarseToFine, found: Candidate) -> Candidate:
-    """`found`, at rest where the texture is, and on frames that have lost their background."""
-    given, periodic = found.frames, found.frames.periodic
-    moments = moments_of(found.level.pair.unmoved(), periodic)
-    rest = Evidence(moments, periodic, calibration=found.evidence.calibration)
-    change, power = _near(rest.mismatch, found), _near(rest.power, found)
-    covered, still = change < (1 - CHANCE) * power, _at_rest(change, power)
-    if (stopped := still & found.apart(0)).any():
-        flow = blended(search, given, found.moved_to(found.vectors * ~stopped).flow)
-        found = Candidate.of(given, flow.where(share_of(stopped) > 0, found.flow))
-    left = _mismatch(found)
-    doubted = covered & (left > UNEXPLAINED * change)
-    held = covered & (left > UNEXPLAINED * change + HANDICAP * typical(left, rest.seen))
-    held &= _near(held.to(left.dtype), found) > 0.6
-    mostly = share_of(doubted) > MOSTLY
-    wanted = held | doubted & mostly
-    if still.any():
-        wanted |= found.evidence.failed() & dilate(still, 2 * MARGIN)
-    wanted &= wanted.sum((1, 2, 3), keepdim=True) > LINE
-    given.covered = wanted.any((1, 2, 3))
-    if not wanted.any():
-        return found
-    background = static_background(given)
+def _whole_frame(
+    search: CoarseToFine, found: Candidate, bare: Candidate, doubted: Tensor
+) -> Candidate:
+    """The flow of the `bare` frames, for samples whose given flow may be the background's."""
+    wanted = doubted.any((1, 2, 3), keepdim=True)
+    rival = turned(search, bare, wanted)
+    if bare.frames.slowest:  # any slow flow seems fast there, so the given frames must hint at it
+        bands = bands_of(found.level.align(found.flow), found.frames.periodic)
+        wanted &= sample_mean(pull_of(bands)) > PULLED
+    if wanted.any():
+        flow = search.refine(bare.frames, rival.flow, 2 * SPACING)
+        rival = Candidate.of(bare.frames, flow.where(wanted, rival.flow))
+    if rival is bare:
+        return bare
+    return with_local_rivals(rival, dilate(doubted, 1) & ~rival.evidence.trusted())
+
+
+def _without_background(
+    search: CoarseToFine, found: Candidate, rest: Rest, doubted: Tensor, held: Tensor
+) -> Candidate:
+    given, background = found.frames, static_background(found.frames)
     bare = given.without(background.layer)
-    slowest = background.slowest
+    bare.slowest = background.slowest
     del background
-    wanted &= ~repeats(bare)
-    frames, static, flow = given, torch.zeros_like(wanted), found.flow
+    usable = ~repeats(bare)  # a grid that hardly moves leaves a grid, which matches a step away
+    frames, static, flow, held = given, torch.zeros_like(held), found.flow, held & usable
     for done in range(ROUNDS - 1):
-        rival = Candidate.of(bare, flow)
-        if not done and mostly.any():
-            rival = turned(search, rival, mostly)
-            pulled = sample_mean(pull_of(bands_of(found.level.align(flow), periodic))) > PULLED
-            if (pulled := mostly & (pulled | (slowest == 0))).any():
-                rival = Candidate.of(bare, search.refine(bare, rival.flow, 4).where(pulled, rival.flow))
-        if (failed := dilate(wanted, 1) & ~rival.evidence.trusted()).any():
-            rival = with_local_rivals(rival, failed)
-        new = _background_blocks(found, rival, slowest) & ~static & (share_of(wanted) > 0)
-        new &= new.sum((1, 2, 3), keepdim=True) > LINE
-        if not done:
-            new &= ~mostly | (share_of(new) > 10 * LARGE)
+        rival, new = Candidate.of(bare, flow), torch.zeros_like(held)
+        vectors = found.vectors
+        if not done and (doubted := doubted & usable).any():
+            whole = _whole_frame(search, found, rival, doubted)
+            new = _background_blocks(found, whole, rest)
+            covers = (share_of(new) > MOSTLY * share_of(doubted)) & (share_of(doubted) > 0)
+            new, held = new & covers, held.where(~covers, doubted)
+            # Between the tracers, the given flow is that of the background.
+            filled = fill_gaps(whole.vectors.where(new, vectors), (new | ~doubted).to(flow.dtype))
+            vectors = filled.where(covers, vectors)
+        if (local := held & (share_of(new) == 0)).any():
+            rival = with_local_rivals(rival, dilate(local, 1) & ~rival.evidence.trusted())
+            more = _several(_background_blocks(found, rival, rest) & ~static) & (share_of(local) > 0)
+            moved = (more | static) & found.apart(rival.vectors) & (share_of(more) > 0)
+            new, vectors = new | more, rival.vectors.where(moved, vectors)
         if not new.any():
             break
         static |= new
         del frames  # the last round's, before their successors take as much memory
-        share = _near(static.to(flow.dtype), found)
-        frames = remove_static(given, enlarge(share, SPACING * BLOCK, given.size))
-        moved = static & found.apart(rival.vectors)
-        vectors = rival.vectors.where(moved | static & mostly, found.vectors)
-        # Between the tracers of a covered frame, the given flow is that of the background.
-        known = static | ~doubted | (share_of(moved) < MOSTLY)
-        mixed = found.moved_to(fill_gaps(vectors, known.to(flow.dtype))).flow
-        flow = blended(search, frames, mixed).where(share_of(new) > 0, flow)
-        if not (wanted := wanted & (share_of(new) > LARGE)).any():
+        share = enlarge(_near(static.to(flow.dtype), found), SPACING * BLOCK, given.size)
+        frames = remove_static(given, share)
+        flow = blended(search, frames, found.moved_to(vectors).flow).where(share_of(new) > 0, flow)
+        if not (held := held & (share_of(new) > LARGE)).any():
             break
         found = Candidate.of(given, flow)
     if frames is given:
         return found
-    return repaired(search, Candidate.of(frames, flow))
+    return repaired(search, Candidate.of(frames, flow), wanted=share_of(static) > 0)
+
+
+def with_static(search: CoarseToFine, found: Candidate) -> Candidate:
+    """`found`, at rest where the texture is, and on frames that have lost their background."""
+    frames, rest = found.frames, Rest(found)
+    if (stopped := rest.still & found.apart(0)).any():
+        flow = blended(search, frames, found.moved_to(found.vectors * ~stopped).flow)
+        found = Candidate.of(frames, flow.where(share_of(stopped) > 0, found.flow))
+    doubted, held = rest.suspects(found)
+    doubted &= share_of(doubted) > MOSTLY
+    frames.covered = doubted.any((1, 2, 3))
+    if not (doubted | held).any():
+        return found
+    return _without_background(search, found, rest, doubted, held)

@@ -52,7 +52,7 @@ class Doubt(NamedTuple):
 
 # `doubts` explains each sign, and `python -m benchmarks.doubts` fits these again.
 DOUBTS = {
-    "between": Doubt(0.0003, 10.0),
+    "between": Doubt(0.0003, 30.0),
     "torn": Doubt(0.008, 30.0),
     "lost": Doubt(0.42, 30.0),
     "pulled": Doubt(1.6, 3.0),

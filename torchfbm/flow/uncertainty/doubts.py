@@ -5,6 +5,7 @@ near it, and that the frames cannot rule out. Below its threshold a sign adds no
 pairs keep their error bars. From twice that, it adds the variance of such a rival.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -17,8 +18,9 @@ from ...images.evidence import BLOCK, SPACING, TRUSTED, bends
 from ...images.regions import AREA, WIDE, strongest_line, wide_mean
 from ...images.residual import bands_of, pull_of
 from ...ops.spectral.filters import binomial_blur, block_mean, local_mean
-from .constants import Doubt
+from .constants import DOUBTS, Doubt
 
+WIDEST = 5.0  # pixels of std; a search seldom takes a rival that lies three times as far off
 ASIDE = 0.3  # of a bend's square, which counts for both components: a jump may hide one in either
 LEAST_MISFIT = 0.8  # pixels²; a second motion that leaves less moves no vector by a pixel
 
@@ -31,7 +33,12 @@ class Sign(NamedTuple):
 
     def variance(self, doubt: Doubt) -> Tensor:
         ramp = (self.strength / doubt.threshold - 1).clamp(0, 1)
-        return doubt.variance * self.scale * ramp.square()
+        return (doubt.variance * self.scale * ramp.square()).clamp_max(WIDEST**2)
+
+
+def variance_of(signs: dict[str, Sign], doubts: dict[str, Doubt] = DOUBTS) -> Tensor:
+    """That of the widest doubt at each block, since several signs may tell of one rival."""
+    return reduce(torch.maximum, (sign.variance(doubts[name]) for name, sign in signs.items()))
 
 
 def second_motion(agreement: Agreement) -> dict[str, Sign]:
@@ -53,7 +60,9 @@ def second_motion(agreement: Agreement) -> dict[str, Sign]:
         cosine = across[:, :1] / (coherence + TINY)
         # If the flow bends, an error along the stripes also misplaces the motion across them.
         along = torch.cat([1 - cosine, 1 + cosine], 1) / 2 + bend.clamp(0, 1 / AREA).sqrt() * WIDE
-        signs[name] = Sign(binomial_blur(coherence, agreement.periodic), along)
+        # Beside one line, such as a wall's, other texture soon shows the motion again.
+        extent = wide_mean(coherence.square(), agreement.periodic, 2).square()
+        signs[name] = Sign(binomial_blur(coherence, agreement.periodic), along * extent)
     return signs
 
 
@@ -64,10 +73,11 @@ def jumps(agreement: Agreement) -> dict[str, Sign]:
     fields = torch.cat([bend + ASIDE * bend.sum(1, True), evidence.shared, evidence.expected], 1)
     bend, shared, expected = local_mean(fields, None, WIDE / 2, periodic).split([2, 1, 1], 1)
     unmatched = (1 - shared / (expected.clamp_min(0) + 1 / AREA)).clamp(0, 1)
+    jump = bend.clamp_min(0).sqrt()
     line = strongest_line(agreement.shortfall(TRUSTED))
     return {
-        "between": Sign(bend * (1 - evidence.crowding).clamp_min(0) ** 2),
-        "torn": Sign(bend * unmatched),
+        "between": Sign(bend * (1 - evidence.crowding).clamp_min(0) ** 2, jump),
+        "torn": Sign(bend * unmatched, jump),
         "lost": Sign(binomial_blur(line, periodic)),
     }
 

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Iterator
-from functools import cached_property, reduce
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -15,10 +15,10 @@ from ...ops.spectral.filters import enlarge
 from ...ops.spectral.helmholtz import leray_project
 from ...terms.spots.term import particle_reports
 from ..pair import Optimum
-from .constants import DOUBTS, FITTED, Constants
-from .doubts import Sign
+from .constants import FITTED, Constants
+from .doubts import Sign, variance_of
 from .locking import LEAST_BIAS, peak_locking
-from .model_error import between_spots, curl, gap_error, hidden_detail, vorticity_error
+from .model_error import between_spots, curl, gap_error, given_support, hidden_detail, vorticity_error
 from .posterior import deviations, flow_variance, variance_of_draws, vorticity_variance
 
 ROUGHEST = 1.15  # a lower H hides no more eddies from the local fit than this one
@@ -57,8 +57,7 @@ class ErrorBars:
     @cached_property
     def _doubt(self) -> Tensor | None:
         """The variance that the signs add, on the evidence's blocks, if there is any."""
-        parts = [sign.variance(DOUBTS[name]) for name, sign in self.signs.items()]
-        return total if parts and (total := reduce(torch.add, parts)).any() else None
+        return total if self.signs and (total := variance_of(self.signs)).any() else None
 
     def _inflated(self, variance: Tensor, even: float, hidden: float) -> Tensor:
         """The posterior's `variance`, for the noise at each place and a prior that is a guess."""
@@ -95,7 +94,8 @@ class ErrorBars:
             )
         variance += model_error
         if self._doubt is not None:
-            variance += enlarge(self._doubt, SPACING * BLOCK, size_of(flow))
+            doubted = measured if (given := given_support(optimum)) is None else measured & ~given
+            variance.addcmul_(enlarge(self._doubt, SPACING * BLOCK, size_of(flow)), doubted)
         return variance.add_(gap_error(flow, measured, self.periodic, constants)).sqrt_()
 
     def vorticity_std(self, constants: Constants = FITTED) -> Tensor:

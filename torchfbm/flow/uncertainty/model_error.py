@@ -38,13 +38,19 @@ def _power(derivatives: Tensor, periodic: bool) -> Tensor:
     return gaussian_blur(squared_length(derivatives, 0)[0], BLUR, periodic).clamp_min_(0)
 
 
+def given_support(optimum: Optimum) -> Tensor | None:
+    """The pixels that terms other than the frames' have measured, if there are any such terms."""
+    others = Sum(term for term in optimum.term.summands if not term.informs)
+    given = others.support(optimum.mean, optimum.spectrum, optimum.grid.size)
+    return None if given is None else given.measured
+
+
 def _unseen(optimum: Optimum, slope: Tensor, constants: Constants) -> Tensor:
     """Where the texture is faint, a gradient may go on unseen, unless given vectors show it."""
     faint = constants.faint_reach * (1 - _texture(optimum) / FAINT).clamp(0, 1)
     unseen = (optimum.grid.blend_to_pixels(faint**2) * slope).clamp_max_(MOST_UNSEEN**2)
-    others = Sum(term for term in optimum.term.summands if not term.informs)
-    given = others.support(optimum.mean, optimum.spectrum, optimum.grid.size)
-    return unseen if given is None else unseen.masked_fill_(given.measured, 0)
+    given = given_support(optimum)
+    return unseen if given is None else unseen.masked_fill_(given, 0)
 
 
 def _torn(slope: Tensor, constants: Constants) -> Tensor:
