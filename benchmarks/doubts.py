@@ -71,11 +71,11 @@ def joined(parts: list[Vectors]) -> Vectors:
     *fields, signs = zip(*parts, strict=True)
     each = {name: zip(*(own[name] for own in signs), strict=True) for name in DOUBTS}
     both = {name: Sign(*(torch.cat(field, 1) for field in sign)) for name, sign in each.items()}
-    return Vectors(*(torch.cat(field, -1) for field in fields), both)
+    return Vectors._make([*(torch.cat(field, -1) for field in fields), both])
 
 
 def judged(vectors: Vectors, doubts: dict[str, Doubt]) -> tuple[Tensor, Tensor, Tensor]:
-    """For each pair: the share that is wrong, the same made smooth, and how much `std` has grown."""
+    """For each pair: the share that is wrong, the same made smooth, and the growth of `std`."""
     std = (vectors.std.square() + variance_of(vectors.signs, doubts)).sqrt()
     excess, right = (vectors.error / (3 * std) + 1e-6).log().amax(0), vectors.weight == 0
 

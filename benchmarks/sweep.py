@@ -151,8 +151,8 @@ def main() -> None:
     elif args.against:
         same = ["--pairs", args.pairs, "--first", args.first, "--presets", *args.presets]
         before = of_commit(args.against, [*map(str, same)])
-    for preset in args.presets if before is not None else ():
-        if [each.seed for each in before.get(preset, [])] != [*seeds]:
+    for preset in args.presets:
+        if before is not None and [each.seed for each in before.get(preset, [])] != [*seeds]:
             parser.error(f"{args.against} holds other seeds, or none, for the {preset} preset")
     found = {}
     for preset in args.presets:

@@ -39,7 +39,7 @@ class Extras(NamedTuple):
 
 
 def flow_of(task: Task, optimum: Optimum) -> tuple[Tensor, Tensor, Agreement]:
-    """The flow on the pixels, with its blanks filled, where it was measured, and by what evidence."""
+    """The flow on the pixels with its blanks filled, where it was measured, and the evidence."""
     flow = optimum.grid.to_pixels(optimum.mean)
     check_finite(flow, "the solver's flow", "leave hurst and weight unset, or raise the weight")
     support = optimum.term.support(optimum.mean, optimum.spectrum, optimum.grid.size)
@@ -55,7 +55,7 @@ def flow_of(task: Task, optimum: Optimum) -> tuple[Tensor, Tensor, Agreement]:
 
 
 def _signs(optimum: Optimum, agreement: Agreement, extras: Extras) -> dict[str, Sign]:
-    """Those that the error bars need. Without any, only a suspected second motion is looked into."""
+    """The signs of doubt, if there are error bars, or the search has suspected a background."""
     covered = optimum.frames.covered
     if len(optimum.grid.size) != 2 or min(optimum.grid.size) < SMALLEST:
         return {}

@@ -37,8 +37,8 @@ class Agreement:
         self.aligned = level.align(resample_locally(flow, grid.torus, level.grid.torus))
         self.flow = block_mean(self.aligned.flow, BLOCK)
         moments, pairs = pooled or (moments_of(self.aligned, self.periodic), 1)
-        self.pooled = pooled is not None
-        self.evidence = Evidence(moments, self.periodic, self.flow, pairs=pairs)
+        self.pooled, calibration = pooled is not None, None if pooled else frames.calibration
+        self.evidence = Evidence(moments, self.periodic, self.flow, calibration, pairs)
 
     @cached_property
     def reliability(self) -> Tensor:

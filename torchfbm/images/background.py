@@ -9,7 +9,8 @@ A background that multiplies the tracers' light is found in the same way. What i
 gain, which makes a match noisier and does not move it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -33,13 +34,9 @@ class Background(NamedTuple):
     slowest: float
 
 
-def mean_background(details: Iterable[Tensor]) -> Background:
+def mean_background(details: Sequence[Tensor]) -> Background:
     """From the `detail` of each of several pairs' frames."""
-    total, count = 0, 0
-    for detail in details:
-        total, count = total + detail, count + 1
-    assert isinstance(total, Tensor)
-    return Background((total / count).unflatten(0, (2, -1)), 0.0)
+    return Background((reduce(torch.add, details) / len(details)).unflatten(0, (2, -1)), 0.0)
 
 
 def pair_background(frames: Frames) -> Background:

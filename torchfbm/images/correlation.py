@@ -14,7 +14,6 @@ from ..ops.spectral.fourier import squared_magnitude
 from .frames import Level
 from .patches import Patches
 
-
 CHANCE_PEAK = 3.5  # standard deviations of a window's correlation, which its highest shift reaches
 WIDEST = 128  # cells a side, in which a texture's repeats are looked for
 CROP = 48  # cells a side, on which turns and strains are tried
@@ -71,7 +70,7 @@ def odd_peaks(both: Tensor) -> Tensor:
 
 
 def repetition(first: Tensor, second: Tensor | None = None) -> Tensor:
-    """The next peak of a frame's correlation with itself or an aligned one, over the first. (B,)."""
+    """The next peak of a frame's correlation with itself or an aligned one, over the first."""
     size = size_of(first := centre_of(first, WIDEST))
     if second is None:
         spectrum = squared_magnitude(torch.fft.rfft2(first - sample_mean(first))).sum(1)
@@ -92,7 +91,9 @@ def period_of(frame: Tensor) -> float:
     power = squared_magnitude(torch.fft.rfft2(frame - frame.mean())).sum((0, 1))
     row, column = divmod(int(power.argmax()), power.shape[1])
     rows, columns = size_of(frame)
-    return 1 / max(math.hypot(min(row, rows - row) / rows, column / columns), 1 / max(rows, columns))
+    return 1 / max(
+        math.hypot(min(row, rows - row) / rows, column / columns), 1 / max(rows, columns)
+    )
 
 
 def _gradients() -> Tensor:

@@ -30,8 +30,8 @@ TRUSTED = 0.75  # of the usual share, from which a block's match may be handed o
 # Texture counts less if it is fainter than this share of the features nearby, as their halos are.
 FAINT = 0.2
 # A flow can be bent until any two images match in part. The odds of such a share grow with the
-# bend in pixels by this factor, and start from the second number over the root of the blocks' count.
-# They are as much higher for a coarser band, and for images whose power rises faster with the wavelength than particles' does.
+# bend in pixels by this factor, from the second number over the root of the blocks' count. They are
+# as much higher in a coarser band, and if the power rises faster from band to band than particles'.
 OVERFIT, LEAST_OVERFIT, PARTICLES_RISE = 2.0, 3.0, 1.5
 DECISIVE = 1.8  # the log-odds against a line of blocks at which it fails; one particle gives less
 
@@ -161,6 +161,15 @@ class Evidence:
     def _weights(self, shared: Tensor, expected: Tensor) -> Tensor:
         weights = _each_band(shared, expected).clamp(FAINT, 1).square()
         return weights / weights.amax(1, keepdim=True)
+
+    def where(self, chosen: Tensor, other: "Evidence") -> "Evidence":
+        """This on the `chosen` blocks, and elsewhere an `other` under the same calibration."""
+        mixed = Evidence.__new__(Evidence)
+        mixed.periodic, mixed.calibration = self.periodic, self.calibration
+        for name in ("shared", "expected", "power", "mismatch", "valid"):
+            setattr(mixed, name, getattr(self, name).where(chosen, getattr(other, name)))
+        mixed.overall = _ratio(mixed.shared, mixed.expected)
+        return mixed
 
     @property
     def seen(self) -> Tensor:

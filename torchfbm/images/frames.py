@@ -18,6 +18,7 @@ from ..ops.interpolation.warp import Aligned, share_before
 from ..ops.spectral.fourier import to_fourier
 from ..ops.spectral.wavenumbers import squared_wavenumber
 from .contrast import normalise_contrast, unit_range
+from .evidence import Calibration
 from .smoothing import BLUR, KERNELS, round_symbol
 
 MIN_SIZE = 16  # cells a side, of the coarsest level and so of the frames
@@ -46,12 +47,14 @@ class Frames:
         slowest: the speed in pixels below which that background holds the tracers too.
         covered: (B,), whether a static background may be holding the flow back.
         ambiguous: (B,), whether their texture repeats, so that other flows match as well.
+        calibration: that of the evidence for its flow, which serves for later flows too.
     """
 
     static: Tensor | None = None
     slowest = 0.0
     covered: Tensor | None = None
     ambiguous: Tensor | None = None
+    calibration: Calibration | None = None
 
     def __init__(
         self,
@@ -88,6 +91,7 @@ class Frames:
         loses its background too, which holds the layer's halo.
         """
         other = copy.copy(self)
+        other.calibration = None
         parts = (self.detail.unflatten(0, (2, -1)) - layer).flatten(0, 1), self.background
         if normalise:
             anew = normalise_contrast(parts[0], self.both_masks, self.periodic)

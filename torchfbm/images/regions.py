@@ -44,4 +44,6 @@ def decisive(odds: Tensor, periodic: bool, margin: Tensor | float) -> Tensor:
     A disc has six times the blocks, so chance gives it about three times the sum.
     """
     near, wide = binomial_blur(odds, periodic), wide_mean(odds, periodic)
-    return (strongest_line(odds) > margin) & (near > 0) | (wide > 3 / AREA * margin) & (near > -wide)
+    return (strongest_line(odds) > margin) & (near > 0) | (wide > 3 / AREA * margin) & (
+        near > -wide
+    )

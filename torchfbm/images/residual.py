@@ -6,6 +6,7 @@ themselves.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from .evidence import BLOCK, FAINT, SPACING, detail
 from .regions import wide_mean
 
 TILE = 8  # blocks a side, over which a pull must hold to stand out from chance
+LEAST_MISFIT = 0.8  # pixels²; a second motion that leaves less moves no vector by a pixel
 SLIGHT = 0.04  # pixels; a pull by as little is the interpolation's, however sure it is
 NEAR = 2.0  # the standard deviation of a window, in blocks for stripes and in tiles for a pull
 
@@ -84,7 +86,9 @@ class Band:
         """
         pairs = zip(_structure(*self.slopes), self._difference_tensor, strict=True)
         *parts, trace = (own.sub_(noise, alpha=0.25) for own, noise in pairs)
-        sums = self._blocks(self.inside, *parts, trace.add_(self._difference_tensor[2], alpha=FAINT))
+        sums = self._blocks(
+            self.inside, *parts, trace.add_(self._difference_tensor[2], alpha=FAINT)
+        )
         return _over(*local_mean(sums, None, NEAR, self.periodic).split([2, 1], 1))
 
 
@@ -101,6 +105,21 @@ def bands_of(aligned: Aligned, periodic: bool) -> tuple[Band, Band]:
     return Band(both, valid, BLOCK, periodic), Band(*coarser, 1, periodic)
 
 
-def pull_of(bands: tuple[Band, Band]) -> Tensor:
-    """A texture that differs from the background's pulls one band against the other."""
-    return bands[0].pull() + bands[1].pull()
+class SecondMotion(NamedTuple):
+    """Signs of it, and the squared displacement in pixels that each leaves open."""
+
+    pull: Tensor  # a background whose texture differs from the tracers' pulls one band or both
+    pull_misfit: Tensor
+    dragged: Tensor  # a like texture pulls neither way, but leaves a shift along a slow flow
+    drag_misfit: Tensor
+
+
+def second_motion(
+    aligned: Aligned, periodic: bool, bands: tuple[Band, Band] | None = None
+) -> SecondMotion:
+    fine, middle = bands or bands_of(aligned, periodic)
+    speed2 = wide_mean(block_mean(squared_length(aligned.flow, 1), BLOCK), periodic)
+    misfit = fine.misfit()
+    dragged = fine.one_way() * misfit / (misfit + speed2 + LEAST_MISFIT / 8)
+    beyond = (middle.misfit() - LEAST_MISFIT).clamp_min(0)
+    return SecondMotion(fine.pull() + middle.pull(), beyond, dragged, misfit)

@@ -68,7 +68,10 @@ def without_surround(
     frame0: Tensor, frame1: Tensor, mask: Tensor | None
 ) -> tuple[tuple[Tensor, Tensor], Tensor | None]:
     """The frames and their `mask`, which now leaves out a flat surround too."""
-    if frame0.ndim != 4 or (surround := flat_surround(frame0.detach(), frame1.detach(), mask)) is None:
+    if (
+        frame0.ndim != 4
+        or (surround := flat_surround(frame0.detach(), frame1.detach(), mask)) is None
+    ):
         return (frame0, frame1), mask
     kept = (~surround).float() if mask is None else mask * ~surround
     return (fill_masked(frame0, kept > 0), fill_masked(frame1, kept > 0)), kept

@@ -14,7 +14,7 @@ from .view import View
 PRIOR = ("hurst", "weight", "divergent_share")
 PRIOR_PAIRS = 5
 FEWEST_FOR_BACKGROUND = 3
-DARK = 1.2  # tracers are dark if pixels fall this many times further below their mean than they rise
+DARK = 1.2  # dark tracers take pixels this many times further below their mean than above it
 
 
 def check_enough_for_background(count: int) -> None:

@@ -19,7 +19,8 @@ from ..solvers.quadratic import MOST_STIFFNESS, Noise, Quadratic, Root
 from ..solvers.spectrum import FlowSpectrum
 from ..solvers.term import Support, Term
 
-SMALL_ERROR, WINDOW = 0.7, 12.0
+SMALL_ERROR = 0.7  # pixels; a point that is less sure, or is missed by more, measures nothing
+WINDOW = 12.0  # pixels, the furthest that a point vouches for the flow
 TAPS = 4  # cells along each axis, from which the flow at a point is interpolated
 BANDWIDTH = 3.0  # radians per pixel; points answer to motion at any wavenumber that the fit uses
 

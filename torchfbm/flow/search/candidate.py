@@ -61,6 +61,11 @@ class Candidate:
         evidence = Evidence(moments, periodic, calibration=self.evidence.calibration)
         return replace(self.moved_to(vectors), evidence=evidence)
 
+    def where(self, chosen: Tensor, other: "Candidate") -> Self:
+        """This flow on the `chosen` blocks, and elsewhere an `other` from the same solved one."""
+        moved = self.moved_to(self.vectors.where(chosen, other.vectors))
+        return replace(moved, evidence=self.evidence.where(chosen, other.evidence))
+
     def apart(self, vectors: Tensor | float) -> Tensor:
         return squared_length(self.vectors - vectors, 1) > APART**2
 
@@ -72,11 +77,11 @@ class Candidate:
         if not (apart := self.apart(vectors)).any():
             return self
         own, periodic, apart = self.evidence.odds, self.frames.periodic, dilate(apart, 1)
-        odds = self.rival(vectors).evidence.odds
+        odds = (rival := self.rival(vectors)).evidence.odds
         gain = (odds - own) * apart
         beyond_chance = (odds - own.clamp_min(0)) * apart if guessed else gain
         better = decisive(beyond_chance, periodic, margin / self.evidence.crowding)
         if not better.any():
             return self
         better |= dilate(better, MARGIN) & (binomial_blur(gain, periodic) > -0.5 / AREA)
-        return self.rival(vectors.where(better, self.vectors))
+        return rival.where(better, self)

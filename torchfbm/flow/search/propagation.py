@@ -19,7 +19,8 @@ FEWEST_FEATURES = 1.8  # that a match rests on; an affine motion can align any o
 GAIN = 0.8  # of what a patch's match leaves unexplained, which a proposal must beat to replace it
 DRIFT = 2.0  # pixels from its proposal; a match that strays further has found other particles
 MOST_WAVES = 40  # each reaches one patch further
-MOST_IDLE = 3  # waves in a row that only confirm the given flow
+MOST_IDLE = 2  # waves in a row that only confirm the given flow, but for a few patches
+FEW = 0.1  # of those that a wave tried; chance moves as many
 MOST_AT_ONCE = 4096  # patches; it bounds the memory
 NEIGHBOURS = [(x, y) for x in (-1, 0, 1) for y in (-1, 0, 1) if x or y]
 
@@ -55,7 +56,9 @@ class Propagation:
         motion[:, :, 0] += (motion[:, :, 1:] * offset[:, None]).sum(-1) * (PITCH / RADIUS)
         new = _speed(motion - self.motion[index]) > APART
         new |= self.wanted[index] & (self.correlation[index] == 0)
-        rank = torch.where(new, (1 - GAIN * self.correlation[source]) * offset.abs().sum(1), torch.inf)
+        rank = torch.where(
+            new, (1 - GAIN * self.correlation[source]) * offset.abs().sum(1), torch.inf
+        )
         best = torch.full_like(self.correlation, torch.inf).scatter_reduce(0, index, rank, "amin")
         chosen = new & (rank == best[index])
         return index[chosen], motion[chosen]
@@ -64,7 +67,9 @@ class Propagation:
         """Refine the proposals, and return the patches that they improved."""
         patches = Patches(self.level, self.sample, (self.places[index].to(proposal) + 0.5) * PITCH)
         motion, (correlation, features) = patches.fit(proposal, REFINEMENTS)
-        better = correlation > (1 - GAIN * (1 - self.correlation[index])).clamp_min(LEAST_CORRELATION)
+        better = correlation > (1 - GAIN * (1 - self.correlation[index])).clamp_min(
+            LEAST_CORRELATION
+        )
         better &= _speed(motion - proposal) < DRIFT
         better &= features * correlation**2 > FEWEST_FEATURES
         index = index[better]
@@ -83,4 +88,4 @@ class Propagation:
                 break
             parts = index.split(MOST_AT_ONCE), motion.split(MOST_AT_ONCE)
             front = torch.cat(list(map(self._try, *parts))).unique()
-            idle = 0 if self.moved()[front].any() else idle + 1
+            idle = 0 if self.moved()[front].sum() > FEW * len(index) else idle + 1

@@ -118,7 +118,7 @@ class CoarseToFine:
         return found.mean, found.spectrum.cutoff
 
     def refine(self, frames: Frames, flow: Tensor, widest: float) -> Tensor:
-        """What Gauss-Newton steps alone make of a flow on the last level, from cells up to `widest`."""
+        """A flow on the last level, after Gauss-Newton steps alone, from cells up to `widest`."""
         careful, torus = replace(self, prior=CoarseToFine.prior), frames.coarse(2).grid.torus
         for spacing in (n for n in self._spacings(frames.size) if n <= max(widest, 2)):
             flow = resample_locally(flow, torus, torus := frames.coarse(spacing).grid.torus)

@@ -17,8 +17,8 @@ from .rivals import affine_rival, with_local_rivals
 REPEATS = 0.4  # the height of a second peak of correlation, over the first, in grids and stripes
 CELLS_A_PERIOD = 3.5  # at least, on the levels that match a texture which repeats
 TIE = 0.9  # of a flow's evidence; a rival with as much wins if it is smaller or simpler
-ROUNDS = 4  # at most; the later ones serve frames that were mostly wrong
-LARGE = 0.005  # of the blocks; a round that changes fewer is the last
+LARGE = 0.005  # of the blocks; a change to fewer is left for the solver to blend in
+FURTHER = (0.02, 0.05, 0.05)  # for each further round, the share that the last must have changed
 STEPS = 2  # of Gauss-Newton after each, which blend the repaired flow with the rest
 
 
@@ -37,7 +37,7 @@ def smallest(search: CoarseToFine, found: Candidate, initial: Tensor | None) -> 
 
     The frames note the samples for which it was taken as `ambiguous`.
     """
-    frames, periodic = found.frames, found.frames.periodic
+    frames = found.frames
     if not (wanted := repeats(frames)).any():
         return found
     flow, first = found.flow.clone(), found.level.pair.unmoved()[0]
@@ -73,7 +73,9 @@ def turned(search: CoarseToFine, found: Candidate, wanted: Tensor) -> Candidate:
     wanted &= share_of(found.apart(rival.vectors)) > LARGE
     if not wanted.any():
         return found
-    flow = search.descend(found.frames, SPACING, found.level.grid.continued(rival.vectors), STEPS)[0]
+    flow = search.descend(found.frames, SPACING, found.level.grid.continued(rival.vectors), STEPS)[
+        0
+    ]
     return Candidate.of(found.frames, flow.where(wanted, found.flow))
 
 
@@ -101,25 +103,32 @@ def is_undone(found: Candidate, flow: Tensor, grid: FlowGrid) -> Tensor:
     return _has_lost(Candidate.of(found.frames, flow, found.evidence.calibration), found)
 
 
-def repaired(search: CoarseToFine, found: Candidate, tolerated: float = 0.0, wanted: Tensor | bool = True) -> Candidate:
+def _blend(search: CoarseToFine, found: Candidate, fused: Candidate, wanted: Tensor) -> Candidate:
+    """The `fused` flow without its seams, in the `wanted` samples where it then still gains."""
+    frames, changed = found.frames, dilate(found.apart(fused.vectors), MARGIN)
+    new = Candidate.of(frames, blended(search, frames, fused.flow), found.evidence.calibration)
+    worn = wanted & _has_lost(new, fused)  # these cells are too wide to solve a narrow jet on
+    gained = wanted & ~worn & (sample_mean(_gain(new, found) * changed) > 0)
+    if gained.all():
+        return new
+    return Candidate.of(frames, new.flow.where(gained, fused.flow.where(worn, found.flow)))
+
+
+def repaired(
+    search: CoarseToFine, found: Candidate, tolerated: float = 0.0, wanted: Tensor | bool = True
+) -> Candidate:
     """Rounds of local rivals, in the samples where more than the `tolerated` share fails."""
-    frames = found.frames
-    for _ in range(ROUNDS):
+    for least in (*FURTHER, 1.0):
         failed = found.evidence.failed()
-        wanted = (share_of(failed) > tolerated) & wanted
-        if not wanted.any():
+        if not (wanted := (share_of(failed) > tolerated) & wanted).any():
             break
         fused = with_local_rivals(found, failed & wanted)
-        changed = found.apart(fused.vectors)
-        wanted &= share_of(changed) > tolerated
-        if not wanted.any():
-            break
-        new = Candidate.of(frames, blended(search, frames, fused.flow), found.evidence.calibration)
-        worn = wanted & _has_lost(new, fused)  # these cells are too wide to solve a narrow jet on
-        wanted &= worn | (sample_mean(_gain(new, found) * dilate(changed, MARGIN)) > 0)
-        if wanted.any():
-            flow = fused.flow.where(worn, new.flow) if worn.any() else new.flow
-            found = Candidate.of(frames, flow.where(wanted, found.flow))
-        if not (wanted := wanted & (share_of(changed) > LARGE)).any():
+        changed = share_of(found.apart(fused.vectors))
+        large = wanted & (changed > max(LARGE, tolerated))
+        if (small := wanted & ~large & (changed > 0)).any():  # the solver will blend these in
+            found = found.where(~small, fused)
+        if large.any():
+            found = _blend(search, found, fused, large)
+        if not (wanted := large & (changed > least)).any():
             break
     return found

@@ -53,10 +53,10 @@ def shifted_rival(found: Candidate, failed: Tensor) -> Tensor:
     tile = WINDOW[2] // 2 // BLOCK
     counts = block_mean(failed.to(valid.dtype), tile)[:, 0]
     least = counts.flatten(1).topk(min(MOST_WINDOWS, counts[0].numel())).values[:, -1, None, None]
-    chosen = ((counts > 0) & (counts >= least)).nonzero().unbind(1)
+    chosen = (counts > 0) & (counts >= least)
     both = evened(torch.cat([first, second])) * weights.repeat(2, 1, 1, 1)
     shifts = counts.new_zeros(*counts.shape, 2)
-    shifts[chosen] = odd_peaks(_windows(both, counts.shape[1:])[:, *chosen].flatten(0, 1))
+    shifts[chosen] = odd_peaks(_windows(both, counts.shape[1:])[:, chosen].flatten(0, 1))
     shifts = F.interpolate(shifts.movedim(-1, 1) * level.spacing, scale_factor=tile)
     shifts = shifts[..., : vectors.shape[2], : vectors.shape[3]]
     return (base + shifts).where(shifts.any(1, keepdim=True), vectors)
@@ -66,7 +66,10 @@ def grown_rival(found: Candidate, failed: Tensor) -> Tensor:
     """The flow, with the matches that spread from its trusted blocks into the `failed` ones."""
     factor, evidence, dtype = PITCH // BLOCK, found.evidence, found.vectors.dtype
     trust = evidence.trusted() * evidence.share().clamp(0.5, 1)
-    vectors, trust = block_mean(found.vectors, factor), -F.max_pool2d(-trust, factor, ceil_mode=True)
+    vectors, trust = (
+        block_mean(found.vectors, factor),
+        -F.max_pool2d(-trust, factor, ceil_mode=True),
+    )
     wanted = dilate(block_mean(failed.to(dtype), factor) > 0, MARGIN)
     grown, matched, moved = vectors.clone(), trust > 0, torch.zeros_like(wanted)
     for sample in wanted.any((1, 2, 3)).nonzero()[:, 0].tolist():

@@ -10,18 +10,29 @@ from torch import Tensor
 from ...core.precision import TINY
 from ...core.shapes import sample_mean, squared_length
 from ...images.background import remove_static, static_background
-from ...images.evidence import BLOCK, CHANCE, LEAST_SHARED, SPACING, moments_of, power_and_mismatch, typical
+from ...images.correlation import WIDEST, centre_of
+from ...images.evidence import (
+    BLOCK,
+    CHANCE,
+    LEAST_SHARED,
+    SPACING,
+    moments_of,
+    power_and_mismatch,
+    typical,
+)
 from ...images.regions import AREA, LINE, WIDE, decisive, strongest_line, wide_mean
-from ...images.residual import bands_of, pull_of
+from ...images.residual import second_motion
+from ...ops.interpolation.warp import Aligned
 from ...ops.spectral.filters import binomial_blur, close, dilate, enlarge, fill_gaps
 from .candidate import MARGIN, Candidate
 from .pyramid import CoarseToFine
-from .repair import LARGE, ROUNDS, blended, repaired, repeats, share_of, turned
+from .repair import LARGE, blended, repaired, repeats, share_of, turned
 from .rivals import with_local_rivals
 
 AT_REST = 0.1  # of its power, and of the frame's mean change: texture that changes less is at rest
 UNEXPLAINED = 0.3  # of the change between the frames; a flow that leaves more may be held back
 MOSTLY = 0.3  # of the blocks; if so many may be held back, a background may cover the whole frame
+LOCKED = 0.15  # pixels; a flow that is slower may be that of a background
 PULLED = 1.0  # the pull of the frames' difference from which a second motion is looked for
 # Removing the background lowers the mismatch of any flow, by up to a third for pure noise. So the
 # bare frames must match this many times better. Beside such places, its root will do.
@@ -95,9 +106,9 @@ def _whole_frame(
     """The flow of the `bare` frames, for samples whose given flow may be the background's."""
     wanted = doubted.any((1, 2, 3), keepdim=True)
     rival = turned(search, bare, wanted)
-    if bare.frames.slowest:  # any slow flow seems fast there, so the given frames must hint at it
-        bands = bands_of(found.level.align(found.flow), found.frames.periodic)
-        wanted &= sample_mean(pull_of(bands)) > PULLED
+    # On a lone pair's bare frames any slow flow seems fast, so the given ones must hint at it.
+    if bare.frames.slowest and (hinted := found.frames.covered) is not None:
+        wanted &= hinted.view_as(wanted)
     if wanted.any():
         flow = search.refine(bare.frames, rival.flow, 2 * SPACING)
         rival = Candidate.of(bare.frames, flow.where(wanted, rival.flow))
@@ -115,7 +126,7 @@ def _without_background(
     del background
     usable = ~repeats(bare)  # a grid that hardly moves leaves a grid, which matches a step away
     frames, static, flow, held = given, torch.zeros_like(held), found.flow, held & usable
-    for done in range(ROUNDS - 1):
+    for done in range(2):
         rival, new = Candidate.of(bare, flow), torch.zeros_like(held)
         vectors = found.vectors
         if not done and (doubted := doubted & usable).any():
@@ -128,7 +139,9 @@ def _without_background(
             vectors = filled.where(covers, vectors)
         if (local := held & (share_of(new) == 0)).any():
             rival = with_local_rivals(rival, dilate(local, 1) & ~rival.evidence.trusted())
-            more = _several(_background_blocks(found, rival, rest) & ~static) & (share_of(local) > 0)
+            more = _several(_background_blocks(found, rival, rest) & ~static) & (
+                share_of(local) > 0
+            )
             moved = (more | static) & found.apart(rival.vectors) & (share_of(more) > 0)
             new, vectors = new | more, rival.vectors.where(moved, vectors)
         if not new.any():
@@ -143,7 +156,18 @@ def _without_background(
         found = Candidate.of(given, flow)
     if frames is given:
         return found
-    return repaired(search, Candidate.of(frames, flow), wanted=share_of(static) > 0)
+    return repaired(search, Candidate.of(frames, flow), wanted=share_of(static) > MOSTLY)
+
+
+def _hints(found: Candidate, doubted: Tensor) -> tuple[Tensor, Tensor]:
+    """For each sample: whether its frames show a second motion, and whether its flow is at rest.
+
+    A slow fluid that loses particles has `doubted` blocks too, but neither of these.
+    """
+    aligned = Aligned(*(centre_of(x, 2 * WIDEST) for x in found.level.align(found.flow)))
+    signs = second_motion(aligned, found.frames.periodic)
+    hinted = (sample_mean(signs.pull) > PULLED) | (sample_mean(signs.dragged) > AT_REST)
+    return hinted, typical(squared_length(found.vectors, 1), doubted) < LOCKED**2
 
 
 def with_static(search: CoarseToFine, found: Candidate) -> Candidate:
@@ -155,6 +179,10 @@ def with_static(search: CoarseToFine, found: Candidate) -> Candidate:
     doubted, held = rest.suspects(found)
     doubted &= share_of(doubted) > MOSTLY
     frames.covered = doubted.any((1, 2, 3))
+    if frames.covered.any():
+        hinted, locked = _hints(found, doubted)
+        frames.covered &= hinted.flatten()
+        doubted &= hinted | locked | (frames.ambiguous is not None)
     if not (doubted | held).any():
         return found
     return _without_background(search, found, rest, doubted, held)

@@ -39,5 +39,6 @@ class Validation:
         mended = found is not smooth
         if self.static:
             found = with_static(self.search, found)
+        found.frames.calibration = found.evidence.calibration
         undone = partial(is_undone, found) if mended else None
         return start._replace(flow=found.flow, frames=found.frames, undone=undone)

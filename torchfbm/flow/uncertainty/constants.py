@@ -52,12 +52,12 @@ class Doubt(NamedTuple):
 
 # `doubts` explains each sign, and `python -m benchmarks.doubts` fits these again.
 DOUBTS = {
-    "between": Doubt(0.0003, 30.0),
-    "torn": Doubt(0.008, 30.0),
-    "lost": Doubt(0.42, 30.0),
-    "pulled": Doubt(1.6, 3.0),
-    "dragged": Doubt(0.12, 3.0),
-    "fine_stripes": Doubt(0.45, 30.0),
-    "stripes": Doubt(0.5, 30.0),
-    "overshot": Doubt(0.19, 1.0),
+    "between": Doubt(0.0011, 170.0),
+    "torn": Doubt(0.045, 9.4),
+    "lost": Doubt(0.4, 24.0),
+    "pulled": Doubt(2.0, 14.0),
+    "dragged": Doubt(0.1, 2.2),
+    "fine_stripes": Doubt(0.45, 150.0),
+    "stripes": Doubt(0.6, 170.0),
+    "overshot": Doubt(0.2, 0.3),
 }

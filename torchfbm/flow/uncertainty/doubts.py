@@ -16,13 +16,12 @@ from ...core.shapes import squared_length
 from ...images.agreement import Agreement
 from ...images.evidence import BLOCK, SPACING, TRUSTED, bends
 from ...images.regions import AREA, WIDE, strongest_line, wide_mean
-from ...images.residual import bands_of, pull_of
+from ...images.residual import bands_of, second_motion
 from ...ops.spectral.filters import binomial_blur, block_mean, local_mean
 from .constants import DOUBTS, Doubt
 
 WIDEST = 5.0  # pixels of std; a search seldom takes a rival that lies three times as far off
 ASIDE = 0.3  # of a bend's square, which counts for both components: a jump may hide one in either
-LEAST_MISFIT = 0.8  # pixels²; a second motion that leaves less moves no vector by a pixel
 
 
 class Sign(NamedTuple):
@@ -41,19 +40,16 @@ def variance_of(signs: dict[str, Sign], doubts: dict[str, Doubt] = DOUBTS) -> Te
     return reduce(torch.maximum, (sign.variance(doubts[name]) for name, sign in signs.items()))
 
 
-def second_motion(agreement: Agreement) -> dict[str, Sign]:
-    """A static background that was not removed drags the flow, by up to its whole length."""
-    fine, middle = bands = bands_of(agreement.aligned, agreement.periodic)
-    misfit, speed2 = fine.misfit(), wide_mean(squared_length(agreement.flow, 1), agreement.periodic)
-    # Two like textures pull neither way. Their difference is then that of a shift along the flow.
-    dragged = fine.one_way() * misfit / (misfit + speed2 + LEAST_MISFIT / 8)
-    signs = {
-        "pulled": Sign(pull_of(bands), (middle.misfit() - LEAST_MISFIT).clamp(0, 1 / ASIDE**2)),
-        "dragged": Sign(dragged, misfit.clamp_max(1)),
-    }
-    if agreement.pooled:  # the background is gone, and the frames are mere overlays
-        signs = {}
-    bend = wide_mean(squared_length(bends(agreement.flow, agreement.periodic), 1), agreement.periodic)
+def unseen_motion(agreement: Agreement) -> dict[str, Sign]:
+    """A background drags the flow by up to its whole length, and stripes hide one direction."""
+    bands, signs = bands_of(agreement.aligned, agreement.periodic), {}
+    if not agreement.pooled:  # an ensemble's frames are mere overlays, and have no background
+        second = second_motion(agreement.aligned, agreement.periodic, bands)
+        signs["pulled"] = Sign(second.pull, second.pull_misfit)
+        signs["dragged"] = Sign(second.dragged, second.drag_misfit.clamp_max(1))
+    bend = wide_mean(
+        squared_length(bends(agreement.flow, agreement.periodic), 1), agreement.periodic
+    )
     for name, band in zip(("fine_stripes", "stripes"), bands, strict=True):
         across = band.stripes()
         coherence = squared_length(across, 1).sqrt()
@@ -96,4 +92,4 @@ def overshoot(agreement: Agreement, bandwidth: Tensor) -> dict[str, Sign]:
 
 def signs_of(agreement: Agreement, bandwidth: Tensor) -> dict[str, Sign]:
     """For a plane flow. `bandwidth` is the images', in radians per pixel."""
-    return jumps(agreement) | second_motion(agreement) | overshoot(agreement, bandwidth)
+    return jumps(agreement) | unseen_motion(agreement) | overshoot(agreement, bandwidth)

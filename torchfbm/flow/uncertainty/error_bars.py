@@ -18,7 +18,14 @@ from ..pair import Optimum
 from .constants import FITTED, Constants
 from .doubts import Sign, variance_of
 from .locking import LEAST_BIAS, peak_locking
-from .model_error import between_spots, curl, gap_error, given_support, hidden_detail, vorticity_error
+from .model_error import (
+    between_spots,
+    curl,
+    gap_error,
+    given_support,
+    hidden_detail,
+    vorticity_error,
+)
 from .posterior import deviations, flow_variance, variance_of_draws, vorticity_variance
 
 ROUGHEST = 1.15  # a lower H hides no more eddies from the local fit than this one
