@@ -171,8 +171,8 @@ def test_a_long_recording_is_read_lazily_and_solved_pairs_are_let_go(monkeypatch
     frames, truth = turbulent_movie((64, 64), 36, peak=2, noise=0.04, generator=seeded())
     solve, alive, counts = sliding._alone, weakref.WeakSet(), []
 
-    def counted(task):
-        optimum = solve(task)
+    def counted(task, neighbours):
+        optimum = solve(task, neighbours)
         alive.add(optimum.frames)
         counts.append(len(alive))
         return optimum

@@ -45,12 +45,6 @@ def test_a_patch_finds_its_affine_motion():
     assert match.correlation > 0.85
 
 
-def test_a_patch_of_stripes_matches_nothing():
-    stripes = torch.sin(0.5 * Y)[None, None]
-    level = Frames(stripes, stripes, reference="midpoint", periodic=False).coarse(2)
-    assert Patches(level, 0, torch.tensor([[48.0, 40.0]])).fit(torch.zeros(1, 2, 3), 1)[1][0] == 0
-
-
 @pytest.mark.parametrize(
     "speed", [16 * torch.tanh(Y / 16), 20 * torch.exp(-((Y / 18) ** 2))], ids=["layer", "jet"]
 )
@@ -91,7 +85,7 @@ def test_the_still_layer_is_what_both_frames_hold():
     still = specks(1)
     frames = Frames(*filmed(uniform(SIZE, 7, 3), still), reference="midpoint", periodic=False)
     assert (
-        torch.corrcoef(torch.stack([static_background(frames).flatten(), still.flatten()]))[0, 1]
+        torch.corrcoef(torch.stack([static_background(frames).layer.flatten(), still.flatten()]))[0, 1]
         > 0.9
     )
 

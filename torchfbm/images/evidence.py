@@ -203,6 +203,7 @@ class Evidence:
         excess = self.shared - TRUSTED * self.calibration.usual * self.expected
         return binomial_blur(excess, self.periodic) > 1 / AREA
 
+    @cached_property
     def failed(self) -> Tensor:
         """The regions that chance explains better. Where there is too little to tell, none is."""
         lacking = wide_mean(CHANCE * self.expected - self.shared, self.periodic) > 1 / AREA

@@ -11,6 +11,7 @@ from ..ops.spectral.filters import dilate
 from .checks import fill_masked
 
 HALF_WIDTH = 2  # pixels; a narrower flat region is taken for part of the texture
+RUN = 10  # points in a row, such a width apart, at which the frames must be equal for a closer look
 CUT_SHARE = 0.15  # of a surround's edge must cut through texture; the rest may lie in blank places
 
 
@@ -54,7 +55,8 @@ def flat_surround(frame0: Tensor, frame1: Tensor, mask: Tensor | None = None) ->
     """For plane frames, (B, C, H, W): True on their surrounds, (B, 1, H, W), if any has one."""
     some = (..., slice(None, None, 2 * HALF_WIDTH + 1), slice(None, None, 2 * HALF_WIDTH + 1))
     same = (frame0[some] == frame1[some]).all(1)
-    if not (same[:, 1:, 1:] & same[:, :-1, 1:] & same[:, 1:, :-1]).any():
+    runs = (same.unfold(axis, min(RUN, same.shape[axis]), 1) for axis in (1, 2))
+    if not any(run.all(-1).any() for run in runs):
         return None
     usable = (same.new_ones(()) if mask is None else mask > 0).expand_as(frame0)[:, 0]
     found = [*map(_surround, torch.stack([frame0, frame1], 1).mean(2), usable)]

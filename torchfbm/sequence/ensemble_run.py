@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from .. import __version__
-from ..flow.ensemble.passes import MOST_PASSES, Summand, passes
+from ..flow.ensemble.passes import MOST_PASSES, PASSES_VERSION, Summand, passes
 from ..flow.result import FlowEstimate, FlowWarning
 from ..flow.task import solving
 from ..io import FileError
@@ -70,7 +70,7 @@ class EnsembleRun(Run):
     def _path(self, *place: int) -> Path:
         """Of a pass's sum or of a shard's. Its name holds a checksum of all that it depends on."""
         settings = {name: value for name, value in self.settings.items() if name not in UNITS}
-        known = [__version__, settings, read_checksums(self.folder.path)]
+        known = [__version__, PASSES_VERSION, settings, read_checksums(self.folder.path)]
         key = zlib.crc32(json.dumps(known).encode())
         return self.folder.path / SHARDS.replace("*", "-".join(map(str, (key, *place))))
 

@@ -98,6 +98,7 @@ class Summed(Frozen):
     """The mean of the pairs' models, from their `sums` at the flow that the solve has `reached`.
 
     The `frames` stand for all pairs. `last` is the term of the pass before, if there is one.
+    Where the sums hold the evidence's "moments", those tell what was measured.
     """
 
     def __init__(
@@ -108,7 +109,8 @@ class Summed(Frozen):
         if last is not None:
             model = _model(mean, reached.mean, _secant(model, last.model))
         super().__init__(model, frames, reached.grid)
-        self.pooled, self.whitening = (mean["moments"], float(sums["pairs"])), None
+        self.pooled = (mean["moments"], float(sums["pairs"])) if "moments" in mean else None
+        self.whitening = None
         differ = sums["split"].norm() > COPIES * sums["gradient"].norm()
         if sums["pairs"] >= FEWEST_HALVED and differ:
             # Brownian motion and turbulence give noise that is not white, and would pass for flow.

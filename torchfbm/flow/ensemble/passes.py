@@ -27,6 +27,7 @@ from ..stacks import Setup
 from ..task import Task, solving
 from .overlay import Overview, sum_overlay, sum_overview
 
+PASSES_VERSION = 2  # of what the passes add up; stored sums of another version are made anew
 MOST_STEPS = 6  # of Gauss-Newton, each a pass
 MOST_PASSES = 2 + MOST_STEPS
 ITERATIONS = 24  # of conjugate gradients in each step; they cost little beside a pass

@@ -31,12 +31,14 @@ class Candidate:
 
     @classmethod
     def of(cls, frames: Frames, flow: Tensor, calibration: Calibration | None = None) -> Self:
+        """With the `calibration` of an earlier flow, this is a repair, whose bends are earned."""
         level = frames.coarse(SPACING)
         aligned = level.align(flow)
         moments, vectors = moments_of(aligned, frames.periodic), flow[corner(level.grid.cover)]
         if size_of(vectors) != size_of(moments):  # the cells of a periodic frame need not divide
             vectors = block_mean(aligned.flow, BLOCK)
-        return cls(frames, flow, vectors, Evidence(moments, frames.periodic, vectors, calibration))
+        charged = None if calibration else vectors
+        return cls(frames, flow, vectors, Evidence(moments, frames.periodic, charged, calibration))
 
     @property
     def level(self) -> Level:

@@ -73,9 +73,7 @@ def turned(search: CoarseToFine, found: Candidate, wanted: Tensor) -> Candidate:
     wanted &= share_of(found.apart(rival.vectors)) > LARGE
     if not wanted.any():
         return found
-    flow = search.descend(found.frames, SPACING, found.level.grid.continued(rival.vectors), STEPS)[
-        0
-    ]
+    flow = search.refine(found.frames, found.level.grid.continued(rival.vectors), SPACING)
     return Candidate.of(found.frames, flow.where(wanted, found.flow))
 
 
@@ -111,7 +109,8 @@ def _blend(search: CoarseToFine, found: Candidate, fused: Candidate, wanted: Ten
     gained = wanted & ~worn & (sample_mean(_gain(new, found) * changed) > 0)
     if gained.all():
         return new
-    return Candidate.of(frames, new.flow.where(gained, fused.flow.where(worn, found.flow)))
+    flow = new.flow.where(gained, fused.flow.where(worn, found.flow))
+    return Candidate.of(frames, flow, found.evidence.calibration)
 
 
 def repaired(
@@ -119,7 +118,7 @@ def repaired(
 ) -> Candidate:
     """Rounds of local rivals, in the samples where more than the `tolerated` share fails."""
     for least in (*FURTHER, 1.0):
-        failed = found.evidence.failed()
+        failed = found.evidence.failed
         if not (wanted := (share_of(failed) > tolerated) & wanted).any():
             break
         fused = with_local_rivals(found, failed & wanted)

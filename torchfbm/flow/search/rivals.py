@@ -7,7 +7,7 @@ from torch import Tensor
 from ...core.shapes import size_of
 from ...images.blocks import WINDOW
 from ...images.correlation import CROP, best_affine, evened, odd_peaks
-from ...images.evidence import BLOCK, SPACING
+from ...images.evidence import BLOCK, CHANCE, SPACING
 from ...images.patches import PITCH
 from ...ops.grids.torus import pixel_grid
 from ...ops.spectral.filters import binomial_blur, block_mean, dilate, enlarge, fill_gaps
@@ -65,7 +65,8 @@ def shifted_rival(found: Candidate, failed: Tensor) -> Tensor:
 def grown_rival(found: Candidate, failed: Tensor) -> Tensor:
     """The flow, with the matches that spread from its trusted blocks into the `failed` ones."""
     factor, evidence, dtype = PITCH // BLOCK, found.evidence, found.vectors.dtype
-    trust = evidence.trusted() * evidence.share().clamp(0.5, 1)
+    share = evidence.share()
+    trust = (evidence.trusted() & (share > CHANCE)) * share.clamp(0.5, 1)
     vectors, trust = (
         block_mean(found.vectors, factor),
         -F.max_pool2d(-trust, factor, ceil_mode=True),
@@ -89,5 +90,10 @@ def with_local_rivals(found: Candidate, failed: Tensor) -> Candidate:
         return found
     shifted = found.fused(shifted_rival(found, failed), SHIFT_MARGIN, guessed=True)
     if shifted is not found:
-        failed = failed & shifted.evidence.failed() | found.apart(shifted.vectors)
+        # A shift that won in one window may hold in the next, where it was no peak.
+        won = found.apart(shifted.vectors)
+        spread = fill_gaps(shifted.vectors, won.to(found.vectors.dtype))
+        near = dilate(won, WINDOW[2] // BLOCK)
+        shifted = shifted.fused(spread.where(near, shifted.vectors), SHIFT_MARGIN / 2)
+        failed = failed & shifted.evidence.failed | found.apart(shifted.vectors)
     return shifted.fused(grown_rival(shifted, failed), GROWTH_MARGIN)

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from ...core.precision import TINY
 from ...core.shapes import sample_mean, squared_length
-from ...images.background import remove_static, static_background
+from ...images.background import SLOW, remove_static, static_background
 from ...images.correlation import WIDEST, centre_of
 from ...images.evidence import (
     BLOCK,
     CHANCE,
     LEAST_SHARED,
     SPACING,
+    TRUSTED,
     moments_of,
     power_and_mismatch,
     typical,
@@ -71,11 +72,13 @@ class Rest:
     def suspects(self, found: Candidate) -> tuple[Tensor, Tensor]:
         """The blocks where static texture may hold the flow back, and those where it stands out."""
         left = _near(found.evidence.mismatch, found)
-        excess = (left - UNEXPLAINED * self.change) * self.covered
+        excess = (left - UNEXPLAINED * self.change) * (self.covered & ~self.still)
         held = excess > HANDICAP * typical(left, found.evidence.seen)
-        held &= _near(held.to(left.dtype), found) > LEAST_SHARED
-        if self.still.any():  # beside a body, its texture outshines the fluid's
-            held |= found.evidence.failed() & dilate(self.still, 2 * MARGIN)
+        seeds = self.still | (wide_mean(held.to(left.dtype), found.frames.periodic) > TRUSTED)
+        if not seeds.any():  # lost particles leave such blocks too, but here and there
+            return excess > 0, seeds
+        held &= dilate(seeds, LINE) & (_near(held.to(left.dtype), found) > LEAST_SHARED)
+        held |= found.evidence.failed & dilate(self.still, 2 * MARGIN)  # a body outshines the fluid
         return excess > 0, _several(held)
 
 
@@ -167,7 +170,8 @@ def _hints(found: Candidate, doubted: Tensor) -> tuple[Tensor, Tensor]:
     aligned = Aligned(*(centre_of(x, 2 * WIDEST) for x in found.level.align(found.flow)))
     signs = second_motion(aligned, found.frames.periodic)
     hinted = (sample_mean(signs.pull) > PULLED) | (sample_mean(signs.dragged) > AT_REST)
-    return hinted, typical(squared_length(found.vectors, 1), doubted) < LOCKED**2
+    speed2 = typical(squared_length(found.vectors, 1), doubted)
+    return hinted | (speed2 > (2 * SLOW) ** 2), speed2 < LOCKED**2
 
 
 def with_static(search: CoarseToFine, found: Candidate) -> Candidate:
