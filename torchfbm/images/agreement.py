@@ -36,9 +36,9 @@ class Agreement:
         level, self.frames, self.periodic = frames.coarse(SPACING), frames, grid.periodic
         self.aligned = level.align(resample_locally(flow, grid.torus, level.grid.torus))
         self.flow = block_mean(self.aligned.flow, BLOCK)
-        moments, pairs = pooled or (moments_of(self.aligned, self.periodic), 1)
+        moments, self.pairs = pooled or (moments_of(self.aligned, self.periodic), 1)
         self.pooled, calibration = pooled is not None, None if pooled else frames.calibration
-        self.evidence = Evidence(moments, self.periodic, self.flow, calibration, pairs)
+        self.evidence = Evidence(moments, self.periodic, self.flow, calibration, self.pairs)
 
     @cached_property
     def reliability(self) -> Tensor:
@@ -54,7 +54,7 @@ class Agreement:
         """Positive where the frames match. A disc of chance matches is not believed alone."""
         evidence = self.evidence
         near = evidence.share().minimum(evidence.overall + CHANCE / 3)
-        failed = dilate(decisive(self.shortfall(0.5), self.periodic, DECISIVE), 1)
+        failed = dilate(decisive(self.shortfall(0.5), self.periodic, DECISIVE / self.pairs**0.5), 1)
         return near.add_(self.reliability).sub_(2 * CHANCE).minimum(0.5 - failed.to(near.dtype))
 
     def _textured(self) -> Tensor:

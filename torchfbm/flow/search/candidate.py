@@ -6,7 +6,7 @@ from typing import Self
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core.shapes import corner, size_of, squared_length
+from ...core.shapes import corner, sample_mean, size_of, squared_length
 from ...images.evidence import BLOCK, SPACING, Calibration, Evidence, moments_of
 from ...images.frames import Frames, Level
 from ...images.regions import AREA, decisive
@@ -14,6 +14,11 @@ from ...ops.spectral.filters import binomial_blur, block_mean, dilate, enlarge
 
 APART = 1.5  # pixels; two displacements that differ by less lead to the same match
 MARGIN = 2  # blocks round a decisive region that follow it, unless they speak against it
+MOSTLY = 0.3  # of the blocks; what holds on so many is no local matter
+
+
+def share_of(blocks: Tensor) -> Tensor:
+    return sample_mean(blocks.float())
 
 
 @dataclass(frozen=True)

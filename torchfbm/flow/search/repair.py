@@ -10,7 +10,7 @@ from ...images.regions import AREA, decisive, wide_mean
 from ...ops.grids.flow_grid import FlowGrid
 from ...ops.interpolation.resample import resample_locally
 from ...ops.spectral.filters import dilate
-from .candidate import MARGIN, Candidate
+from .candidate import MARGIN, Candidate, share_of
 from .pyramid import LEAST_OVERLAP, CoarseToFine
 from .rivals import affine_rival, with_local_rivals
 
@@ -20,10 +20,6 @@ TIE = 0.9  # of a flow's evidence; a rival with as much wins if it is smaller or
 LARGE = 0.005  # of the blocks; a change to fewer is left for the solver to blend in
 FURTHER = (0.02, 0.05, 0.05)  # for each further round, the share that the last must have changed
 STEPS = 2  # of Gauss-Newton after each, which blend the repaired flow with the rest
-
-
-def share_of(blocks: Tensor) -> Tensor:
-    return sample_mean(blocks.float())
 
 
 def repeats(frames: Frames) -> Tensor:

@@ -11,7 +11,7 @@ from ...images.evidence import BLOCK, CHANCE, SPACING
 from ...images.patches import PITCH
 from ...ops.grids.torus import pixel_grid
 from ...ops.spectral.filters import binomial_blur, block_mean, dilate, enlarge, fill_gaps
-from .candidate import MARGIN, Candidate
+from .candidate import MARGIN, MOSTLY, Candidate, share_of
 from .propagation import Propagation
 from .pyramid import FINE_SPACING
 
@@ -84,16 +84,21 @@ def grown_rival(found: Candidate, failed: Tensor) -> Tensor:
     return found.vectors.lerp(*(enlarge(x, factor, size_of(found.vectors)) for x in fields))
 
 
+def _unless_overfitted(new: Candidate, old: Candidate) -> Candidate:
+    """Enough repairs make any two frames match. With their bends charged, they then match less."""
+    before = old.evidence.overall
+    doubted = (before < CHANCE) | (share_of(old.apart(new.vectors)) > MOSTLY / 2)
+    if new is old or not doubted.any():
+        return new
+    after = Candidate.of(new.frames, new.flow).evidence.overall
+    return old if (doubted := doubted & (after < before)).all() else new.where(~doubted, old)
+
+
 def with_local_rivals(found: Candidate, failed: Tensor) -> Candidate:
     """`found`, with the shifts and then the grown matches that explain `failed` blocks better."""
     if not failed.any():
         return found
     shifted = found.fused(shifted_rival(found, failed), SHIFT_MARGIN, guessed=True)
     if shifted is not found:
-        # A shift that won in one window may hold in the next, where it was no peak.
-        won = found.apart(shifted.vectors)
-        spread = fill_gaps(shifted.vectors, won.to(found.vectors.dtype))
-        near = dilate(won, WINDOW[2] // BLOCK)
-        shifted = shifted.fused(spread.where(near, shifted.vectors), SHIFT_MARGIN / 2)
         failed = failed & shifted.evidence.failed | found.apart(shifted.vectors)
-    return shifted.fused(grown_rival(shifted, failed), GROWTH_MARGIN)
+    return _unless_overfitted(shifted.fused(grown_rival(shifted, failed), GROWTH_MARGIN), found)

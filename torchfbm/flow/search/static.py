@@ -25,14 +25,13 @@ from ...images.regions import AREA, LINE, WIDE, decisive, strongest_line, wide_m
 from ...images.residual import second_motion
 from ...ops.interpolation.warp import Aligned
 from ...ops.spectral.filters import binomial_blur, close, dilate, enlarge, fill_gaps
-from .candidate import MARGIN, Candidate
+from .candidate import MARGIN, MOSTLY, Candidate, share_of
 from .pyramid import CoarseToFine
-from .repair import LARGE, blended, repaired, repeats, share_of, turned
+from .repair import LARGE, blended, repaired, repeats, turned
 from .rivals import with_local_rivals
 
 AT_REST = 0.1  # of its power, and of the frame's mean change: texture that changes less is at rest
 UNEXPLAINED = 0.3  # of the change between the frames; a flow that leaves more may be held back
-MOSTLY = 0.3  # of the blocks; if so many may be held back, a background may cover the whole frame
 LOCKED = 0.15  # pixels; a flow that is slower may be that of a background
 PULLED = 1.0  # the pull of the frames' difference from which a second motion is looked for
 # Removing the background lowers the mismatch of any flow, by up to a third for pure noise. So the
