@@ -100,5 +100,10 @@ def with_local_rivals(found: Candidate, failed: Tensor) -> Candidate:
         return found
     shifted = found.fused(shifted_rival(found, failed), SHIFT_MARGIN, guessed=True)
     if shifted is not found:
+        # A shift that won in one window may hold in the next, where it was no peak.
+        won = found.apart(shifted.vectors)
+        spread = fill_gaps(shifted.vectors, won.to(found.vectors.dtype))
+        near = dilate(won, WINDOW[2] // BLOCK)
+        shifted = shifted.fused(spread.where(near, shifted.vectors), SHIFT_MARGIN / 2)
         failed = failed & shifted.evidence.failed | found.apart(shifted.vectors)
     return _unless_overfitted(shifted.fused(grown_rival(shifted, failed), GROWTH_MARGIN), found)
