@@ -6,6 +6,7 @@ bars of ordinary pairs. The fit starts from the present values, and prints those
 
 import argparse
 import warnings
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchfbm import FlowWarning
+from torchfbm.data import particle_pair
 from torchfbm.flow.readout import flow_of
 from torchfbm.flow.task import Task
 from torchfbm.flow.uncertainty.constants import DOUBTS, Doubt
@@ -22,7 +24,7 @@ from torchfbm.flow.uncertainty.error_bars import ErrorBars
 from torchfbm.images.evidence import BLOCK, SPACING
 
 from .cases import groups
-from .scores import Array
+from .scores import Array, Pair
 from .trials import trial
 
 KEPT = 300  # of a pair's wrong vectors, and as many of its right ones
@@ -65,6 +67,17 @@ def sampled(index: int, frames: Array, truths: list[Array], preset: str) -> Vect
 
     signs = {name: Sign(*map(at_kept, signs.get(name, none))) for name in DOUBTS}
     return Vectors(torch.full_like(kept, index), weight, error[:, kept], std[:, kept], signs)
+
+
+def resolved_pairs() -> list[Pair]:
+    """Steep but smooth layers, and slow fluids that lose particles: easy to doubt for no reason."""
+    rows, pairs = torch.arange(160.0)[:, None].expand(-1, 192) - 79.5, []
+    speeds = 16 * torch.tanh(rows / 16), 8 * torch.exp(-((rows / 12) ** 2)), 0 * rows, rows**0 / 2
+    for speed, density in product(speeds, (0.008, 0.02, 0.05, 0.1)):
+        flow, generator = torch.stack([speed, 0 * speed])[None], torch.Generator().manual_seed(1)
+        frames = particle_pair(flow, density=density, noise=0.02, dropout=0.1, generator=generator)
+        pairs.append((frames[0][0, 0].numpy(), frames[1][0, 0].numpy(), flow[0].numpy()))
+    return pairs
 
 
 def joined(parts: list[Vectors]) -> Vectors:
@@ -116,7 +129,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pairs", type=int, default=600, help="of the sweep; a third go to fast")
     args = parser.parse_args()
-    pairs = [pair for group in groups(0).values() for pair in group]
+    pairs = [pair for group in groups(0).values() for pair in group] + resolved_pairs()
     ordinary = joined(
         [
             sampled(index, np.stack(frames), [truth, truth], "accurate")

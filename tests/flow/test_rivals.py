@@ -145,7 +145,9 @@ def drifting(count, u, seed=0):
 
 def test_a_sequence_removes_stuck_particles_under_a_slow_flow():
     frames = drifting(7, 1.2 + 0.4j) + drifting(1, 0, seed=1)
-    assert error(estimate_sequence(frames).flow, uniform((96, 96), 1.2, 0.4).repeat(6, 1, 1, 1)) < 0.1
+    assert (
+        error(estimate_sequence(frames).flow, uniform((96, 96), 1.2, 0.4).repeat(6, 1, 1, 1)) < 0.1
+    )
 
 
 def test_the_min_background_suits_dark_tracers(tmp_path):

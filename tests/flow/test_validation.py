@@ -85,7 +85,9 @@ def test_the_still_layer_is_what_both_frames_hold():
     still = specks(1)
     frames = Frames(*filmed(uniform(SIZE, 7, 3), still), reference="midpoint", periodic=False)
     assert (
-        torch.corrcoef(torch.stack([static_background(frames).layer.flatten(), still.flatten()]))[0, 1]
+        torch.corrcoef(torch.stack([static_background(frames).layer.flatten(), still.flatten()]))[
+            0, 1
+        ]
         > 0.9
     )
 

@@ -54,7 +54,7 @@ def test_the_evidence_is_for_the_true_flow_and_against_a_wrong_one(density):
     right, wrong = (evidence_for(flow, frames) for flow in (truth, truth + 9))
     assert right.overall > 0.85
     assert right.failed.float().mean() < 0.01
-    assert wrong.overall.abs() < 0.15
+    assert wrong.overall < 0.1
     assert wrong.failed[wrong.seen].float().mean() > 0.7
 
 

@@ -108,6 +108,7 @@ class Evidence:
         shared, expected: the texture that the frames share, and that which they have.
         power, mismatch: as from `power_and_mismatch`.
         valid: the share of each block that lies in both frames.
+        unshared: the share of each band's power that they do not have in common, (B, 3, 1, ...).
     """
 
     def __init__(
@@ -120,6 +121,7 @@ class Evidence:
     ) -> None:
         local, self.periodic = binomial_blur(moments, periodic), periodic
         common, power, self.valid = local[:, :-1:2], local[:, 1::2], local[:, -1:]
+        self.unshared = 1 - _each_band(common, power)
         self.power, self.mismatch = power_and_mismatch(local)
         octaves = power.new_tensor(OCTAVES).view(-1, *[1] * (power.ndim - 2))
         noise = calibration.noise if calibration else self._noise(common, power, pairs)

@@ -31,7 +31,8 @@ ROUGH, PARTICLE_WAVENUMBER, SPECKLE = 0.15, 1.0, 0.1  # H, radians per pixel, an
 # Samples earn a note if over this share of their squared gradient is drawn, and its RMS is over the
 # second number, in pixels per pixel.
 EXTRAPOLATED, NO_GRADIENT = 0.5, 1e-3
-SECOND_MOTION, FAR = ("pulled", "dragged", "overshot"), 0.5  # its signs, and pixels worth a word
+SECOND_MOTION = "pulled", "dragged", "held", "overshot"  # its signs
+FAR = 0.5  # pixels of doubt from them, which are worth a word
 NOTEWORTHY = 0.1  # the unmeasured share of a frame that earns a note
 FALLBACK = "the frame difference was used in place of rigid spots"  # which is no fault of the flow
 

@@ -50,14 +50,16 @@ class Doubt(NamedTuple):
     variance: float  # that it adds from twice that strength on, in pixels² or times its own scale
 
 
-# `doubts` explains each sign, and `python -m benchmarks.doubts` fits these again.
+# `doubts` explains each sign. `python -m benchmarks.doubts` fits these again, from here. They are
+# rounded from such a fit, but "lost" is kept lower than it, or narrow jets would go unannounced.
 DOUBTS = {
-    "between": Doubt(0.0011, 170.0),
-    "torn": Doubt(0.045, 9.4),
-    "lost": Doubt(0.4, 24.0),
-    "pulled": Doubt(2.0, 14.0),
-    "dragged": Doubt(0.1, 2.2),
+    "between": Doubt(0.00024, 50.0),
+    "torn": Doubt(0.05, 25.0),
+    "lost": Doubt(0.6, 16.0),
+    "pulled": Doubt(1.5, 25.0),
+    "dragged": Doubt(0.12, 5.0),
+    "held": Doubt(0.15, 25.0),
     "fine_stripes": Doubt(0.45, 150.0),
-    "stripes": Doubt(0.6, 170.0),
-    "overshot": Doubt(0.2, 0.3),
+    "stripes": Doubt(0.65, 200.0),
+    "overshot": Doubt(0.18, 1.0),
 }

@@ -14,7 +14,7 @@ from torch import Tensor
 from ...core.precision import TINY
 from ...core.shapes import squared_length
 from ...images.agreement import Agreement
-from ...images.evidence import BLOCK, SPACING, TRUSTED, bends
+from ...images.evidence import BLOCK, FAINT, SPACING, TRUSTED, bends
 from ...images.regions import AREA, WIDE, strongest_line, wide_mean
 from ...images.residual import bands_of, second_motion
 from ...ops.spectral.filters import binomial_blur, block_mean, local_mean
@@ -47,15 +47,18 @@ def unseen_motion(agreement: Agreement) -> dict[str, Sign]:
         second = second_motion(agreement.aligned, agreement.periodic, bands)
         signs["pulled"] = Sign(second.pull, second.pull_misfit)
         signs["dragged"] = Sign(second.dragged, second.drag_misfit.clamp_max(1))
-    bend = wide_mean(
-        squared_length(bends(agreement.flow, agreement.periodic), 1), agreement.periodic
-    )
+        # What a right flow leaves is noise, which fades in the wider bands, or lost particles.
+        fine, _, coarse = agreement.evidence.unshared.split(1, 1)
+        slow = 1 / (1 + wide_mean(squared_length(agreement.flow, 1), agreement.periodic))
+        signs["held"] = Sign(slow * (coarse / (fine + FAINT / 10) - 1))
+    bend = wide_mean(bends(agreement.flow, agreement.periodic).square(), agreement.periodic)
     for name, band in zip(("fine_stripes", "stripes"), bands, strict=True):
         across = band.stripes()
         coherence = squared_length(across, 1).sqrt()
         cosine = across[:, :1] / (coherence + TINY)
-        # If the flow bends, an error along the stripes also misplaces the motion across them.
-        along = torch.cat([1 - cosine, 1 + cosine], 1) / 2 + bend.clamp(0, 1 / AREA).sqrt() * WIDE
+        along = torch.cat([1 - cosine, 1 + cosine], 1) / 2
+        # If the motion across the stripes bends, an error along them misplaces it too.
+        along += (bend * (1 - along)).sum(1, True).clamp(0, 1 / AREA).sqrt() * WIDE
         # Beside one line, such as a wall's, other texture soon shows the motion again.
         extent = wide_mean(coherence.square(), agreement.periodic, 2).square()
         signs[name] = Sign(binomial_blur(coherence, agreement.periodic), along * extent)
@@ -65,16 +68,19 @@ def unseen_motion(agreement: Agreement) -> dict[str, Sign]:
 def jumps(agreement: Agreement) -> dict[str, Sign]:
     """A jump in the flow may lie anywhere between two particles, or where the frames mismatch."""
     evidence, periodic = agreement.evidence, agreement.periodic
-    bend = bends(agreement.flow, periodic).square()
-    fields = torch.cat([bend + ASIDE * bend.sum(1, True), evidence.shared, evidence.expected], 1)
-    bend, shared, expected = local_mean(fields, None, WIDE / 2, periodic).split([2, 1, 1], 1)
+    bent = bends(agreement.flow, periodic)
+    # A smooth layer bends too, but alike from block to block. A kink does not.
+    squares = (x + ASIDE * x.sum(1, True) for x in (bent.square(), bends(bent, periodic).square()))
+    fields = torch.cat([*squares, evidence.shared, evidence.expected], 1)
+    fields = local_mean(fields, None, WIDE / 2, periodic)
+    bend, kink, shared, expected = fields.split([2, 2, 1, 1], 1)
     unmatched = (1 - shared / (expected.clamp_min(0) + 1 / AREA)).clamp(0, 1)
-    jump = bend.clamp_min(0).sqrt()
+    jump, crowding = bend.clamp_min(0).sqrt(), evidence.crowding.clamp_max(1)
     line = strongest_line(agreement.shortfall(TRUSTED))
     return {
-        "between": Sign(bend * (1 - evidence.crowding).clamp_min(0) ** 2, jump),
+        "between": Sign(kink * (1 - crowding) ** 2, jump),
         "torn": Sign(bend * unmatched, jump),
-        "lost": Sign(binomial_blur(line, periodic)),
+        "lost": Sign(binomial_blur(line, periodic) * crowding**2),
     }
 
 
