@@ -96,12 +96,16 @@ def period_of(frame: Tensor) -> float:
     )
 
 
-def _gradients() -> Tensor:
-    """(n, 2, 2). A turn by θ about the midpoint of each path has the gradient 2 tan(θ / 2)."""
+def _gradients(before: float) -> Tensor:
+    """Of the flows that are tried, (n, 2, 2), if vectors sit this share of the way along a path.
+
+    At its midpoint, a turn by θ has the gradient 2 tan(θ / 2).
+    """
     turns = [2 * math.tan(math.radians(n) / 2) for n in range(-TURNS[1], TURNS[1] + 1, TURNS[0])]
     rates = [STRAINS[0] * n for n in range(-3, 4)]
     strains = [[[a, b], [b, -a]] for a in rates for b in rates if 0 < math.hypot(a, b) < STRAINS[1]]
-    return torch.tensor([*([[0, -w], [w, 0]] for w in turns), *strains], device=CPU)
+    midway = torch.tensor([*([[0, -w], [w, 0]] for w in turns), *strains], device=CPU)
+    return torch.linalg.solve(torch.eye(2, device=CPU) + (before - 0.5) * midway, midway)
 
 
 def best_affine(level: Level, sample: int) -> Tensor:
@@ -113,7 +117,7 @@ def best_affine(level: Level, sample: int) -> Tensor:
     size = tuple(min(n, CROP) for n in level.cover)
     offsets = pixel_grid(size, like.dtype, like.device) + 0.5
     offsets -= like.new_tensor(size[::-1]).view(2, 1, 1) / 2
-    gradients = _gradients().to(like)
+    gradients = _gradients(level.before).to(like)
     flows = (gradients @ offsets.flatten(1)).transpose(0, 1) * level.spacing
     cells = offsets.flatten(1)[:, None] + like.new_tensor(level.cover[::-1]).view(2, 1, 1) / 2
     first, second, valid, _ = level.pair.align_at(sample, cells, flows)

@@ -170,7 +170,7 @@ class Level:
         oversampling: int,
         with_background: bool = False,
     ) -> None:
-        self.spacing, self.grid = spacing, grid
+        self.spacing, self.grid, self.before = spacing, grid, frames.before
         self.spectral = frames.spectral or spacing not in KERNELS  # how the frames are filtered
         self.cells = frames.grid(spacing).torus
         self.cover = self.cells.cover(frames.size)

@@ -2,15 +2,15 @@
 
 from torch import Tensor
 
-from ...core.shapes import sample_mean
+from ...core.shapes import sample_mean, squared_length
 from ...images.correlation import period_of, repetition
-from ...images.evidence import DECISIVE, SPACING, TRUSTED
+from ...images.evidence import DECISIVE, SPACING, TRUSTED, bends
 from ...images.frames import Frames
 from ...images.regions import AREA, decisive, wide_mean
 from ...ops.grids.flow_grid import FlowGrid
 from ...ops.interpolation.resample import resample_locally
 from ...ops.spectral.filters import dilate
-from .candidate import MARGIN, Candidate, share_of
+from .candidate import APART, MARGIN, Candidate, share_of
 from .pyramid import LEAST_OVERLAP, CoarseToFine
 from .rivals import affine_rival, with_local_rivals
 
@@ -109,12 +109,18 @@ def _blend(search: CoarseToFine, found: Candidate, fused: Candidate, wanted: Ten
     return Candidate.of(frames, flow, found.evidence.calibration)
 
 
+def _islands(found: Candidate) -> Tensor:
+    """Untrusted blocks that stand apart: false matches which a repair left, too small to fail."""
+    bent = squared_length(bends(found.vectors, found.frames.periodic), 1) > APART**2
+    return bent & ~found.evidence.trusted()
+
+
 def repaired(
     search: CoarseToFine, found: Candidate, tolerated: float = 0.0, wanted: Tensor | bool = True
 ) -> Candidate:
     """Rounds of local rivals, in the samples where more than the `tolerated` share fails."""
-    for least in (*FURTHER, 1.0):
-        failed = found.evidence.failed
+    for done, least in enumerate((*FURTHER, 1.0)):
+        failed = found.evidence.failed | _islands(found) if done else found.evidence.failed
         if not (wanted := (share_of(failed) > tolerated) & wanted).any():
             break
         fused = with_local_rivals(found, failed & wanted)

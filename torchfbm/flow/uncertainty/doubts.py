@@ -22,6 +22,7 @@ from .constants import DOUBTS, Doubt
 
 WIDEST = 5.0  # pixels of std; a search seldom takes a rival that lies three times as far off
 ASIDE = 0.3  # of a bend's square, which counts for both components: a jump may hide one in either
+BENT = 0.002  # the squared bend, in pixels², from which stripes are doubted across as well
 
 
 class Sign(NamedTuple):
@@ -58,7 +59,7 @@ def unseen_motion(agreement: Agreement) -> dict[str, Sign]:
         cosine = across[:, :1] / (coherence + TINY)
         along = torch.cat([1 - cosine, 1 + cosine], 1) / 2
         # If the motion across the stripes bends, an error along them misplaces it too.
-        along += (bend * (1 - along)).sum(1, True).clamp(0, 1 / AREA).sqrt() * WIDE
+        along += ASIDE * ((bend * (1 - along)).sum(1, True) / BENT).clamp(0, 1)
         # Beside one line, such as a wall's, other texture soon shows the motion again.
         extent = wide_mean(coherence.square(), agreement.periodic, 2).square()
         signs[name] = Sign(binomial_blur(coherence, agreement.periodic), along * extent)
