@@ -13,10 +13,11 @@ from ..ops.spectral.filters import binomial_blur, block_mean, dilate, enlarge
 from ..solvers.term import Support
 from .evidence import BLOCK, CHANCE, DECISIVE, SPACING, Evidence, moments_of
 from .frames import Frames
-from .regions import decisive
+from .regions import decisive, wide_mean
 
 LEAST_ODDS = 0.045  # of a block with texture; noise rarely gives several neighbours as much
 GAP = 3  # blocks; a gap between particles of up to twice this is closed
+AMID = 0.55  # of a wide disc; a straight edge of the texture has half
 INSIDE = 0.95  # of the blocks around must hold texture; it takes back the 3 px that blurs overreach
 
 
@@ -57,14 +58,20 @@ class Agreement:
         failed = dilate(decisive(self.shortfall(0.5), self.periodic, DECISIVE / self.pairs**0.5), 1)
         return near.add_(self.reliability).sub_(2 * CHANCE).minimum(0.5 - failed.to(near.dtype))
 
-    def _textured(self) -> Tensor:
-        """Positive on blocks with texture, in the gaps between them, and on unseen ones nearby."""
-        odds, periodic = self.evidence.odds, self.periodic
-        found = binomial_blur(odds, periodic) > LEAST_ODDS
-        found &= binomial_blur(found.to(odds.dtype), periodic) > 0.5
+    def _closed(self, odds: Tensor) -> Tensor:
+        """1 on blocks with good `odds`, in the gaps between them, and on unseen ones nearby."""
+        found = binomial_blur(odds, self.periodic) > LEAST_ODDS
+        found &= binomial_blur(found.to(odds.dtype), self.periodic) > 0.5
         near, unseen = dilate(found, GAP), self.evidence.valid < 0.5
-        closed = near & (~dilate(~(near | unseen), GAP) | unseen)
-        return binomial_blur(closed.to(odds.dtype), periodic) - INSIDE
+        return (near & (~dilate(~(near | unseen), GAP) | unseen)).to(odds.dtype)
+
+    def _textured(self) -> Tensor:
+        """Positive where there is texture. Amid other texture, any that is shared will do."""
+        sure = self._closed(self.evidence.odds)
+        if not sure.all():
+            amid = wide_mean(sure, self.periodic, 2) > AMID
+            sure = sure.maximum(self._closed(self.evidence.shared) * amid)
+        return binomial_blur(sure, self.periodic) - INSIDE
 
     def support(self, size: Size) -> Support:
         """On the frame's pixels or on a flow's cells, `size` of them."""

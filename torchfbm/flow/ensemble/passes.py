@@ -16,6 +16,7 @@ from ...ops.grids.flow_grid import FlowGrid
 from ...ops.interpolation.warp import Aligned
 from ...ops.spectral.filters import block_mean
 from ...solvers.loop import solve_map
+from ...solvers.schedule import Fit
 from ...terms.binding import Binding
 from ...terms.frame_difference import FrameDifference
 from ...terms.summed import Summed, Sums, to_sums
@@ -29,6 +30,7 @@ from .overlay import Overview, sum_overlay, sum_overview
 
 PASSES_VERSION = 2  # of what the passes add up; stored sums of another version are made anew
 MOST_STEPS = 6  # of Gauss-Newton, each a pass
+FITTING_STEPS = 3  # that fit the prior anew; beside a jump in the flow, its fit never settles
 MOST_PASSES = 2 + MOST_STEPS
 ITERATIONS = 24  # of conjugate gradients in each step; they cost little beside a pass
 
@@ -48,11 +50,12 @@ def _sum_model(
     return to_sums(term.linearise(flow), 2 * index < count) | {"moments": moments}
 
 
-def _step(task: Task, last: Optimum, data: Summed) -> Optimum:
+def _step(task: Task, last: Optimum, data: Summed, refit: bool) -> Optimum:
     """The optimum of one pass's model. It has converged if it lies close to the `last`."""
     walls = [term for term in last.term.summands if not term.informs]
-    stage = task.parts.quadratic_stage(ITERATIONS)
-    found = solve_map(sum(walls, data), task.parts.prior, last.mean, last.grid, [stage])
+    stage = task.parts.quadratic_stage(ITERATIONS, Fit.ONCE if refit else Fit.NEVER)
+    start = last.mean if refit else last
+    found = solve_map(sum(walls, data), task.parts.prior, start, last.grid, [stage])
     # The median, since a guess along the borders may go on drifting for long.
     length = (found.mean - last.mean)[corner(last.grid.cover)].norm(dim=1).median()
     converged = length < replace(stage, tolerance=Preset.tolerance).limit(found.spectrum)
@@ -76,11 +79,11 @@ def passes(count: int, setup: Setup, uncertainty: bool) -> Generator[Summand, Su
         # Many pairs resolve more than their overlays suggest.
         task = replace(task, parts=replace(task.parts, widest_cell=task.parts.cell))
         optimum, data = task.solve(), None
-    for _ in range(MOST_STEPS):
+    for done in range(MOST_STEPS):
         sums = yield partial(_sum_model, overview, optimum.grid, optimum.mean, count)
         with solving(device):
             data = Summed(sums, optimum, optimum.frames, data)
-            optimum = _step(task, optimum, data)
+            optimum = _step(task, optimum, data, done < FITTING_STEPS)
         if optimum.converged:
             break
     with solving(device):

@@ -35,15 +35,21 @@ class Candidate:
     change: Tensor | None = None
 
     @classmethod
-    def of(cls, frames: Frames, flow: Tensor, calibration: Calibration | None = None) -> Self:
-        """With the `calibration` of an earlier flow, this is a repair, whose bends are earned."""
+    def of(
+        cls,
+        frames: Frames,
+        flow: Tensor,
+        calibration: Calibration | None = None,
+        charged: Tensor | bool = True,
+    ) -> Self:
+        """In the samples that are `charged`, the flow's bends count against it."""
         level = frames.coarse(SPACING)
         aligned = level.align(flow)
         moments, vectors = moments_of(aligned, frames.periodic), flow[corner(level.grid.cover)]
         if size_of(vectors) != size_of(moments):  # the cells of a periodic frame need not divide
             vectors = block_mean(aligned.flow, BLOCK)
-        charged = None if calibration else vectors
-        return cls(frames, flow, vectors, Evidence(moments, frames.periodic, charged, calibration))
+        evidence = Evidence(moments, frames.periodic, vectors * charged, calibration)
+        return cls(frames, flow, vectors, evidence)
 
     @property
     def level(self) -> Level:

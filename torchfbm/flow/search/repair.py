@@ -2,15 +2,15 @@
 
 from torch import Tensor
 
-from ...core.shapes import sample_mean, squared_length
+from ...core.shapes import sample_mean
 from ...images.correlation import period_of, repetition
-from ...images.evidence import DECISIVE, SPACING, TRUSTED, bends
+from ...images.evidence import DECISIVE, SPACING, TRUSTED
 from ...images.frames import Frames
 from ...images.regions import AREA, decisive, wide_mean
 from ...ops.grids.flow_grid import FlowGrid
 from ...ops.interpolation.resample import resample_locally
 from ...ops.spectral.filters import dilate
-from .candidate import APART, MARGIN, Candidate, share_of
+from .candidate import MARGIN, MOSTLY, Candidate, share_of
 from .pyramid import LEAST_OVERLAP, CoarseToFine
 from .rivals import affine_rival, with_local_rivals
 
@@ -100,27 +100,23 @@ def is_undone(found: Candidate, flow: Tensor, grid: FlowGrid) -> Tensor:
 def _blend(search: CoarseToFine, found: Candidate, fused: Candidate, wanted: Tensor) -> Candidate:
     """The `fused` flow without its seams, in the `wanted` samples where it then still gains."""
     frames, changed = found.frames, dilate(found.apart(fused.vectors), MARGIN)
-    new = Candidate.of(frames, blended(search, frames, fused.flow), found.evidence.calibration)
+    # A narrow repair has earned its bends. A wide one may hold false matches, which bends show.
+    judged = found.evidence.calibration, share_of(changed) > MOSTLY
+    new = Candidate.of(frames, blended(search, frames, fused.flow), *judged)
     worn = wanted & _has_lost(new, fused)  # these cells are too wide to solve a narrow jet on
     gained = wanted & ~worn & (sample_mean(_gain(new, found) * changed) > 0)
     if gained.all():
         return new
     flow = new.flow.where(gained, fused.flow.where(worn, found.flow))
-    return Candidate.of(frames, flow, found.evidence.calibration)
-
-
-def _islands(found: Candidate) -> Tensor:
-    """Untrusted blocks that stand apart: false matches which a repair left, too small to fail."""
-    bent = squared_length(bends(found.vectors, found.frames.periodic), 1) > APART**2
-    return bent & ~found.evidence.trusted()
+    return Candidate.of(frames, flow, *judged)
 
 
 def repaired(
     search: CoarseToFine, found: Candidate, tolerated: float = 0.0, wanted: Tensor | bool = True
 ) -> Candidate:
     """Rounds of local rivals, in the samples where more than the `tolerated` share fails."""
-    for done, least in enumerate((*FURTHER, 1.0)):
-        failed = found.evidence.failed | _islands(found) if done else found.evidence.failed
+    for least in (*FURTHER, 1.0):
+        failed = found.evidence.failed
         if not (wanted := (share_of(failed) > tolerated) & wanted).any():
             break
         fused = with_local_rivals(found, failed & wanted)

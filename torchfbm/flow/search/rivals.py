@@ -59,7 +59,7 @@ def shifted_rival(found: Candidate, failed: Tensor) -> Tensor:
     shifts[chosen] = odd_peaks(_windows(both, counts.shape[1:])[:, chosen].flatten(0, 1))
     shifts = F.interpolate(shifts.movedim(-1, 1) * level.spacing, scale_factor=tile)
     shifts = shifts[..., : vectors.shape[2], : vectors.shape[3]]
-    return (base + shifts).where(shifts.any(1, keepdim=True), vectors)
+    return (base + shifts).where(shifts.any(1, keepdim=True) & dilate(failed, MARGIN), vectors)
 
 
 def grown_rival(found: Candidate, failed: Tensor) -> Tensor:
