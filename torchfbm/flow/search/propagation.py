@@ -43,7 +43,9 @@ class Propagation:
         slopes = torch.gradient(vectors[sample], spacing=PITCH / RADIUS, dim=(-1, -2))
         self.given = torch.stack([vectors[sample], *slopes]).flatten(2).permute(2, 1, 0)
         self.motion, self.correlation = self.given.contiguous(), trusted[sample].flatten().clone()
-        self.open, self.wanted = self.correlation == 0, wanted[sample].flatten()
+        # Beside a failed region, even a trusted patch may have matched by chance.
+        self.wanted = wanted[sample].flatten()
+        self.open = self.wanted | (self.correlation == 0)
 
     def _hand_on(self, sources: Tensor) -> tuple[Tensor, Tensor]:
         """The open neighbours of `sources`, each with the prediction of its best source."""
@@ -81,7 +83,7 @@ class Propagation:
 
     def run(self) -> None:
         """Grow from the trusted patches among those that are wanted."""
-        (front,), idle = (self.wanted & ~self.open).nonzero().T, 0
+        (front,), idle = (self.wanted & (self.correlation > 0)).nonzero().T, 0
         for _ in range(MOST_WAVES):
             index, motion = self._hand_on(front)
             if not len(index) or idle == MOST_IDLE:

@@ -79,7 +79,7 @@ def grown_rival(found: Candidate, failed: Tensor) -> Tensor:
         grown[sample] = propagation.motion[:, :, 0].T.reshape(grown.shape[1:])
         matched[sample] = propagation.correlation.view(propagation.shape) > 0
         moved[sample] = propagation.moved().view(propagation.shape)
-    replaced = (dilate(moved, MARGIN) | wanted) & (trust == 0)
+    replaced = (dilate(moved, MARGIN) | wanted) & (trust == 0) | moved
     fields = fill_gaps(grown, matched.to(dtype)), replaced.to(dtype)
     return found.vectors.lerp(*(enlarge(x, factor, size_of(found.vectors)) for x in fields))
 

@@ -74,6 +74,7 @@ class Rest:
         excess = (left - UNEXPLAINED * self.change) * (self.covered & ~self.still)
         held = excess > HANDICAP * typical(left, found.evidence.seen)
         seeds = self.still | (wide_mean(held.to(left.dtype), found.frames.periodic) > TRUSTED)
+        seeds |= _several(held & found.evidence.failed)
         if not seeds.any():  # lost particles leave such blocks too, but here and there
             return excess > 0, seeds
         held &= dilate(seeds, LINE) & (_near(held.to(left.dtype), found) > LEAST_SHARED)
