@@ -45,13 +45,6 @@ def test_a_patch_finds_its_affine_motion():
     assert match.correlation > 0.85
 
 
-def test_a_patch_of_stripes_has_no_features_to_match():
-    stripes = torch.sin(0.5 * Y + 0.2 * X)[None, None]
-    level = Frames(stripes, stripes, reference="midpoint", periodic=False).coarse(2)
-    match = Patches(level, 0, torch.tensor([[48.0, 40.0]])).fit(torch.zeros(1, 2, 3), 1)[1]
-    assert match.features < 0.5
-
-
 @pytest.mark.parametrize(
     "speed", [16 * torch.tanh(Y / 16), 20 * torch.exp(-((Y / 18) ** 2))], ids=["layer", "jet"]
 )

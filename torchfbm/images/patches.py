@@ -38,15 +38,6 @@ def _shape(radius: int, dtype: torch.dtype, device: torch.device) -> tuple[Tenso
     return torch.cat([torch.ones_like(offsets[:1]), offsets]), weights / weights.sum()
 
 
-def _isotropy(patches: Tensor, weights: Tensor) -> Tensor:
-    """1 for most textures, and down to 0 for an edge, which matches any shift along itself."""
-    down, across = patches.diff(dim=-2), patches.diff(dim=-1)
-    down, across = down[..., 1:] + down[..., :-1], across[..., 1:, :] + across[..., :-1, :]
-    products = torch.stack([across * across, across * down, down * down])
-    xx, xy, yy = (products * weights[..., 1:, 1:]).sum((1, 3, 4))
-    return (8 * (xx * yy - xy * xy) / ((xx + yy).square() + TINY)).clamp(0, 1)
-
-
 class Patches:
     """The patches of one sample of a `level`, at `centres`, (n, 2), in cells from its corner."""
 
@@ -90,5 +81,4 @@ class Patches:
         common, total = (frame0 * frame1).mean(0).mul_(weights[0]).sum((1, 2)), power.sum((1, 2))
         # The cells over which the power is spread; a particle fills about three.
         cells = total.square() / (power.square().sum((1, 2)) + TINY)
-        features = cells / 3 * len(frame0) * _isotropy(frame0 + frame1, weights)
-        return motion, Match(2 * common / (total + FAINT), features)
+        return motion, Match(2 * common / (total + FAINT), cells / 3 * len(frame0))
