@@ -11,7 +11,7 @@ from ...core.shapes import size_of
 from ...images.frames import Level
 from ...images.patches import PITCH, RADIUS, Patches
 from ...ops.grids.torus import pixel_grid
-from .candidate import APART
+from .candidate import APART, MOSTLY
 
 REFINEMENTS = 2  # Lucas-Kanade steps on each proposal
 LEAST_CORRELATION = 0.5  # for any match; chance rarely gives more
@@ -43,9 +43,9 @@ class Propagation:
         slopes = torch.gradient(vectors[sample], spacing=PITCH / RADIUS, dim=(-1, -2))
         self.given = torch.stack([vectors[sample], *slopes]).flatten(2).permute(2, 1, 0)
         self.motion, self.correlation = self.given.contiguous(), trusted[sample].flatten().clone()
-        # Beside a failed region, even a trusted patch may have matched by chance.
-        self.wanted = wanted[sample].flatten()
-        self.open = self.wanted | (self.correlation == 0)
+        self.open, self.wanted = self.correlation == 0, wanted[sample].flatten()
+        if self.wanted.float().mean() > MOSTLY:  # then some are trusted only by chance
+            self.open |= self.wanted
 
     def _hand_on(self, sources: Tensor) -> tuple[Tensor, Tensor]:
         """The open neighbours of `sources`, each with the prediction of its best source."""

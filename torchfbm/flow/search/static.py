@@ -159,7 +159,7 @@ def _without_background(
         found = Candidate.of(given, flow)
     if frames is given:
         return found
-    found = repaired(search, Candidate.of(frames, flow), wanted=share_of(static) > 0)
+    found = repaired(search, Candidate.of(frames, flow), wanted=share_of(static) > MOSTLY)
     body = rest.still & ~dilate(static, 1) & (share_of(static) > 0)  # a blend rings into it
     return found.moved_to(found.vectors * ~body) if body.any() else found
 
