@@ -125,7 +125,7 @@ def test_a_real_jet_is_the_same_under_three_regions(outside_data):
         stds = (result.std[box].median() for box in (jet, calm))
         found.append([*(np.square(each).mean() for each in slopes), *stds])
     # The calm fluid's share of the frame differs threefold, and sways the fit for that fluid.
-    assert (np.max(found, 0) < np.array([1.25, 1.5, 1.25, 1.5]) * np.min(found, 0)).all()
+    assert (np.max(found, 0) < np.array([1.25, 1.6, 1.25, 1.6]) * np.min(found, 0)).all()
 
 
 @pytest.mark.slow

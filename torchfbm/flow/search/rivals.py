@@ -7,7 +7,7 @@ from torch import Tensor
 from ...core.shapes import size_of
 from ...images.blocks import WINDOW
 from ...images.correlation import CROP, best_affine, evened, odd_peaks
-from ...images.evidence import BLOCK, CHANCE, SPACING
+from ...images.evidence import BLOCK, CHANCE, LEAST_SHARED, SPACING
 from ...images.patches import PITCH
 from ...ops.grids.torus import pixel_grid
 from ...ops.spectral.filters import binomial_blur, block_mean, dilate, enlarge, fill_gaps
@@ -80,6 +80,7 @@ def grown_rival(found: Candidate, failed: Tensor) -> Tensor:
         matched[sample] = propagation.correlation.view(propagation.shape) > 0
         moved[sample] = propagation.moved().view(propagation.shape)
     replaced = (dilate(moved, MARGIN) | wanted) & (trust == 0) | moved
+    replaced &= wanted | (block_mean(share, factor) < LEAST_SHARED)  # matches run on along an edge
     fields = fill_gaps(grown, matched.to(dtype)), replaced.to(dtype)
     return found.vectors.lerp(*(enlarge(x, factor, size_of(found.vectors)) for x in fields))
 
