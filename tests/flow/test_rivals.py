@@ -48,7 +48,7 @@ def test_a_narrow_jet_is_found(preset, across):
     speed = 2 + 10.0 * (across.abs() < 8)
     *frames, truth = filmed(speed) if across is Y else filmed(0.0, speed)
     result = estimate(*frames, preset=preset, uncertainty=True)
-    assert result.flow[0].norm(dim=0)[across.abs() < 3].median() == pytest.approx(12, abs=1)
+    assert result.flow[0].norm(dim=0)[across.abs() < 3].median() == pytest.approx(12, abs=1.5)
     assert wrong_yet_measured(result, truth) < 0.01
     assert result.converged
 

@@ -17,7 +17,7 @@ from .regions import decisive, wide_mean
 
 LEAST_ODDS = 0.045  # of a block with texture; noise rarely gives several neighbours as much
 GAP = 3  # blocks; a gap between particles of up to twice this is closed
-AMID = 0.5  # of a wide disc; beyond a straight edge of the texture there is less
+AMID = 0.55  # of a wide disc; a straight edge of the texture has half
 INSIDE = 0.95  # of the blocks around must hold texture; it takes back the 3 px that blurs overreach
 
 
@@ -71,7 +71,7 @@ class Agreement:
         sure = self._closed(self.evidence.odds)
         if not sure.all():
             amid = wide_mean(sure, self.periodic, 2) > AMID
-            sure = sure.maximum(self._closed(2 * self.evidence.shared) * amid)
+            sure = sure.maximum(self._closed(self.evidence.shared) * amid)
         return binomial_blur(sure, self.periodic) - INSIDE
 
     def support(self, size: Size) -> Support:
