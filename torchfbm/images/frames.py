@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from ..ops.spectral.fourier import to_fourier
 from ..ops.spectral.wavenumbers import squared_wavenumber
 from .contrast import normalise_contrast, unit_range
 from .evidence import Calibration
+from .rest import Rest
 from .smoothing import BLUR, KERNELS, round_symbol
 
 MIN_SIZE = 16  # cells a side, of the coarsest level and so of the frames
@@ -189,6 +191,10 @@ class Level:
             self.pair = RemadePair(fine, *layout)
         else:
             self.pair = OversampledPair(fine.whole(), *layout, frames.periodic)
+
+    @cached_property
+    def rest(self) -> Rest:
+        return Rest(self.pair.unmoved(), self.grid.periodic)
 
     def align(self, flow: Tensor) -> Aligned:
         """Resample both frames along `flow`, which lives on `self.grid`."""

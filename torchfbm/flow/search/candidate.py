@@ -7,14 +7,18 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.shapes import corner, sample_mean, size_of, squared_length
-from ...images.evidence import BLOCK, SPACING, Calibration, Evidence, moments_of
+from ...images.evidence import BLOCK, SPACING, Calibration, Evidence, moments_of, typical
 from ...images.frames import Frames, Level
-from ...images.regions import AREA, decisive
-from ...ops.spectral.filters import binomial_blur, block_mean, dilate, enlarge
+from ...images.regions import AREA, LINE, decisive, wide_mean
+from ...ops.spectral.filters import binomial_blur, block_mean, close, dilate, enlarge
 
 APART = 1.5  # pixels; two displacements that differ by less lead to the same match
 MARGIN = 2  # blocks round a decisive region that follow it, unless they speak against it
 MOSTLY = 0.3  # of the blocks; what holds on so many is no local matter
+UNEXPLAINED = 0.3  # of the change between the frames; a flow that leaves more may be held back
+# Removing the background lowers the mismatch of any flow, by up to a third for pure noise. So the
+# bare frames must match this many times better. Beside such places, its root will do.
+HANDICAP = 2.0
 
 
 def share_of(blocks: Tensor) -> Tensor:
@@ -82,6 +86,21 @@ class Candidate:
     def apart(self, vectors: Tensor | float) -> Tensor:
         return squared_length(self.vectors - vectors, 1) > APART**2
 
+    def unexplained(self) -> tuple[Tensor, Tensor]:
+        """Where static texture may hold this flow back, and where that stands out from the noise.
+
+        Such a flow matches the frames, but leaves most of what changes between them.
+        """
+        rest, left = self.level.rest, binomial_blur(self.evidence.mismatch, self.frames.periodic)
+        excess = (left - UNEXPLAINED * rest.change) * rest.covered
+        return excess > 0, excess > HANDICAP * typical(left, self.evidence.seen)
+
+    def on_background(self) -> Tensor:
+        """The regions in which this flow matches a static background, and not what moves on it."""
+        return (
+            wide_mean(self.unexplained()[1].to(self.vectors.dtype), self.frames.periodic) > MOSTLY
+        )
+
     def fused(self, vectors: Tensor, margin: float, guessed: bool = False) -> Self:
         """This flow, with other `vectors` wherever the log-odds for those are a `margin` higher.
 
@@ -91,10 +110,12 @@ class Candidate:
             return self
         own, periodic, apart = self.evidence.odds, self.frames.periodic, dilate(apart, 1)
         odds = (rival := self.rival(vectors)).evidence.odds
+        apart &= ~rival.on_background()
         gain = (odds - own) * apart
         beyond_chance = (odds - own.clamp_min(0)) * apart if guessed else gain
         better = decisive(beyond_chance, periodic, margin / self.evidence.crowding)
         if not better.any():
             return self
         better |= dilate(better, MARGIN) & (binomial_blur(gain, periodic) > -0.5 / AREA)
+        better |= close(better, LINE // 2) & (wide_mean(gain, periodic) > 0)
         return rival.where(better, self)

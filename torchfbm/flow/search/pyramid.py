@@ -84,6 +84,11 @@ class CoarseToFine:
     # A frame with one level is padded by half its side, which is room enough for any trend.
     lone_prior: FractionalBrownian = FractionalBrownian(free_trends=False, varying=False)
 
+    @property
+    def careful(self) -> "CoarseToFine":
+        """With free trends, which a quick search leaves out. Its borders would undo a repair."""
+        return replace(self, prior=CoarseToFine.prior)
+
     def _spacings(self, size: Size) -> list[int]:
         spacings = [2]
         while True:
@@ -119,10 +124,10 @@ class CoarseToFine:
 
     def refine(self, frames: Frames, flow: Tensor, widest: float) -> Tensor:
         """A flow on the last level, after Gauss-Newton steps alone, from cells up to `widest`."""
-        careful, torus = replace(self, prior=CoarseToFine.prior), frames.coarse(2).grid.torus
+        torus = frames.coarse(2).grid.torus
         for spacing in (n for n in self._spacings(frames.size) if n <= max(widest, 2)):
             flow = resample_locally(flow, torus, torus := frames.coarse(spacing).grid.torus)
-            flow = careful.descend(frames, spacing, flow, LONE_STEPS)[0]
+            flow = self.careful.descend(frames, spacing, flow, LONE_STEPS)[0]
         return flow
 
     def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:

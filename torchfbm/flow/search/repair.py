@@ -74,7 +74,7 @@ def turned(search: CoarseToFine, found: Candidate, wanted: Tensor) -> Candidate:
 
 
 def blended(search: CoarseToFine, frames: Frames, flow: Tensor) -> Tensor:
-    return search.descend(frames, SPACING, flow, STEPS, repaired=True)[0]
+    return search.careful.descend(frames, SPACING, flow, STEPS, repaired=True)[0]
 
 
 def _gain(new: Candidate, old: Candidate) -> Tensor:

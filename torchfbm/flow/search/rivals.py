@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.shapes import size_of
+from ...images.agreement import GAP
 from ...images.blocks import WINDOW
 from ...images.correlation import CROP, best_affine, evened, odd_peaks
 from ...images.evidence import BLOCK, CHANCE, LEAST_SHARED, SPACING
@@ -67,6 +68,7 @@ def grown_rival(found: Candidate, failed: Tensor) -> Tensor:
     factor, evidence, dtype = PITCH // BLOCK, found.evidence, found.vectors.dtype
     share = evidence.share()
     trust = (evidence.trusted() & (share > CHANCE)) * share.clamp(0.5, 1)
+    trust *= ~(found.on_background() | dilate(found.level.rest.still, GAP))  # no fluid's motion
     vectors, trust = (
         block_mean(found.vectors, factor),
         -F.max_pool2d(-trust, factor, ceil_mode=True),
@@ -87,12 +89,22 @@ def grown_rival(found: Candidate, failed: Tensor) -> Tensor:
 
 def _unless_overfitted(new: Candidate, old: Candidate) -> Candidate:
     """Enough repairs make any two frames match. With their bends charged, they then match less."""
+    if new is old:
+        return new
     before = old.evidence.overall
     doubted = (before < CHANCE) | (share_of(old.apart(new.vectors)) > MOSTLY / 2)
-    if new is old or not doubted.any():
+    if not doubted.any():
         return new
     after = Candidate.of(new.frames, new.flow).evidence.overall
     return old if (doubted := doubted & (after < before)).all() else new.where(~doubted, old)
+
+
+def _spread(new: Candidate, old: Candidate, margin: float) -> Candidate:
+    """A motion that has won in one place may hold beside it too, where it needs half the margin."""
+    won = old.apart(new.vectors) & new.evidence.trusted()
+    spread = fill_gaps(new.vectors, won.to(new.vectors.dtype))
+    near = dilate(won, WINDOW[2] // BLOCK)
+    return new.fused(spread.where(near, new.vectors), margin / 2)
 
 
 def with_local_rivals(found: Candidate, failed: Tensor) -> Candidate:
@@ -101,10 +113,9 @@ def with_local_rivals(found: Candidate, failed: Tensor) -> Candidate:
         return found
     shifted = found.fused(shifted_rival(found, failed), SHIFT_MARGIN, guessed=True)
     if shifted is not found:
-        # A shift that won in one window may hold in the next, where it was no peak.
-        won = found.apart(shifted.vectors)
-        spread = fill_gaps(shifted.vectors, won.to(found.vectors.dtype))
-        near = dilate(won, WINDOW[2] // BLOCK)
-        shifted = shifted.fused(spread.where(near, shifted.vectors), SHIFT_MARGIN / 2)
+        shifted = _spread(shifted, found, SHIFT_MARGIN)
         failed = failed & shifted.evidence.failed | found.apart(shifted.vectors)
-    return _unless_overfitted(shifted.fused(grown_rival(shifted, failed), GROWTH_MARGIN), found)
+    grown = shifted.fused(grown_rival(shifted, failed), GROWTH_MARGIN)
+    if grown is not shifted:
+        grown = _spread(grown, found, GROWTH_MARGIN)
+    return _unless_overfitted(grown, found)

@@ -13,30 +13,23 @@ from ...images.background import SLOW, remove_static, static_background
 from ...images.correlation import WIDEST, centre_of
 from ...images.evidence import (
     BLOCK,
-    CHANCE,
     LEAST_SHARED,
     SPACING,
     TRUSTED,
-    moments_of,
-    power_and_mismatch,
     typical,
 )
-from ...images.regions import AREA, LINE, WIDE, decisive, strongest_line, wide_mean
+from ...images.regions import AREA, LINE, WIDE, decisive, wide_mean
 from ...images.residual import second_motion
+from ...images.rest import AT_REST
 from ...ops.interpolation.warp import Aligned
 from ...ops.spectral.filters import binomial_blur, close, dilate, enlarge, fill_gaps
-from .candidate import MARGIN, MOSTLY, Candidate, share_of
+from .candidate import HANDICAP, MARGIN, MOSTLY, Candidate, share_of
 from .pyramid import CoarseToFine
 from .repair import LARGE, blended, repaired, repeats, turned
 from .rivals import with_local_rivals
 
-AT_REST = 0.1  # of its power, and of the frame's mean change: texture that changes less is at rest
-UNEXPLAINED = 0.3  # of the change between the frames; a flow that leaves more may be held back
 LOCKED = 0.15  # pixels; a flow that is slower may be that of a background
 PULLED = 1.0  # the pull of the frames' difference from which a second motion is looked for
-# Removing the background lowers the mismatch of any flow, by up to a third for pure noise. So the
-# bare frames must match this many times better. Beside such places, its root will do.
-HANDICAP = 2.0
 BARE = 0.45  # the correlation that bare frames of dye reach along a flow, and against it too
 
 
@@ -49,40 +42,19 @@ def _several(blocks: Tensor) -> Tensor:
     return blocks & (blocks.sum((1, 2, 3), keepdim=True) > LINE)
 
 
-class Rest:
-    """What the frames of a flow that was `found` show with no flow at all, on the blocks.
-
-    Attributes:
-        change: their mismatch.
-        covered: where they share more than chance would, and so may hold static texture.
-        still: where they hold texture, and nothing moves. A lone stuck particle does not count.
-    """
-
-    def __init__(self, found: Candidate) -> None:
-        periodic = found.frames.periodic
-        local = binomial_blur(moments_of(found.level.pair.unmoved(), periodic), periodic)
-        power, self.change = (_near(field, found) for field in power_and_mismatch(local))
-        self.covered, usual = self.change < (1 - CHANCE) * power, sample_mean(self.change)
-        self.still = self.change < AT_REST * power.minimum(2 * usual)
-        self.still &= power > AT_REST / 2 * usual
-        if self.still.any():
-            self.still &= strongest_line(self.still.to(power.dtype)) > LINE - 1.5
-
-    def suspects(self, found: Candidate) -> tuple[Tensor, Tensor]:
-        """The blocks where static texture may hold the flow back, and those where it stands out."""
-        left = _near(found.evidence.mismatch, found)
-        excess = (left - UNEXPLAINED * self.change) * (self.covered & ~self.still)
-        held = excess > HANDICAP * typical(left, found.evidence.seen)
-        seeds = self.still | (wide_mean(held.to(left.dtype), found.frames.periodic) > TRUSTED)
-        seeds |= _several(held & found.evidence.failed)
-        if not seeds.any():  # lost particles leave such blocks too, but here and there
-            return excess > 0, seeds
-        held &= dilate(seeds, LINE) & (_near(held.to(left.dtype), found) > LEAST_SHARED)
-        held |= found.evidence.failed & dilate(self.still, 2 * MARGIN)  # a body outshines the fluid
-        return excess > 0, _several(held)
+def _suspects(found: Candidate) -> tuple[Tensor, Tensor]:
+    """The blocks where static texture may hold the flow back, and those where it stands out."""
+    (doubted, held), still, dtype = found.unexplained(), found.level.rest.still, found.vectors.dtype
+    seeds = still | (wide_mean(held.to(dtype), found.frames.periodic) > TRUSTED)
+    seeds |= _several(held & found.evidence.failed)
+    if not seeds.any():  # lost particles leave such blocks too, but here and there
+        return doubted, seeds
+    held &= dilate(seeds, LINE) & (_near(held.to(dtype), found) > LEAST_SHARED)
+    held |= found.evidence.failed & dilate(still, 2 * MARGIN)  # a body outshines the fluid
+    return doubted, _several(held)
 
 
-def _background_blocks(found: Candidate, bare: Candidate, rest: Rest) -> Tensor:
+def _background_blocks(found: Candidate, bare: Candidate) -> Tensor:
     """Where the `bare` frames match, and far better than the given ones do along `found`."""
     given, evidence, periodic = found.evidence, bare.evidence, found.frames.periodic
     left = _near(given.mismatch, found)
@@ -99,7 +71,7 @@ def _background_blocks(found: Candidate, bare: Candidate, rest: Rest) -> Tensor:
         return sure
     sure &= dilate(decisive(evidence.odds, periodic, 1 / evidence.crowding), MARGIN)
     likely = matches & (ratio < HANDICAP**-0.5) & (evidence.odds > 2 / AREA)
-    likely &= dilate(sure, round(2 * WIDE)) & ~dilate(rest.still, 1)
+    likely &= dilate(sure, round(2 * WIDE)) & ~dilate(found.level.rest.still, 1)
     return _several(close(likely, round(WIDE)))
 
 
@@ -121,12 +93,13 @@ def _whole_frame(
 
 
 def _without_background(
-    search: CoarseToFine, found: Candidate, rest: Rest, doubted: Tensor, held: Tensor
+    search: CoarseToFine, found: Candidate, doubted: Tensor, held: Tensor
 ) -> Candidate:
     given, background = found.frames, static_background(found.frames)
     bare = given.without(background.layer)
     bare.slowest = background.slowest
     del background
+    still = found.level.rest.still
     usable = ~repeats(bare)  # a grid that hardly moves leaves a grid, which matches a step away
     frames, static, flow, held = given, torch.zeros_like(held), found.flow, held & usable
     for done in range(2):
@@ -134,7 +107,7 @@ def _without_background(
         vectors = found.vectors
         if not done and (doubted := doubted & usable).any():
             whole = _whole_frame(search, found, rival, doubted)
-            new = _background_blocks(found, whole, rest)
+            new = _background_blocks(found, whole)
             covers = (share_of(new) > MOSTLY * share_of(doubted)) & (share_of(doubted) > 0)
             new, held = new & covers, held.where(~covers, doubted)
             # Between the tracers, the given flow is that of the background.
@@ -142,9 +115,7 @@ def _without_background(
             vectors = filled.where(covers, vectors)
         if (local := held & (share_of(new) == 0)).any():
             rival = with_local_rivals(rival, dilate(local, 1) & ~rival.evidence.trusted())
-            more = _several(_background_blocks(found, rival, rest) & ~static) & (
-                share_of(local) > 0
-            )
+            more = _several(_background_blocks(found, rival) & ~static) & (share_of(local) > 0)
             moved = (more | static) & found.apart(rival.vectors) & (share_of(more) > 0)
             new, vectors = new | more, rival.vectors.where(moved, vectors)
         if not new.any():
@@ -160,7 +131,7 @@ def _without_background(
     if frames is given:
         return found
     found = repaired(search, Candidate.of(frames, flow), wanted=share_of(static) > MOSTLY)
-    body = rest.still & ~dilate(static, 1) & (share_of(static) > 0)  # a blend rings into it
+    body = still & ~dilate(static, 1) & (share_of(static) > 0)  # a blend rings into it
     return found.moved_to(found.vectors * ~body) if body.any() else found
 
 
@@ -176,13 +147,19 @@ def _hints(found: Candidate, doubted: Tensor) -> tuple[Tensor, Tensor]:
     return hinted | (speed2 > (2 * SLOW) ** 2), speed2 < LOCKED**2
 
 
+def at_rest(search: CoarseToFine, found: Candidate, tolerated: float) -> Candidate:
+    """`found`, at rest where the texture is, if that is more than the `tolerated` share."""
+    stopped = found.level.rest.still & found.apart(0)
+    if not (wanted := share_of(stopped) > tolerated).any():
+        return found
+    flow = blended(search, found.frames, found.moved_to(found.vectors * ~stopped).flow)
+    return Candidate.of(found.frames, flow.where(wanted, found.flow))
+
+
 def with_static(search: CoarseToFine, found: Candidate) -> Candidate:
-    """`found`, at rest where the texture is, and on frames that have lost their background."""
-    frames, rest = found.frames, Rest(found)
-    if (stopped := rest.still & found.apart(0)).any():
-        flow = blended(search, frames, found.moved_to(found.vectors * ~stopped).flow)
-        found = Candidate.of(frames, flow.where(share_of(stopped) > 0, found.flow))
-    doubted, held = rest.suspects(found)
+    """`found`, or a better flow on frames that have lost their background."""
+    frames = found.frames
+    doubted, held = _suspects(found)
     doubted &= share_of(doubted) > MOSTLY
     frames.covered = doubted.any((1, 2, 3))
     if frames.covered.any():
@@ -191,4 +168,4 @@ def with_static(search: CoarseToFine, found: Candidate) -> Candidate:
         doubted &= hinted | locked | (frames.ambiguous is not None)
     if not (doubted | held).any():
         return found
-    return _without_background(search, found, rest, doubted, held)
+    return _without_background(search, found, doubted, held)

@@ -9,7 +9,7 @@ from ...images.frames import Frames
 from .candidate import Candidate
 from .pyramid import DEEP, CoarseToFine, Report, Start
 from .repair import is_lost, is_undone, repaired, smallest, turned
-from .static import with_static
+from .static import at_rest, with_static
 
 SMALLEST = 48  # pixels a side; a smaller frame holds too few blocks to tell right from wrong
 
@@ -34,9 +34,10 @@ class Validation:
         if frames.ambiguous is not None:
             lost &= ~frames.ambiguous.view_as(lost)
         found = turned(self.search, found, lost)
-        smooth = found
-        found = repaired(self.search, found, self.tolerated if min(frames.size) >= DEEP else 0.0)
+        smooth, tolerated = found, self.tolerated if min(frames.size) >= DEEP else 0.0
+        found = repaired(self.search, found, tolerated)
         mended = found is not smooth
+        found = at_rest(self.search, found, tolerated)
         if self.static:
             found = with_static(self.search, found)
         found.frames.calibration = found.evidence.calibration
