@@ -1,8 +1,8 @@
 """Wrong vectors with small error bars, over random pairs: python -m benchmarks.sweep
 
 A vector is wrong if it is off by over 1 px, and by over 3 std in a component. Between unrelated
-frames every vector is. It is right if it is within 1 px. With --against, another commit solves the
-same pairs, and the two are compared pair by pair.
+frames every vector is. It is right if it is within 1 px, and doubted if its std is over that. With
+--against, another commit solves the same pairs, and the two are compared pair by pair.
 """
 
 import argparse
@@ -32,13 +32,14 @@ LISTED = 8  # pairs that got worse
 
 
 class Outcome(NamedTuple):
-    """Of one pair. The error and the unmeasured share are over its texture, and NaN without any."""
+    """Of one pair. The error and the right shares are over its texture, and NaN without any."""
 
     seed: int
     kinds: tuple[str, str, str]
     error: float
     wrong: float  # yet measured, as a share of the frame
     unmeasured: float  # yet right
+    doubted: float  # yet right and measured: its std is over 1 px
     converged: bool
     seconds: float
 
@@ -60,12 +61,14 @@ def outcome(seed: int, preset: str) -> Outcome:
         result = torchfbm.estimate(*pair.frames, preset=preset, uncertainty=True)
     seconds, measured = time.perf_counter() - start, result.measured.numpy()
     errors = np.hypot(*errors_of(pair, result))[pair.textured]
-    error, unmeasured = (
+    right, wide = errors <= 1, (np.asarray(result.std).max(0) > 1) & measured
+    error, unmeasured, doubted = (
         float(x.mean()) if x.size else np.nan
-        for x in (errors, (errors <= 1) & ~measured[pair.textured])
+        for x in (errors, right & ~measured[pair.textured], right & wide[pair.textured])
     )
     wrong = float((wrong_vectors(pair, result) & measured).mean())
-    return Outcome(seed, pair.kinds, error, wrong, unmeasured, bool(result.converged), seconds)
+    converged = bool(result.converged)
+    return Outcome(seed, pair.kinds, error, wrong, unmeasured, doubted, converged, seconds)
 
 
 def _column(outcomes: list[Outcome], name: str) -> np.ndarray:
@@ -73,15 +76,15 @@ def _column(outcomes: list[Outcome], name: str) -> np.ndarray:
 
 
 def summary(outcomes: list[Outcome]) -> list[str]:
-    error, wrong, unmeasured, converged = (
-        _column(outcomes, name) for name in ("error", "wrong", "unmeasured", "converged")
+    error, wrong, unmeasured, doubted, converged = (
+        _column(outcomes, name) for name in Outcome._fields[2:-1]
     )
     known, right = np.isfinite(error), error < 0.25
     return [
         f"{np.median(error[known]):.3f}" if known.any() else "",
         f"{wrong.mean():.2%}",
         str((wrong >= BAD_PAIR).sum()),
-        f"{unmeasured[known].mean():.1%}" if known.any() else "",
+        *(f"{share[known].mean():.1%}" if known.any() else "" for share in (unmeasured, doubted)),
         str((right & (converged == 0)).sum()),
     ]
 
@@ -95,7 +98,7 @@ def table(title: str, runs: list[list[Outcome]]) -> str:
             cells = zip(*map(summary, chosen), strict=True)
             rows.append([kind, str(len(chosen[0])), *(" → ".join(filter(None, c)) for c in cells)])
     heads = ["pairs", "median error", "wrong yet measured", "pairs over 1%", "right yet unmeasured"]
-    return markdown([title, *heads, "right yet not converged"], rows)
+    return markdown([title, *heads, "right yet doubted", "right yet not converged"], rows)
 
 
 def compared(before: list[Outcome], after: list[Outcome]) -> str:

@@ -21,6 +21,10 @@ from ...ops.spectral.filters import binomial_blur, block_mean, local_mean
 from .constants import DOUBTS, Doubt
 
 WIDEST = 5.0  # pixels of std; a search seldom takes a rival that lies three times as far off
+# From this share of its surroundings in doubt, a block's std grows, to so many pixels at most. The
+# walls and the thick sheets of ordinary pairs put up to a tenth in doubt.
+WIDESPREAD, FARTHEST = 0.2, 16.0
+JUMPS = ("between", "torn", "lost")
 ASIDE = 0.3  # of a bend's square, which counts for both components: a jump may hide one in either
 BENT = 0.002  # the squared bend, in pixels², from which stripes are doubted across as well
 
@@ -39,6 +43,17 @@ class Sign(NamedTuple):
 def variance_of(signs: dict[str, Sign], doubts: dict[str, Doubt] = DOUBTS) -> Tensor:
     """That of the widest doubt at each block, since several signs may tell of one rival."""
     return reduce(torch.maximum, (sign.variance(doubts[name]) for name, sign in signs.items()))
+
+
+def doubt_of(signs: dict[str, Sign], periodic: bool) -> Tensor:
+    """The variance that the `signs` add. A motion that is unseen all around may be of any size.
+
+    A jump is no such sign, since the flow on either side of it is seen.
+    """
+    unseen = variance_of({name: sign for name, sign in signs.items() if name not in JUMPS})
+    share = wide_mean((unseen > 1).to(unseen.dtype), periodic, 4)
+    std = FARTHEST * ((share - WIDESPREAD) / (1 - WIDESPREAD)).clamp(0, 1)
+    return variance_of({name: signs[name] for name in JUMPS}).maximum(unseen).maximum(std.square())
 
 
 def unseen_motion(agreement: Agreement) -> dict[str, Sign]:

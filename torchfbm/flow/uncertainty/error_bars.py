@@ -16,7 +16,7 @@ from ...ops.spectral.helmholtz import leray_project
 from ...terms.spots.term import particle_reports
 from ..pair import Optimum
 from .constants import FITTED, Constants
-from .doubts import Sign, variance_of
+from .doubts import Sign, doubt_of
 from .locking import LEAST_BIAS, peak_locking
 from .model_error import (
     between_spots,
@@ -64,7 +64,8 @@ class ErrorBars:
     @cached_property
     def _doubt(self) -> Tensor | None:
         """The variance that the signs add, on the evidence's blocks, if there is any."""
-        return total if self.signs and (total := variance_of(self.signs)).any() else None
+        total = doubt_of(self.signs, self.periodic) if self.signs else None
+        return total if total is not None and total.any() else None
 
     def _inflated(self, variance: Tensor, even: float, hidden: float) -> Tensor:
         """The posterior's `variance`, for the noise at each place and a prior that is a guess."""
@@ -101,8 +102,11 @@ class ErrorBars:
             )
         variance += model_error
         if self._doubt is not None:
-            doubted = measured if (given := given_support(optimum)) is None else measured & ~given
-            variance.addcmul_(enlarge(self._doubt, SPACING * BLOCK, size_of(flow)), doubted)
+            doubt, given = (
+                enlarge(self._doubt, SPACING * BLOCK, size_of(flow)),
+                given_support(optimum),
+            )
+            variance += doubt if given is None else doubt * ~given
         return variance.add_(gap_error(flow, measured, self.periodic, constants)).sqrt_()
 
     def vorticity_std(self, constants: Constants = FITTED) -> Tensor:
