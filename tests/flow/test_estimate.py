@@ -225,6 +225,8 @@ def test_half_black_frames(pair):
 def test_a_solve_that_is_cut_short_says_so(pair):
     with pytest.warns(FlowWarning, match="did not converge"):
         assert not estimate(*pair[:2], max_steps=1).converged
+    with pytest.warns(FlowWarning, match="did not converge"):  # a weak prior settles slowly
+        assert not estimate(*pair[:2], weight=1e-6, max_steps=3).converged
 
 
 FRAME = np.zeros((32, 32))

@@ -86,6 +86,22 @@ def test_the_error_bar_is_wide_along_stripes_alone(across):
     result = estimate(*frames, uncertainty=True)
     assert result.flow[0, across].median() == pytest.approx(1.5, abs=0.05)
     assert result.std[0, 1 - across].median() > max(2, 5 * result.std[0, across].median())
+    assert result.converged  # though the flow may drift along the stripes
+
+
+def test_the_error_bar_covers_a_fast_motion_along_stripes():
+    frames = noisy(*(torch.sin(0.5 * (X - shift))[None, None] for shift in (0, 1.5)))
+    assert wrong_yet_measured(estimate(*frames, uncertainty=True), uniform(SIZE, 1.5, 25)) == 0
+
+
+def test_stripes_in_one_corner_leave_the_other_error_bars_alone():
+    *frames, _ = filmed(1.5)
+    stripes = [0.3 + 0.3 * torch.sin(0.5 * (X - shift)) for shift in (0, 1.5)]
+    corner = (X < -24) & (Y < -24)
+    frames = noisy(*(s.where(corner, f) for s, f in zip(stripes, frames, strict=True)))
+    std = estimate(*frames, uncertainty=True).std[0, 1]
+    assert std[(X < -40) & (Y < -40)].median() > 1
+    assert std[(X > 0) | (Y > 0)].median() < 0.1
 
 
 @pytest.mark.parametrize("preset", ["accurate", "fast"])

@@ -225,7 +225,7 @@ def test_a_path_or_an_iterator_is_refused(frames):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "most"), [("perfect", 0.04), ("mixed20", 0.072)])
+@pytest.mark.parametrize(("case", "most"), [("perfect", 0.04), ("mixed20", 0.07)])
 def test_four_frames_round_the_public_cylinders(outside_data, case, most):
     folder = outside_data / "bodies/cyl10"
     truth = torch.from_numpy(read_flo(folder / "flow.flo"))

@@ -124,8 +124,7 @@ def test_a_real_jet_is_the_same_under_three_regions(outside_data):
         slopes = (np.gradient(result.flow[box].numpy(), axis=(1, 2)) for box in (jet, calm))
         stds = (result.std[box].median() for box in (jet, calm))
         found.append([*(np.square(each).mean() for each in slopes), *stds])
-    # The calm fluid's share of the frame differs threefold, and sways the fit for that fluid.
-    assert (np.max(found, 0) < np.array([1.25, 1.6, 1.25, 1.6]) * np.min(found, 0)).all()
+    assert (np.max(found, 0) < 1.25 * np.min(found, 0)).all()
 
 
 @pytest.mark.slow

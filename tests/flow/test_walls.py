@@ -24,7 +24,7 @@ def test_walls_beat_a_mask_near_the_wall(name, seed):
     *frames, truth, solid = scene(name, (160, 192), generator=seeded(seed))
     masked, walled = estimate(*frames, mask=~solid), estimate(*frames, walls=solid)
     errors = [near_wall_error(result.flow, truth, solid) for result in (walled, masked)]
-    assert errors[0] < max(0.7 * errors[1], 0.12)  # a mask alone is sometimes nearly as good
+    assert errors[0] < max(0.6 * errors[1], 0.12)  # a mask alone is sometimes nearly as good
     assert walled.converged
 
 

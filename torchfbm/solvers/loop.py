@@ -11,6 +11,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..core.shapes import sample_mean
 from ..ops.grids.flow_grid import FlowGrid
 from .cg import Operator
 from .damping import Damping
@@ -20,12 +21,14 @@ from .scatter import fit_scatter
 from .schedule import Fit, Schedule, Stage
 from .secant import Secant
 from .spectrum import FlowSpectrum, Scatter
-from .term import Term
+from .term import Support, Term
 from .weighing import linearise, observe
 
 # The iterations that conjugate gradients need grow as the root of the stiffness. A stiff prior
 # multiplies a stage's own by that root. Stiff data get at least this many times it.
 STIFF_ITERATIONS = 6
+# The last step counts for this share of itself: the limit is far below what deserves a warning.
+LAST_STEP = 0.25
 
 
 class Prior(Protocol):
@@ -89,11 +92,20 @@ def needs_line_search(term: Term, prior: Prior) -> bool:
     return not (term.exact and prior.exact)
 
 
+def _seen(step: Tensor, model: Quadratic) -> Tensor:
+    """The RMS of the part of a `step` that the data see. Along stripes they see none."""
+    return (sample_mean(step * model.curvature(step)) / model.mean_curvature).clamp_min(0).sqrt()
+
+
 def _gauge(
-    stage: Stage, term: Term, point: Tensor, grid: FlowGrid, spectrum: FlowSpectrum, past: list
+    stage: Stage,
+    support: Callable[[], Support | None],
+    model: Callable[[], Quadratic],
+    grid: FlowGrid,
+    limit: Tensor | float,
+    past: list,
 ) -> Operator:
     """The length that a step counts for. The whole lengths of all steps are kept in `past`."""
-    support = cache(lambda: term.support(point, spectrum, grid.cover))
     taken = count(1)
 
     def length(step: Tensor) -> Tensor:
@@ -103,12 +115,13 @@ def _gauge(
         if len(past) > 1 and stage.least_to_go < 1:  # the rest of a geometric series
             share = torch.where(2 * whole < past[-2], whole / (past[-2] - whole), 1)
             counted = whole * share.clamp_min(stage.least_to_go)
-        if not stage.measured_suffices or (counted < stage.limit(spectrum)).all():
+        if not stage.measured_suffices or (counted < limit).all():
             return counted
-        found = support()
-        # A jump in the flow may creep for ever. The error bars tell of that, and need no warning.
-        measure = grid.median_length if last else grid.mean_length
-        measured = measure(step, found.measured if found else None)
+        where = found.measured if (found := support()) else None
+        if last:  # a jump or stripes may creep for ever, which the error bars tell of
+            measured = LAST_STEP * grid.median_length(step, where).minimum(_seen(step, model()))
+        else:
+            measured = grid.mean_length(step, where)
         return torch.where(measured < whole, counted * (measured / whole), counted)
 
     return length
@@ -153,16 +166,18 @@ def solve_map(
         fitted = kept.prior if kept else unfitted.fit(model.observed or model, grid, spectrum)
         least = round(STIFF_ITERATIONS * math.sqrt(min(stiffness, MOST_STIFFNESS)))
         usual = round(stage.iterations * math.sqrt(min(1 + fitted.stiffness, MOST_STIFFNESS)))
+        near, limit = partial(linearise, term, scale, curvature, scatter), stage.limit(spectrum)
+        support = cache(partial(term.support, point, spectrum, grid.cover))
         problem = Problem(
-            partial(linearise, term, scale, curvature, scatter),
+            near,
             fitted,
             fitted.resolvent(curvature),
             max(usual, least),
-            _gauge(stage, term, point, grid, spectrum, lengths),
+            _gauge(stage, support, partial(near, point), grid, limit, lengths),
         )
         rough = needs_line_search(term, prior)
         rule = Secant(problem) if rough else Damping(problem, grid, stage.relaxation)
-        stalled, done, limit = False, done.view_as(curvature), stage.limit(spectrum)
+        stalled, done = False, done.view_as(curvature)
         for left in reversed(range(1 if stage.fit is Fit.EVERY_STEP else stage.steps)):
             point, length, known, stalled = rule(model, done)
             done = done | (length < limit)

@@ -104,18 +104,22 @@ class Candidate:
     def fused(self, vectors: Tensor, margin: float, guessed: bool = False) -> Self:
         """This flow, with other `vectors` wherever the log-odds for those are a `margin` higher.
 
-        Vectors that were `guessed` among many must beat chance by as much.
+        Vectors that were `guessed` among many must beat chance by as much. If the frames keep
+        their static background, none may slow the flow down to it.
         """
         if not (apart := self.apart(vectors)).any():
             return self
         own, periodic, apart = self.evidence.odds, self.frames.periodic, dilate(apart, 1)
         odds = (rival := self.rival(vectors)).evidence.odds
-        apart &= ~rival.on_background()
+        if self.frames.keeps_background:
+            slower = squared_length(vectors, 1) < squared_length(self.vectors, 1)
+            apart &= ~(slower & rival.on_background())
         gain = (odds - own) * apart
         beyond_chance = (odds - own.clamp_min(0)) * apart if guessed else gain
         better = decisive(beyond_chance, periodic, margin / self.evidence.crowding)
         if not better.any():
             return self
         better |= dilate(better, MARGIN) & (binomial_blur(gain, periodic) > -0.5 / AREA)
-        better |= close(better, LINE // 2) & (wide_mean(gain, periodic) > 0)
+        holes = close(better, LINE // 2) & (binomial_blur(odds, periodic) > -2 / AREA)
+        better |= holes & (wide_mean(gain, periodic) > 0)
         return rival.where(better, self)

@@ -29,6 +29,7 @@ class Validation:
         start = self.search(frames, initial, report)
         if len(frames.size) != 2 or min(frames.size) < SMALLEST:
             return start
+        frames.keeps_background = not self.static
         found = smallest(self.search, Candidate.of(frames, start.flow), initial)
         lost = is_lost(found)
         if frames.ambiguous is not None:
