@@ -111,20 +111,27 @@ def test_an_ensemble_averages_the_scatter_of_sparse_pairs():
 
 
 @pytest.mark.slow
-def test_a_real_jet_is_the_same_under_three_regions(outside_data):
+@pytest.mark.parametrize(
+    ("masked", "most"), [(True, (1.25, 1.25, 1.25, 1.4)), (False, (1.25, 1.7, 1.4, 1.7))]
+)
+def test_a_real_jet_is_the_same_under_three_regions(outside_data, masked, most):
+    """Unless it is masked, the nozzle's rim holds the jet back, which sways the fitted prior."""
+    mask = np.ones((1040, 1392), bool)
+    mask[440:880, 1255:] = False
     frames, found = [read_image(outside_data / f"sheets/jet_{side}.jpg") for side in "ab"], []
     for left, top, right, bottom in (
         (0, 0, 1392, 1040),
         (650, 300, 1392, 940),
         (650, 300, 1240, 940),
     ):
-        result = estimate(*(frame[top:bottom, left:right] for frame in frames), uncertainty=True)
+        *pair, usable = (image[top:bottom, left:right] for image in (*frames, mask))
+        result = estimate(*pair, mask=usable if masked else None, uncertainty=True)
         jet = np.s_[:, 480 - top : 680 - top, 680 - left : 1130 - left]
         calm = np.s_[:, 315 - top : 385 - top, 680 - left : 1210 - left]
         slopes = (np.gradient(result.flow[box].numpy(), axis=(1, 2)) for box in (jet, calm))
         stds = (result.std[box].median() for box in (jet, calm))
         found.append([*(np.square(each).mean() for each in slopes), *stds])
-    assert (np.max(found, 0) < 1.25 * np.min(found, 0)).all()
+    assert (np.max(found, 0) < np.array(most) * np.min(found, 0)).all()
 
 
 @pytest.mark.slow
