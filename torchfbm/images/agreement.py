@@ -37,10 +37,9 @@ class Agreement:
         level, self.frames, self.periodic = frames.coarse(SPACING), frames, grid.periodic
         self.aligned = level.align(resample_locally(flow, grid.torus, level.grid.torus))
         self.flow = block_mean(self.aligned.flow, BLOCK)
-        moments = pooled[0] if pooled else moments_of(self.aligned, self.periodic)
-        self.pairs = pooled[1] if pooled else 1.0
+        self.moments, self.pairs = pooled or (moments_of(self.aligned, self.periodic), 1.0)
         self.pooled, calibration = pooled is not None, None if pooled else frames.calibration
-        self.evidence = Evidence(moments, self.periodic, self.flow, calibration, self.pairs)
+        self.evidence = Evidence(self.moments, self.periodic, self.flow, calibration, self.pairs)
 
     @cached_property
     def reliability(self) -> Tensor:

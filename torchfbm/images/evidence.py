@@ -89,6 +89,11 @@ def _each_band(upper: Tensor, lower: Tensor) -> Tensor:
     return upper.sum(axes, keepdim=True) / (lower.sum(axes, keepdim=True) + TINY)
 
 
+def unshared(moments: Tensor) -> Tensor:
+    """The share of each band's power that the frames do not have in common, (B, 3, 1, ...)."""
+    return 1 - _each_band(moments[:, :-1:2], moments[:, 1::2])
+
+
 class Calibration(NamedTuple):
     """What is fitted to one pair. Flows are compared under the same."""
 
@@ -108,7 +113,6 @@ class Evidence:
         shared, expected: the texture that the frames share, and that which they have.
         power, mismatch: as from `power_and_mismatch`.
         valid: the share of each block that lies in both frames.
-        unshared: the share of each band's power that they do not have in common, (B, 3, 1, ...).
     """
 
     def __init__(
@@ -121,7 +125,6 @@ class Evidence:
     ) -> None:
         local, self.periodic = binomial_blur(moments, periodic), periodic
         common, power, self.valid = local[:, :-1:2], local[:, 1::2], local[:, -1:]
-        self.unshared = 1 - _each_band(common, power)
         self.power, self.mismatch = power_and_mismatch(local)
         octaves = power.new_tensor(OCTAVES).view(-1, *[1] * (power.ndim - 2))
         noise = calibration.noise if calibration else self._noise(common, power, pairs)

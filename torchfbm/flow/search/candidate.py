@@ -14,6 +14,7 @@ from ...ops.spectral.filters import binomial_blur, block_mean, close, dilate, en
 
 APART = 1.5  # pixels; two displacements that differ by less lead to the same match
 MARGIN = 2  # blocks round a decisive region that follow it, unless they speak against it
+LARGE = 0.005  # of the blocks; a change to fewer is left for the solver to blend in
 MOSTLY = 0.3  # of the blocks; what holds on so many is no local matter
 UNEXPLAINED = 0.3  # of the change between the frames; a flow that leaves more may be held back
 # Removing the background lowers the mismatch of any flow, by up to a third for pure noise. So the

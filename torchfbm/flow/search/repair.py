@@ -10,14 +10,13 @@ from ...images.regions import AREA, decisive, wide_mean
 from ...ops.grids.flow_grid import FlowGrid
 from ...ops.interpolation.resample import resample_locally
 from ...ops.spectral.filters import dilate
-from .candidate import MARGIN, MOSTLY, Candidate, share_of
+from .candidate import LARGE, MARGIN, MOSTLY, Candidate, share_of
 from .pyramid import LEAST_OVERLAP, CoarseToFine
 from .rivals import affine_rival, with_local_rivals
 
 REPEATS = 0.4  # the height of a second peak of correlation, over the first, in grids and stripes
 CELLS_A_PERIOD = 3.5  # at least, on the levels that match a texture which repeats
 TIE = 0.9  # of a flow's evidence; a rival with as much wins if it is smaller or simpler
-LARGE = 0.005  # of the blocks; a change to fewer is left for the solver to blend in
 FURTHER = (0.02, 0.05, 0.05)  # for each further round, the share that the last must have changed
 STEPS = 2  # of Gauss-Newton after each, which blend the repaired flow with the rest
 

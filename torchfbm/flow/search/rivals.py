@@ -12,7 +12,7 @@ from ...images.evidence import BLOCK, CHANCE, LEAST_SHARED, SPACING
 from ...images.patches import PITCH
 from ...ops.grids.torus import pixel_grid
 from ...ops.spectral.filters import binomial_blur, block_mean, dilate, enlarge, fill_gaps
-from .candidate import MARGIN, MOSTLY, Candidate, share_of
+from .candidate import LARGE, MARGIN, MOSTLY, Candidate, share_of
 from .propagation import Propagation
 from .pyramid import FINE_SPACING
 
@@ -116,6 +116,6 @@ def with_local_rivals(found: Candidate, failed: Tensor) -> Candidate:
         shifted = _spread(shifted, found, SHIFT_MARGIN)
         failed = failed & shifted.evidence.failed | found.apart(shifted.vectors)
     grown = shifted.fused(grown_rival(shifted, failed), GROWTH_MARGIN)
-    if grown is not shifted:
-        grown = _spread(grown, found, GROWTH_MARGIN)
+    if (large := share_of(shifted.apart(grown.vectors)) > LARGE).any():
+        grown = _spread(grown, found, GROWTH_MARGIN).where(large, grown)
     return _unless_overfitted(grown, found)

@@ -23,9 +23,9 @@ from ...images.residual import second_motion
 from ...images.rest import AT_REST
 from ...ops.interpolation.warp import Aligned
 from ...ops.spectral.filters import binomial_blur, close, dilate, enlarge, fill_gaps
-from .candidate import HANDICAP, MARGIN, MOSTLY, Candidate, share_of
+from .candidate import HANDICAP, LARGE, MARGIN, MOSTLY, Candidate, share_of
 from .pyramid import CoarseToFine
-from .repair import LARGE, blended, repaired, repeats, turned
+from .repair import blended, repaired, repeats, turned
 from .rivals import with_local_rivals
 
 LOCKED = 0.15  # pixels; a flow that is slower may be that of a background
@@ -152,8 +152,11 @@ def at_rest(search: CoarseToFine, found: Candidate, tolerated: float) -> Candida
     stopped = found.level.rest.still & found.apart(0)
     if not (wanted := share_of(stopped) > tolerated).any():
         return found
-    flow = blended(search, found.frames, found.moved_to(found.vectors * ~stopped).flow)
-    return Candidate.of(found.frames, flow.where(wanted, found.flow))
+    found = found.moved_to(found.vectors * ~(stopped & wanted))
+    if not (large := wanted & (share_of(stopped) > LARGE)).any():
+        return found
+    flow = blended(search, found.frames, found.flow)
+    return Candidate.of(found.frames, flow.where(large, found.flow))
 
 
 def with_static(search: CoarseToFine, found: Candidate) -> Candidate:

@@ -18,7 +18,7 @@ SMALLEST = 48  # pixels a side; a smaller frame holds too few blocks to tell rig
 class Validation:
     """`search`, and then the rivals of its flow. Volumes get `search` alone.
 
-    With `static`, texture that stands still is a rival too.
+    With `static`, the frames without their static background are a rival too.
     """
 
     search: CoarseToFine

@@ -14,7 +14,7 @@ from torch import Tensor
 from ...core.precision import TINY
 from ...core.shapes import squared_length
 from ...images.agreement import Agreement
-from ...images.evidence import BLOCK, FAINT, SPACING, TRUSTED, bends
+from ...images.evidence import BLOCK, FAINT, SPACING, TRUSTED, bends, unshared
 from ...images.regions import AREA, WIDE, strongest_line, wide_mean
 from ...images.residual import bands_of, second_motion
 from ...ops.spectral.filters import binomial_blur, block_mean, local_mean
@@ -64,7 +64,7 @@ def unseen_motion(agreement: Agreement) -> dict[str, Sign]:
         signs["pulled"] = Sign(second.pull, second.pull_misfit)
         signs["dragged"] = Sign(second.dragged, second.drag_misfit.clamp_max(1))
         # What a right flow leaves is noise, which fades in the wider bands, or lost particles.
-        fine, _, coarse = agreement.evidence.unshared.split(1, 1)
+        fine, _, coarse = unshared(agreement.moments).split(1, 1)
         slow = 1 / (1 + wide_mean(squared_length(agreement.flow, 1), agreement.periodic))
         signs["held"] = Sign(slow * (coarse / (fine + FAINT / 10) - 1))
     bend = wide_mean(bends(agreement.flow, agreement.periodic).square(), agreement.periodic)
