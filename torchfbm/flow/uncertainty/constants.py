@@ -51,7 +51,8 @@ class Doubt(NamedTuple):
 
 
 # `doubts` explains each sign. `python -m benchmarks.doubts` fits these again, from here. They are
-# rounded from such a fit, but "lost" is kept lower than it, or narrow jets would go unannounced.
+# rounded from such a fit, with two set by hand: "lost" is kept lower, or narrow jets would go
+# unannounced, and "held" just clears ordinary pairs. The fit leaves out `doubts.WIDESPREAD`.
 DOUBTS = {
     "between": Doubt(0.00024, 50.0),
     "torn": Doubt(0.05, 25.0),
