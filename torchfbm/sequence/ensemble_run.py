@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from .. import __version__
-from ..flow.ensemble.passes import MOST_PASSES, PASSES_VERSION, Summand, passes
+from ..flow.ensemble.passes import MOST_PASSES, PASSES_VERSION, Summand, passes, shards_of
 from ..flow.result import FlowEstimate, FlowWarning
 from ..flow.task import solving
 from ..io import FileError
@@ -31,7 +31,6 @@ from .faults import is_mismatch
 from .folder import DROPPED, ENSEMBLE, SHARDS, UNITS, UNREAD, Entry, read_checksums
 from .run import Run
 
-MOST_SHARDS, LEAST_SHARD = 32, 8  # and pairs in one; fixed, so that the processes change nothing
 SAME_INTERVAL = 0.01  # a pair's may differ from the usual one by this share
 CAUSES = FLAGS | {DROPPED: "they were dropped", "interval": "their interval is not the usual one"}
 
@@ -94,11 +93,8 @@ class EnsembleRun(Run):
         self, term: Callable[[int], Sums], number: int, job: range, device: torch.device
     ) -> Generator[None, None, Sums]:
         """That of the pass with this `number`. What another process has written is not repeated."""
-        count, whole = len(self.pairs), self._path(number)
-        length = max(-(-count // MOST_SHARDS), LEAST_SHARD)
-        shards = {
-            self._path(number, k): range(k, min(k + length, count)) for k in range(0, count, length)
-        }
+        whole = self._path(number)
+        shards = {self._path(number, shard.start): shard for shard in shards_of(len(self.pairs))}
         own_first = sorted(shards, key=lambda path: shards[path].stop <= job.start)
         while not whole.exists():
             for path in own_first:

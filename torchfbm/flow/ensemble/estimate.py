@@ -10,7 +10,7 @@ from ..readout import warn_of
 from ..result import FlowEstimate
 from ..stacks import Pairs, Setup, Stack
 from ..task import solving
-from .passes import MOST_PASSES, passes
+from .passes import MOST_PASSES, passes, shards_of
 
 
 def estimate_ensemble(
@@ -71,11 +71,14 @@ def estimate_ensemble(
     summand = next(solver)
     while True:
         total: Sums = {}
-        for index in range(pairs.count):
-            task = pairs.task(index)
-            with solving(firsts.device):
-                total = add(total, summand(task, index))
-            report((done := done + 1) / (MOST_PASSES * pairs.count + 1))
+        for shard in shards_of(pairs.count):
+            part: Sums = {}
+            for index in shard:
+                task = pairs.task(index)
+                with solving(firsts.device):
+                    part = add(part, summand(task, index))
+                report((done := done + 1) / (MOST_PASSES * pairs.count + 1))
+            total = add(total, part)
         try:
             summand = solver.send(total)
         except StopIteration as end:

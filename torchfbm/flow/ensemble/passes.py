@@ -33,8 +33,18 @@ MOST_STEPS = 6  # of Gauss-Newton, each a pass
 FITTING_STEPS = 3  # that fit the prior anew; beside a jump in the flow, its fit never settles
 MOST_PASSES = 2 + MOST_STEPS
 ITERATIONS = 24  # of conjugate gradients in each step; they cost little beside a pass
+MOST_SHARDS, LEAST_SHARD = 32, 8  # and pairs in one; fixed, so that the processes change nothing
 
 Summand = Callable[[Task, int], Sums]  # of one pair, given its number
+
+
+def shards_of(count: int) -> list[range]:
+    """The groups in which `count` pairs are added up, in memory and through files alike.
+
+    Another order would round otherwise, and the solve can magnify that to 0.002 px.
+    """
+    length = max(-(-count // MOST_SHARDS), LEAST_SHARD)
+    return [range(k, min(k + length, count)) for k in range(0, count, length)]
 
 
 def _sum_model(
