@@ -55,10 +55,19 @@ def static_background(frames: Frames) -> Background:
     return mean_background(details) if len(details) > 1 else pair_background(frames)
 
 
+def bare_frames(frames: Frames) -> Frames:
+    """The frames less all of their static background."""
+    background = static_background(frames)
+    bare = frames.without(background.layer)
+    bare.slowest = background.slowest
+    return bare
+
+
 @torch.enable_grad()  # the background is part of the frames, and so of their graph
 def remove_static(frames: Frames, share: Tensor) -> Frames:
     """The frames less a `share` of their static background at each pixel, at unit contrast."""
-    background = static_background(frames)
-    without = frames.without(background.layer * share, normalise=True)
-    without.static, without.slowest = share, background.slowest
+    layer, slowest = static_background(frames)
+    layer = layer * share
+    without = frames.without(layer, normalise=True)
+    without.static, without.slowest = share, slowest
     return without

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...core.precision import TINY
 from ...core.shapes import sample_mean, squared_length
-from ...images.background import SLOW, remove_static, static_background
+from ...images.background import SLOW, bare_frames, remove_static
 from ...images.correlation import WIDEST, centre_of
 from ...images.evidence import (
     BLOCK,
@@ -92,32 +92,41 @@ def _whole_frame(
     return with_local_rivals(rival, dilate(doubted, 1) & ~rival.evidence.trusted())
 
 
+def _uncover(
+    search: CoarseToFine, found: Candidate, doubted: Tensor, held: Tensor, static: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The blocks with a background beyond the `static` ones, the vectors, and the `held` blocks.
+
+    The bare frames live only in here, since they take as much memory as those that follow them.
+    """
+    bare = bare_frames(found.frames)
+    if not static.any():
+        usable = ~repeats(bare)  # a grid that hardly moves leaves a grid, which matches a step away
+        doubted, held = doubted & usable, held & usable
+    rival, new, vectors = Candidate.of(bare, found.flow), torch.zeros_like(held), found.vectors
+    if not static.any() and doubted.any():
+        whole = _whole_frame(search, found, rival, doubted)
+        new = _background_blocks(found, whole)
+        covers = (share_of(new) > MOSTLY * share_of(doubted)) & (share_of(doubted) > 0)
+        new, held = new & covers, held.where(~covers, doubted)
+        # Between the tracers, the given flow is that of the background.
+        filled = fill_gaps(whole.vectors.where(new, vectors), (new | ~doubted).to(vectors.dtype))
+        vectors = filled.where(covers, vectors)
+    if (local := held & (share_of(new) == 0)).any():
+        rival = with_local_rivals(rival, dilate(local, 1) & ~rival.evidence.trusted())
+        more = _several(_background_blocks(found, rival) & ~static) & (share_of(local) > 0)
+        moved = (more | static) & found.apart(rival.vectors) & (share_of(more) > 0)
+        new, vectors = new | more, rival.vectors.where(moved, vectors)
+    return new, vectors, held
+
+
 def _without_background(
     search: CoarseToFine, found: Candidate, doubted: Tensor, held: Tensor
 ) -> Candidate:
-    given, background = found.frames, static_background(found.frames)
-    bare = given.without(background.layer)
-    bare.slowest = background.slowest
-    del background
-    still = found.level.rest.still
-    usable = ~repeats(bare)  # a grid that hardly moves leaves a grid, which matches a step away
-    frames, static, flow, held = given, torch.zeros_like(held), found.flow, held & usable
-    for done in range(2):
-        rival, new = Candidate.of(bare, flow), torch.zeros_like(held)
-        vectors = found.vectors
-        if not done and (doubted := doubted & usable).any():
-            whole = _whole_frame(search, found, rival, doubted)
-            new = _background_blocks(found, whole)
-            covers = (share_of(new) > MOSTLY * share_of(doubted)) & (share_of(doubted) > 0)
-            new, held = new & covers, held.where(~covers, doubted)
-            # Between the tracers, the given flow is that of the background.
-            filled = fill_gaps(whole.vectors.where(new, vectors), (new | ~doubted).to(flow.dtype))
-            vectors = filled.where(covers, vectors)
-        if (local := held & (share_of(new) == 0)).any():
-            rival = with_local_rivals(rival, dilate(local, 1) & ~rival.evidence.trusted())
-            more = _several(_background_blocks(found, rival) & ~static) & (share_of(local) > 0)
-            moved = (more | static) & found.apart(rival.vectors) & (share_of(more) > 0)
-            new, vectors = new | more, rival.vectors.where(moved, vectors)
+    given, still = found.frames, found.level.rest.still
+    frames, static, flow = given, torch.zeros_like(held), found.flow
+    for _ in range(2):
+        new, vectors, held = _uncover(search, found, doubted, held, static)
         if not new.any():
             break
         static |= new
