@@ -112,7 +112,18 @@ def test_an_ensemble_averages_the_scatter_of_sparse_pairs():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("masked", "most"), [(True, (1.25, 1.25, 1.25, 1.4)), (False, (1.25, 1.7, 1.4, 1.7))]
+    ("masked", "most"),
+    [
+        (True, (1.25, 1.25, 1.25, 1.4)),
+        (False, (1.25, 1.7, 1.4, 1.7)),
+        pytest.param(
+            False,
+            1.25,
+            marks=pytest.mark.xfail(
+                raises=AssertionError, strict=True, reason="the released bound, which is not met"
+            ),
+        ),
+    ],
 )
 def test_a_real_jet_is_the_same_under_three_regions(outside_data, masked, most):
     """Unless it is masked, the nozzle's rim holds the jet back, which sways the fitted prior."""
