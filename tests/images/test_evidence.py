@@ -67,8 +67,22 @@ def test_blank_frames_tell_nothing_either_way():
 def test_the_odd_peak_is_the_shift_of_a_fainter_second_layer():
     still, moving = randn(2, 1, 1, 32, 32)
     both = torch.cat([still + 0.6 * moving, still + 0.6 * moving.roll((-3, 5), (2, 3))])
-    assert odd_peaks(both)[0].tolist() == pytest.approx([5, -3], abs=0.2)
-    assert not odd_peaks(torch.cat([still, still])).any()
+    shifts, sure = odd_peaks(both)
+    assert shifts[0].tolist() == pytest.approx([5, -3], abs=0.2)
+    assert sure.all()
+    assert not odd_peaks(torch.cat([still, still]))[0].any()
+
+
+def test_no_peak_of_unrelated_windows_is_sure():
+    assert not odd_peaks(randn(600, 1, 32, 32))[1].any()
+
+
+def test_one_pair_of_particles_gives_a_peak_that_is_not_sure():
+    both = 0.01 * randn(2, 1, 32, 32)
+    both[0, 0, 10, 12] = both[1, 0, 14, 19] = 1
+    shifts, sure = odd_peaks(both)
+    assert shifts[0].tolist() == pytest.approx([7, 4], abs=0.2)
+    assert not sure.any()
 
 
 def test_a_grid_repeats_and_particles_do_not():

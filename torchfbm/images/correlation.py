@@ -9,12 +9,14 @@ from ..core.precision import CPU, TINY
 from ..core.shapes import sample_mean, size_of
 from ..ops.grids.borders import taper
 from ..ops.grids.torus import pixel_grid
-from ..ops.spectral.filters import binomial_blur
+from ..ops.spectral.filters import binomial_blur, block_mean
 from ..ops.spectral.fourier import squared_magnitude
 from .frames import Level
 from .patches import Patches
 
-CHANCE_PEAK = 3.5  # standard deviations of a window's correlation, which its highest shift reaches
+# In standard deviations of a window's correlation: the highest shift between unrelated windows
+# reaches about the first, and hardly ever the second.
+CHANCE_PEAK, SURE_PEAK = 3.5, 5.0
 WIDEST = 128  # cells a side, in which a texture's repeats are looked for
 CROP = 48  # cells a side, on which turns and strains are tried
 # Between the turns that are tried, in degrees, and between the strains; and the largest of each.
@@ -59,14 +61,29 @@ def centre_of(field: Tensor, side: int) -> Tensor:
     return field[..., top : top + side, left : left + side]
 
 
-def odd_peaks(both: Tensor) -> Tensor:
-    """For aligned windows: the shift of a second motion in cells, (n, 2), or 0 if none stands out.
+def _own_score(both: Tensor, shifts: Tensor) -> Tensor:
+    """The windows' correlation at their `shifts`, over the root sum of squares of its terms.
+
+    That is about the root of the number of features that match. One pair of particles can make a
+    high peak in a sparse window, but not a high score.
+    """
+    first, second = both.chunk(2)
+    for axis, shift in zip((-1, -2), shifts.round().long().T, strict=True):
+        cells = torch.arange(n := both.shape[axis], device=both.device).view(-1, *[1] * (-1 - axis))
+        second = second.take_along_dim((cells + shift.view(-1, 1, 1, 1)) % n, axis)
+    terms = block_mean((first * second).sum(1, True), 2).flatten(1)
+    return terms.sum(1) / (terms.norm(dim=1) + TINY)
+
+
+def odd_peaks(both: Tensor) -> tuple[Tensor, Tensor]:
+    """For aligned windows: a second motion's shift in cells, or 0, and whether it is beyond chance.
 
     What is already aligned correlates alike at opposite shifts, so it is not in the odd part.
     """
     odd = 1j * sharpened(cross_spectrum(both)).imag
     shifts, scores = peaks(torch.fft.irfft2(odd, size_of(both)))
-    return shifts * (scores > CHANCE_PEAK)[:, None]
+    sure = scores.minimum(_own_score(both, shifts)) > SURE_PEAK
+    return shifts * (scores > CHANCE_PEAK)[:, None], sure
 
 
 def repetition(first: Tensor, second: Tensor | None = None) -> Tensor:

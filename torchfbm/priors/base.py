@@ -16,6 +16,7 @@ class Prior(Part):
     """The `prior` of `estimate`. A subclass writes `fit`, and `forward` for the cost of a flow."""
 
     exact = True  # whether the resolvent of its fit is exact, so that steps need no line search
+    _least_hurst = 0.0  # that its spectrum may be fitted with
 
     @abstractmethod
     def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> FittedPrior:
@@ -39,7 +40,7 @@ class Prior(Part):
         """The spectra of signal and noise that the data's `model` shows."""
         assert model.response is not None
         assert model.bandwidth is not None
-        seen = model.observed or model
+        seen, least = model.observed or model, model.response.new_full((1, 1), self._least_hurst)
         return fit_flow_spectrum(
-            seen, grid, model.response, model.bandwidth, least_cutoff=model.least_cutoff
+            seen, grid, model.response, model.bandwidth, least, least_cutoff=model.least_cutoff
         )

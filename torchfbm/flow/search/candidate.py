@@ -102,7 +102,9 @@ class Candidate:
             wide_mean(self.unexplained()[1].to(self.vectors.dtype), self.frames.periodic) > MOSTLY
         )
 
-    def fused(self, vectors: Tensor, margin: float, guessed: bool = False) -> Self:
+    def fused(
+        self, vectors: Tensor, margin: Tensor | float, guessed: Tensor | bool = False
+    ) -> Self:
         """This flow, with other `vectors` wherever the log-odds for those are a `margin` higher.
 
         Vectors that were `guessed` among many must beat chance by as much. If the frames keep
@@ -116,7 +118,7 @@ class Candidate:
             slower = squared_length(vectors, 1) < squared_length(self.vectors, 1)
             apart &= ~(slower & rival.on_background())
         gain = (odds - own) * apart
-        beyond_chance = (odds - own.clamp_min(0)) * apart if guessed else gain
+        beyond_chance = gain + own.clamp_max(0) * (apart & guessed)
         better = decisive(beyond_chance, periodic, margin / self.evidence.crowding)
         if not better.any():
             return self

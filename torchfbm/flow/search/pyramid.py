@@ -57,11 +57,19 @@ def _longest(grid: FlowGrid, step: Tensor) -> Tensor:
     return sample_mean(squared_length(step[corner(grid.cover)], 1) ** 3) ** (1 / 6)
 
 
-class _Blending(FractionalBrownian):
-    """The prior for a repaired flow, whose seams and false matches pass for a rough spectrum.
+@dataclass(frozen=True, kw_only=True)
+class _Searching(FractionalBrownian):
+    """The prior of a search, whose false matches pass for a rough spectrum.
 
     A prior as rough as that would fill the frame with noise, which hides what is still wrong.
     """
+
+    varying: bool = False
+    _least_hurst = 0.5  # that of a jump, which is the roughest thing in a flow
+
+
+class _Blending(_Searching):
+    """The prior for a repaired flow, whose seams also pass for fine detail."""
 
     def spectrum_of(self, model: Quadratic, grid: FlowGrid) -> FlowSpectrum:
         spectrum = super().spectrum_of(model, grid)
@@ -80,9 +88,9 @@ class CoarseToFine:
     settled: float = 0.0  # cells; a level ends after a step whose longest parts are shorter
     smooth: float = 0.0  # a DEEP frame skips the last level if its cutoff is no higher than this
     data: FrameDifference = FrameDifference(photometric=False, whiten=False)
-    prior: FractionalBrownian = FractionalBrownian(varying=False)
+    prior: FractionalBrownian = _Searching()
     # A frame with one level is padded by half its side, which is room enough for any trend.
-    lone_prior: FractionalBrownian = FractionalBrownian(free_trends=False, varying=False)
+    lone_prior: FractionalBrownian = _Searching(free_trends=False)
 
     @property
     def careful(self) -> "CoarseToFine":
@@ -110,7 +118,7 @@ class CoarseToFine:
         level = frames.coarse(spacing)
         term = BoundDifference(self.data, frames, level.grid, lambda: level)
         prior = self.prior if len(self._spacings(frames.size)) > 1 else self.lone_prior
-        prior = _Blending(free_trends=prior.free_trends, varying=False) if repaired else prior
+        prior = _Blending(free_trends=prior.free_trends) if repaired else prior
         stage = Stage(
             steps=steps,
             iterations=self.iterations,

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core.shapes import size_of
+from ...core.shapes import corner, size_of
 from ...images.agreement import GAP
 from ...images.blocks import WINDOW
 from ...images.correlation import CROP, best_affine, evened, odd_peaks
@@ -18,8 +18,8 @@ from .pyramid import FINE_SPACING
 
 MOST_WINDOWS = 256  # of a frame, in one round; those that fail most go first
 # The log-odds by which a rival must win. The best of a window's thousand shifts must give more
-# than chance does. A grown one has already passed on its patches.
-SHIFT_MARGIN, GROWTH_MARGIN = 2.2, 0.5
+# than chance does. A sure peak, or a match that was grown patch by patch, has done so already.
+GUESS_MARGIN, SURE_MARGIN = 2.2, 0.5
 
 
 def affine_rival(found: Candidate, wanted: Tensor) -> Tensor:
@@ -43,8 +43,11 @@ def _windows(frames: Tensor, tiles: tuple[int, ...]) -> Tensor:
     return padded.unfold(3, side, step).unfold(4, side, step).movedim(2, 4)
 
 
-def shifted_rival(found: Candidate, failed: Tensor) -> Tensor:
-    """The trusted flow, carried across the `failed` blocks, and shifted to where they correlate."""
+def shifted_rival(found: Candidate, failed: Tensor) -> tuple[Tensor, Tensor]:
+    """The trusted flow, carried across the `failed` blocks, and shifted to where they correlate.
+
+    With it come the blocks whose shift is a guess, since chance gives as high a peak.
+    """
     level, vectors, trusted = found.level, found.vectors, found.evidence.trusted()
     base = fill_gaps(vectors, trusted.to(vectors.dtype))
     base = base.where(trusted.any((1, 2, 3), keepdim=True), vectors)
@@ -56,11 +59,15 @@ def shifted_rival(found: Candidate, failed: Tensor) -> Tensor:
     least = counts.flatten(1).topk(min(MOST_WINDOWS, counts[0].numel())).values[:, -1, None, None]
     chosen = (counts > 0) & (counts >= least)
     both = evened(torch.cat([first, second])) * weights.repeat(2, 1, 1, 1)
-    shifts = counts.new_zeros(*counts.shape, 2)
-    shifts[chosen] = odd_peaks(_windows(both, counts.shape[1:])[:, chosen].flatten(0, 1))
-    shifts = F.interpolate(shifts.movedim(-1, 1) * level.spacing, scale_factor=tile)
-    shifts = shifts[..., : vectors.shape[2], : vectors.shape[3]]
-    return (base + shifts).where(shifts.any(1, keepdim=True) & dilate(failed, MARGIN), vectors)
+    shifts, sure = odd_peaks(_windows(both, counts.shape[1:])[:, chosen].flatten(0, 1))
+    tiles = counts.new_zeros(*counts.shape, 3)
+    tiles[chosen] = torch.cat([shifts * level.spacing, sure[:, None]], 1)
+    tiles = F.interpolate(tiles.movedim(-1, 1), scale_factor=tile)[corner(size_of(vectors))]
+    shifts, sure = tiles.split(2, 1)
+    wanted = shifts.any(1, keepdim=True) & dilate(failed, MARGIN)
+    if (ambiguous := found.frames.ambiguous) is not None:  # a grid has sure peaks at every step
+        sure = sure * ~ambiguous.view(-1, 1, 1, 1)
+    return (base + shifts).where(wanted, vectors), sure == 0
 
 
 def grown_rival(found: Candidate, failed: Tensor) -> Tensor:
@@ -111,11 +118,12 @@ def with_local_rivals(found: Candidate, failed: Tensor) -> Candidate:
     """`found`, with the shifts and then the grown matches that explain `failed` blocks better."""
     if not failed.any():
         return found
-    shifted = found.fused(shifted_rival(found, failed), SHIFT_MARGIN, guessed=True)
+    vectors, guessed = shifted_rival(found, failed)
+    shifted = found.fused(vectors, torch.where(guessed, GUESS_MARGIN, SURE_MARGIN), guessed)
     if shifted is not found:
-        shifted = _spread(shifted, found, SHIFT_MARGIN)
+        shifted = _spread(shifted, found, GUESS_MARGIN)
         failed = failed & shifted.evidence.failed | found.apart(shifted.vectors)
-    grown = shifted.fused(grown_rival(shifted, failed), GROWTH_MARGIN)
+    grown = shifted.fused(grown_rival(shifted, failed), SURE_MARGIN)
     if (large := share_of(shifted.apart(grown.vectors)) > LARGE).any():
-        grown = _spread(grown, found, GROWTH_MARGIN).where(large, grown)
+        grown = _spread(grown, found, SURE_MARGIN).where(large, grown)
     return _unless_overfitted(grown, found)
