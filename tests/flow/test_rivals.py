@@ -60,6 +60,21 @@ def test_a_narrow_jet_is_found_in_an_ensemble():
     assert result.converged
 
 
+@pytest.mark.parametrize(("degrees", "size"), [(0, (96, 96)), (35, (80, 100)), (90, (50, 70))])
+def test_an_ensemble_finds_a_jet_that_is_narrower_than_its_particles_are_apart(degrees, size):
+    x, y = pixel_grid(size, torch.float32, "cpu") - torch.tensor(size[::-1]).view(2, 1, 1) / 2
+    cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    across = y * cosine - x * sine
+    speed = 1 + 8 * torch.exp(-((across / 3.5) ** 2))
+    truth = torch.stack([speed * cosine, speed * sine])[None]
+    pairs = [
+        particle_pair(truth, density=0.004, noise=0.02, generator=seeded(n)) for n in range(60)
+    ]
+    result = estimate_ensemble(*(torch.cat([pair[i] for pair in pairs]) for i in (0, 1)))
+    assert result.flow.norm(dim=0)[across.abs() < 0.6].median() == pytest.approx(9, abs=1)
+    assert result.flow.norm(dim=0)[across.abs() > 10].median() == pytest.approx(1, abs=0.05)
+
+
 def dots(period, u, v):
     x, y = ((axis - shift) % period - period / 2 for axis, shift in ((X, u), (Y, v)))
     return torch.exp(-(x**2 + y**2) / 3)[None, None]

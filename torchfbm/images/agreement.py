@@ -51,11 +51,15 @@ class Agreement:
         evidence, around = self.evidence, self.reliability
         return (around * evidence.expected).mul_(share).sub_(evidence.shared).mul_(around)
 
+    def lacking(self, share: float) -> Tensor:
+        """The regions where that shortfall is decisive, with the blocks beside them."""
+        return dilate(decisive(self.shortfall(share), self.periodic, DECISIVE / self.pairs**0.5), 1)
+
     def _matched(self) -> Tensor:
         """Positive where the frames match. A disc of chance matches is not believed alone."""
         evidence = self.evidence
         near = evidence.share().minimum(evidence.overall + CHANCE / 3)
-        failed = dilate(decisive(self.shortfall(0.5), self.periodic, DECISIVE / self.pairs**0.5), 1)
+        failed = self.lacking(0.5)
         return near.add_(self.reliability).sub_(2 * CHANCE).minimum(0.5 - failed.to(near.dtype))
 
     def _closed(self, odds: Tensor) -> Tensor:

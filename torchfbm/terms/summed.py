@@ -117,11 +117,14 @@ class Summed(Frozen):
             # The difference of the halves shows it.
             self.whitening = _whitening(sums["split"], self.grid.torus, reached.spectrum.cutoff)
 
+    def agreement(self, point: Tensor) -> Agreement:
+        """By the evidence of all pairs, which grows surer with each."""
+        return Agreement(self.frames, self.grid, point, self.pooled)
+
     def support(
         self, point: Tensor, spectrum: FlowSpectrum, size: Size, pixel: float = 1.0
     ) -> Support:
-        """By the evidence of all pairs, which grows surer with each."""
-        return Agreement(self.frames, self.grid, point, self.pooled).support(size)
+        return self.agreement(point).support(size)
 
     def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
         model = super().linearise(point, mean_curvature)
