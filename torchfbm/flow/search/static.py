@@ -144,16 +144,11 @@ def _without_background(
     return found.moved_to(found.vectors * ~body) if body.any() else found
 
 
-def _hints(found: Candidate, doubted: Tensor) -> tuple[Tensor, Tensor]:
-    """For each sample: whether its frames show a second motion, and whether its flow is at rest.
-
-    A slow fluid that loses particles has `doubted` blocks too, but neither of these.
-    """
+def _shows_second_motion(found: Candidate) -> Tensor:
+    """For each sample, from the middle of its frames."""
     aligned = Aligned(*(centre_of(x, 2 * WIDEST) for x in found.level.align(found.flow)))
     signs = second_motion(aligned, found.frames.periodic)
-    hinted = (sample_mean(signs.pull) > PULLED) | (sample_mean(signs.dragged) > AT_REST)
-    speed2 = typical(squared_length(found.vectors, 1), doubted)
-    return hinted | (speed2 > (2 * SLOW) ** 2), speed2 < LOCKED**2
+    return (sample_mean(signs.pull) > PULLED) | (sample_mean(signs.dragged) > AT_REST)
 
 
 def at_rest(search: CoarseToFine, found: Candidate, tolerated: float) -> Candidate:
@@ -168,16 +163,25 @@ def at_rest(search: CoarseToFine, found: Candidate, tolerated: float) -> Candida
     return Candidate.of(found.frames, flow.where(large, found.flow))
 
 
-def with_static(search: CoarseToFine, found: Candidate) -> Candidate:
-    """`found`, or a better flow on frames that have lost their background."""
+def with_static(search: CoarseToFine, found: Candidate, lost: Tensor) -> Candidate:
+    """`found`, or a better flow on frames that have lost their background.
+
+    A slow fluid that loses particles is doubted too, so it takes more to try the whole frame: the
+    search was `lost`, its flow is at rest, or the frames hint at a second motion. Frames that are
+    to keep their background lose it only in the first two cases.
+    """
     frames = found.frames
     doubted, held = _suspects(found)
-    doubted &= share_of(doubted) > MOSTLY
+    doubted &= share_of(doubted) > MOSTLY / (1 + lost)
     frames.covered = doubted.any((1, 2, 3))
     if frames.covered.any():
-        hinted, locked = _hints(found, doubted)
+        speed2 = typical(squared_length(found.vectors, 1), doubted)
+        hinted = speed2 > (2 * SLOW) ** 2
+        if not frames.keeps_background:
+            hinted |= _shows_second_motion(found)
         frames.covered &= hinted.flatten()
-        doubted &= hinted | locked | (frames.ambiguous is not None)
+        doubted &= hinted | lost | (speed2 < LOCKED**2) | (frames.ambiguous is not None)
+    held &= not frames.keeps_background
     if not (doubted | held).any():
         return found
     return _without_background(search, found, doubted, held)

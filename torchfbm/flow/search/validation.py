@@ -39,8 +39,7 @@ class Validation:
         found = repaired(self.search, found, tolerated)
         mended = found is not smooth
         found = at_rest(self.search, found, tolerated)
-        if self.static:
-            found = with_static(self.search, found)
+        found = with_static(self.search, found, lost)
         found.frames.calibration = found.evidence.calibration
         undone = partial(is_undone, found) if mended else None
         return start._replace(flow=found.flow, frames=found.frames, undone=undone)
