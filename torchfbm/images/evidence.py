@@ -89,11 +89,6 @@ def _each_band(upper: Tensor, lower: Tensor) -> Tensor:
     return upper.sum(axes, keepdim=True) / (lower.sum(axes, keepdim=True) + TINY)
 
 
-def unshared(moments: Tensor) -> Tensor:
-    """The share of each band's power that the frames do not have in common, (B, 3, 1, ...)."""
-    return 1 - _each_band(moments[:, :-1:2], moments[:, 1::2])
-
-
 class Calibration(NamedTuple):
     """What is fitted to one pair. Flows are compared under the same."""
 

@@ -15,19 +15,19 @@ WIDE = 3.0  # blocks; the standard deviation of the disc, which holds a few spar
 AREA = 2 * math.pi * WIDE**2
 
 
-def strongest_line(field: Tensor) -> Tensor:
+def strongest_line(field: Tensor, length: int = LINE) -> Tensor:
     """The largest sum along a line through each block: of 8 directions, or 13 in a volume."""
     size = size_of(field)
     longest = 2 if len(size) == 2 else 1
     steps = product(range(-longest, longest + 1), repeat=len(size))
-    padded = F.pad(field, [longest * (LINE // 2)] * 2 * len(size)).contiguous()
+    padded = F.pad(field, [longest * (length // 2)] * 2 * len(size)).contiguous()
     strides, best = padded.stride()[2:], None
-    centre = padded.storage_offset() + longest * (LINE // 2) * sum(strides)
+    centre = padded.storage_offset() + longest * (length // 2) * sum(strides)
     for step in steps:
         stride = sum(n * each for n, each in zip(step, strides, strict=True))
         if stride > 0 and math.gcd(*step) == 1:
-            layout = (LINE, *field.shape), (stride, *padded.stride())
-            total = padded.as_strided(*layout, centre - LINE // 2 * stride).sum(0)
+            layout = (length, *field.shape), (stride, *padded.stride())
+            total = padded.as_strided(*layout, centre - length // 2 * stride).sum(0)
             best = total if best is None else torch.maximum(best, total, out=best)
     assert best is not None
     return best

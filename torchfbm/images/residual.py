@@ -98,6 +98,14 @@ def _structure(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return xx - yy, 2 * x * y, xx + yy
 
 
+def changing_stripes(unmoved: Aligned, periodic: bool) -> Tensor:
+    """As `Band.stripes`, for what changes between the frames. No static background is in that."""
+    change = binomial_blur(unmoved[1] - unmoved[0], periodic)
+    parts = torch.stack([*map(channel_mean, _structure(*torch.gradient(change, dim=(-1, -2))))], 1)
+    sums = block_mean(parts.mul_(binomial_blur(unmoved.valid, periodic) > 0.99), BLOCK)
+    return _over(*wide_mean(sums, periodic, 2).split([2, 1], 1))
+
+
 def bands_of(aligned: Aligned, periodic: bool) -> tuple[Band, Band]:
     """The two finest octaves."""
     both, valid = torch.cat(aligned[:2]), aligned.valid

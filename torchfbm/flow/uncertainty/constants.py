@@ -55,11 +55,12 @@ class Doubt(NamedTuple):
 # unannounced, and "held" just clears ordinary pairs. The fit leaves out `doubts.WIDESPREAD`.
 DOUBTS = {
     "between": Doubt(0.00024, 50.0),
-    "torn": Doubt(0.05, 25.0),
-    "lost": Doubt(0.6, 16.0),
+    "torn": Doubt(0.0001, 50.0),
+    "lost": Doubt(0.7, 50.0),
     "pulled": Doubt(1.5, 25.0),
     "dragged": Doubt(0.12, 5.0),
-    "held": Doubt(0.15, 25.0),
+    "held": Doubt(0.85, 25.0),
+    "changing": Doubt(0.25, 20.0),
     "fine_stripes": Doubt(0.45, 150.0),
     "stripes": Doubt(0.65, 200.0),
     "overshot": Doubt(0.18, 1.0),

@@ -14,9 +14,9 @@ from torch import Tensor
 from ...core.precision import TINY
 from ...core.shapes import squared_length
 from ...images.agreement import Agreement
-from ...images.evidence import BLOCK, FAINT, SPACING, TRUSTED, bends, unshared
+from ...images.evidence import BLOCK, SPACING, TRUSTED, bends
 from ...images.regions import AREA, WIDE, strongest_line, wide_mean
-from ...images.residual import bands_of, second_motion
+from ...images.residual import bands_of, changing_stripes, second_motion
 from ...ops.spectral.filters import binomial_blur, block_mean, local_mean
 from .constants import DOUBTS, Doubt
 
@@ -27,6 +27,9 @@ WIDESPREAD, FARTHEST = 0.2, 16.0
 JUMPS = ("between", "torn", "lost")
 ASIDE = 0.3  # of a bend's square, which counts for both components: a jump may hide one in either
 BENT = 0.002  # the squared bend, in pixels², from which stripes are doubted across as well
+CROWDED = 0.004  # what a torn bend counts in a crowd of particles, against one between lone ones
+LONG_LINE = 21  # blocks; along so many, a missed jet leaves several sparse particles unmatched
+LEAST_NOISE = 0.001  # of the frames' power; interpolation alone leaves as much unmatched
 
 
 class Sign(NamedTuple):
@@ -56,28 +59,42 @@ def doubt_of(signs: dict[str, Sign], periodic: bool) -> Tensor:
     return variance_of({name: signs[name] for name in JUMPS}).maximum(unseen).maximum(std.square())
 
 
+def _along(across: Tensor) -> tuple[Tensor, Tensor]:
+    """The coherence of stripes, and the share of each component that runs along them."""
+    coherence = squared_length(across, 1).sqrt()
+    cosine = across[:, :1] / (coherence + TINY)
+    return coherence, torch.cat([1 - cosine, 1 + cosine], 1) / 2
+
+
+def _held(agreement: Agreement) -> Tensor:
+    """A right flow leaves noise or lost particles, which fade in the wider bands. Dye does not."""
+    totals = agreement.moments.sum((2, 3), keepdim=True)
+    fine, _, coarse = (totals[:, 1::2] - totals[:, :-1:2]).split(1, 1)
+    slow = 1 / (1 + wide_mean(squared_length(agreement.flow, 1), agreement.periodic))
+    return slow * coarse / (fine + LEAST_NOISE * totals[:, 1::2].sum(1, True) + TINY)
+
+
 def unseen_motion(agreement: Agreement) -> dict[str, Sign]:
     """A background drags the flow by up to its whole length, and stripes hide one direction."""
-    bands, signs = bands_of(agreement.aligned, agreement.periodic), {}
-    if not agreement.pooled:  # an ensemble's frames are mere overlays, and have no background
-        second = second_motion(agreement.aligned, agreement.periodic, bands)
-        signs["pulled"] = Sign(second.pull, second.pull_misfit)
-        signs["dragged"] = Sign(second.dragged, second.drag_misfit.clamp_max(1))
-        # What a right flow leaves is noise, which fades in the wider bands, or lost particles.
-        fine, _, coarse = unshared(agreement.moments).split(1, 1)
-        slow = 1 / (1 + wide_mean(squared_length(agreement.flow, 1), agreement.periodic))
-        signs["held"] = Sign(slow * (coarse / (fine + FAINT / 10) - 1))
-    bend = wide_mean(bends(agreement.flow, agreement.periodic).square(), agreement.periodic)
-    for name, band in zip(("fine_stripes", "stripes"), bands, strict=True):
-        across = band.stripes()
-        coherence = squared_length(across, 1).sqrt()
-        cosine = across[:, :1] / (coherence + TINY)
-        along = torch.cat([1 - cosine, 1 + cosine], 1) / 2
+    periodic = agreement.periodic
+    bands, signs = bands_of(agreement.aligned, periodic), {}
+    bend = wide_mean(bends(agreement.flow, periodic).square(), periodic)
+    stripes = {"fine_stripes": bands[0].stripes(), "stripes": bands[1].stripes()}
+    for name, across in stripes.items():
+        coherence, along = _along(across)
         # If the motion across the stripes bends, an error along them misplaces it too.
         along += ASIDE * ((bend * (1 - along)).sum(1, True) / BENT).clamp(0, 1)
         # Beside one line, such as a wall's, other texture soon shows the motion again.
-        extent = wide_mean(coherence.square(), agreement.periodic, 2).square()
-        signs[name] = Sign(binomial_blur(coherence, agreement.periodic), along * extent)
+        extent = wide_mean(coherence.square(), periodic, 2).square()
+        signs[name] = Sign(binomial_blur(coherence, periodic), along * extent)
+    if not agreement.pooled:  # an ensemble's frames are mere overlays, and have no background
+        second = second_motion(agreement.aligned, periodic, bands)
+        signs["pulled"] = Sign(second.pull, second.pull_misfit)
+        signs["dragged"] = Sign(second.dragged, second.drag_misfit.clamp_max(1))
+        signs["held"] = Sign(_held(agreement))
+        unmoved = agreement.frames.coarse(SPACING).pair.unmoved()
+        coherence, along = _along(changing_stripes(unmoved, periodic))
+        signs["changing"] = Sign(coherence**3, along + ASIDE / 3)
     return signs
 
 
@@ -86,17 +103,17 @@ def jumps(agreement: Agreement) -> dict[str, Sign]:
     evidence, periodic = agreement.evidence, agreement.periodic
     bent = bends(agreement.flow, periodic)
     # A smooth layer bends too, but alike from block to block. A kink does not.
-    squares = (x + ASIDE * x.sum(1, True) for x in (bent.square(), bends(bent, periodic).square()))
-    fields = torch.cat([*squares, evidence.shared, evidence.expected], 1)
-    fields = local_mean(fields, None, WIDE / 2, periodic)
-    bend, kink, shared, expected = fields.split([2, 2, 1, 1], 1)
+    bend, kink = (x + ASIDE * x.sum(1, True) for x in (bent**2, bends(bent, periodic) ** 2))
+    near, kink = local_mean(torch.cat([bend, kink], 1), None, WIDE / 2, periodic).chunk(2, 1)
+    fields = torch.cat([bend, evidence.shared, evidence.expected], 1)
+    bend, shared, expected = wide_mean(fields, periodic).split([2, 1, 1], 1)
     unmatched = (1 - shared / (expected.clamp_min(0) + 1 / AREA)).clamp(0, 1)
-    jump, crowding = bend.clamp_min(0).sqrt(), evidence.crowding.clamp_max(1)
-    line = strongest_line(agreement.shortfall(TRUSTED))
+    sparse = (1 - evidence.crowding.clamp_max(1)) ** 2
+    line = strongest_line(binomial_blur(agreement.shortfall(TRUSTED), periodic), LONG_LINE)
     return {
-        "between": Sign(kink * (1 - crowding) ** 2, jump),
-        "torn": Sign(bend * unmatched, jump),
-        "lost": Sign(binomial_blur(line, periodic) * crowding**2),
+        "between": Sign(kink * sparse, near.clamp_min(0).sqrt()),
+        "torn": Sign(bend * unmatched * (sparse + CROWDED), bend.clamp_min(0).sqrt()),
+        "lost": Sign(binomial_blur(line, periodic)),
     }
 
 
