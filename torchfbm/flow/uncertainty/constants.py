@@ -60,8 +60,8 @@ DOUBTS = {
     "pulled": Doubt(1.5, 25.0),
     "dragged": Doubt(0.12, 5.0),
     "held": Doubt(0.85, 25.0),
-    "changing": Doubt(0.25, 20.0),
     "fine_stripes": Doubt(0.45, 150.0),
     "stripes": Doubt(0.65, 200.0),
+    "changing_stripes": Doubt(0.63, 500.0),
     "overshot": Doubt(0.18, 1.0),
 }

@@ -59,13 +59,6 @@ def doubt_of(signs: dict[str, Sign], periodic: bool) -> Tensor:
     return variance_of({name: signs[name] for name in JUMPS}).maximum(unseen).maximum(std.square())
 
 
-def _along(across: Tensor) -> tuple[Tensor, Tensor]:
-    """The coherence of stripes, and the share of each component that runs along them."""
-    coherence = squared_length(across, 1).sqrt()
-    cosine = across[:, :1] / (coherence + TINY)
-    return coherence, torch.cat([1 - cosine, 1 + cosine], 1) / 2
-
-
 def _held(agreement: Agreement) -> Tensor:
     """A right flow leaves noise or lost particles, which fade in the wider bands. Dye does not."""
     totals = agreement.moments.sum((2, 3), keepdim=True)
@@ -78,23 +71,24 @@ def unseen_motion(agreement: Agreement) -> dict[str, Sign]:
     """A background drags the flow by up to its whole length, and stripes hide one direction."""
     periodic = agreement.periodic
     bands, signs = bands_of(agreement.aligned, periodic), {}
-    bend = wide_mean(bends(agreement.flow, periodic).square(), periodic)
     stripes = {"fine_stripes": bands[0].stripes(), "stripes": bands[1].stripes()}
-    for name, across in stripes.items():
-        coherence, along = _along(across)
-        # If the motion across the stripes bends, an error along them misplaces it too.
-        along += ASIDE * ((bend * (1 - along)).sum(1, True) / BENT).clamp(0, 1)
-        # Beside one line, such as a wall's, other texture soon shows the motion again.
-        extent = wide_mean(coherence.square(), periodic, 2).square()
-        signs[name] = Sign(binomial_blur(coherence, periodic), along * extent)
     if not agreement.pooled:  # an ensemble's frames are mere overlays, and have no background
         second = second_motion(agreement.aligned, periodic, bands)
         signs["pulled"] = Sign(second.pull, second.pull_misfit)
         signs["dragged"] = Sign(second.dragged, second.drag_misfit.clamp_max(1))
         signs["held"] = Sign(_held(agreement))
         unmoved = agreement.frames.coarse(SPACING).pair.unmoved()
-        coherence, along = _along(changing_stripes(unmoved, periodic))
-        signs["changing"] = Sign(coherence**3, along + ASIDE / 3)
+        stripes["changing_stripes"] = changing_stripes(unmoved, periodic)
+    bend = wide_mean(bends(agreement.flow, periodic).square(), periodic)
+    for name, across in stripes.items():
+        coherence = squared_length(across, 1).sqrt()
+        cosine = across[:, :1] / (coherence + TINY)
+        along = torch.cat([1 - cosine, 1 + cosine], 1) / 2
+        # If the motion across the stripes bends, an error along them misplaces it too.
+        along += ASIDE * ((bend * (1 - along)).sum(1, True) / BENT).clamp(0, 1)
+        # Beside one line, such as a wall's, other texture soon shows the motion again.
+        extent = wide_mean(coherence.square(), periodic, 2).square()
+        signs[name] = Sign(binomial_blur(coherence, periodic), along * extent)
     return signs
 
 
