@@ -102,9 +102,7 @@ class Candidate:
             wide_mean(self.unexplained()[1].to(self.vectors.dtype), self.frames.periodic) > MOSTLY
         )
 
-    def fused(
-        self, vectors: Tensor, margin: Tensor | float, guessed: Tensor | bool = False
-    ) -> Self:
+    def fused(self, vectors: Tensor, margin: float, guessed: Tensor | bool = False) -> Self:
         """This flow, with other `vectors` wherever the log-odds for those are a `margin` higher.
 
         Vectors that were `guessed` among many must beat chance by as much. If the frames keep

@@ -18,8 +18,8 @@ from .pyramid import FINE_SPACING
 
 MOST_WINDOWS = 256  # of a frame, in one round; those that fail most go first
 # The log-odds by which a rival must win. The best of a window's thousand shifts must give more
-# than chance does. A sure peak, or a match that was grown patch by patch, has done so already.
-GUESS_MARGIN, SURE_MARGIN = 2.2, 0.5
+# than chance does. A grown one has already passed on its patches.
+SHIFT_MARGIN, GROWTH_MARGIN = 2.2, 0.5
 
 
 def affine_rival(found: Candidate, wanted: Tensor) -> Tensor:
@@ -119,11 +119,11 @@ def with_local_rivals(found: Candidate, failed: Tensor) -> Candidate:
     if not failed.any():
         return found
     vectors, guessed = shifted_rival(found, failed)
-    shifted = found.fused(vectors, torch.where(guessed, GUESS_MARGIN, SURE_MARGIN), guessed)
+    shifted = found.fused(vectors, SHIFT_MARGIN, guessed)
     if shifted is not found:
-        shifted = _spread(shifted, found, GUESS_MARGIN)
+        shifted = _spread(shifted, found, SHIFT_MARGIN)
         failed = failed & shifted.evidence.failed | found.apart(shifted.vectors)
-    grown = shifted.fused(grown_rival(shifted, failed), SURE_MARGIN)
+    grown = shifted.fused(grown_rival(shifted, failed), GROWTH_MARGIN)
     if (large := share_of(shifted.apart(grown.vectors)) > LARGE).any():
-        grown = _spread(grown, found, SURE_MARGIN).where(large, grown)
+        grown = _spread(grown, found, GROWTH_MARGIN).where(large, grown)
     return _unless_overfitted(grown, found)
