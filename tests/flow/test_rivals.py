@@ -169,6 +169,29 @@ def test_dye_under_a_light_sheets_streaks_is_right_or_doubted():
     assert wrong_yet_measured(result, uniform(SIZE, 3, 2)) < 0.01
 
 
+@pytest.mark.parametrize("preset", ["accurate", "fast"])
+@pytest.mark.parametrize("gradient", [(0.4, 0.0), (0.0, 0.2)], ids=["turn", "strain"])
+def test_a_fast_affine_flow_is_found_under_stuck_particles(preset, gradient):
+    turn, strain = gradient
+    *frames, truth = filmed(strain * X - turn * Y, turn * X - strain * Y, density=0.02)
+    stuck = filmed(0.0, seed=1, density=0.02, noise=0.0).frame0
+    errors = (estimate(*(f + stuck for f in frames), preset=preset).flow - truth)[0].norm(dim=0)
+    assert errors[X.hypot(Y) < 50].median() < 0.3
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_smooth_dye_behind_a_fine_background_is_doubted(seed):
+    dye, grain = 0.1 * cloud(6, seed), 0.3 * cloud(0.8, 5)
+    frames = noisy(dye + grain, dye.roll((1, 2), (2, 3)) + grain, std=0.003)
+    assert wrong_yet_measured(estimate(*frames, uncertainty=True), uniform(SIZE, 2, 1)) < 0.01
+
+
+def test_a_background_does_not_vouch_for_the_motion_along_stripes():
+    bed = 0.3 * cloud(1.5, 0)
+    frames = noisy(*(torch.sin(0.5 * (X - shift)) + bed for shift in (0, 0.5)))
+    assert estimate(*frames, uncertainty=True).std[0, 1].min() > 2
+
+
 def drifting(count, u, seed=0):
     stage = Stage(np.random.default_rng(seed), 96)
     at = stage.rng.uniform(-20, 116, (740, 2)) @ [1, 1j]

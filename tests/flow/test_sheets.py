@@ -115,7 +115,7 @@ def test_an_ensemble_averages_the_scatter_of_sparse_pairs():
     ("masked", "most"),
     [
         (True, (1.25, 1.25, 1.25, 1.4)),
-        (False, (1.25, 1.7, 1.4, 1.7)),
+        (False, (1.25, 1.3, 1.25, 1.35)),
         pytest.param(
             False,
             1.25,

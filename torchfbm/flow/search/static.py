@@ -168,7 +168,7 @@ def with_static(search: CoarseToFine, found: Candidate, lost: Tensor) -> Candida
 
     A slow fluid that loses particles is doubted too, so it takes more to try the whole frame: the
     search was `lost`, its flow is at rest, or the frames hint at a second motion. Frames that are
-    to keep their background lose it only in the first two cases.
+    to keep their background are not searched for that, nor for small regions.
     """
     frames = found.frames
     doubted, held = _suspects(found)

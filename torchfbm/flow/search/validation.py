@@ -18,7 +18,8 @@ SMALLEST = 48  # pixels a side; a smaller frame holds too few blocks to tell rig
 class Validation:
     """`search`, and then the rivals of its flow. Volumes get `search` alone.
 
-    With `static`, the frames without their static background are a rival too.
+    The frames without their static background are a rival too. Unless `static`, that is tried only
+    on a whole frame whose flow is lost or at rest.
     """
 
     search: CoarseToFine

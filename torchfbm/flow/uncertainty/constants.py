@@ -50,9 +50,10 @@ class Doubt(NamedTuple):
     variance: float  # that it adds from twice that strength on, in pixels² or times its own scale
 
 
-# `doubts` explains each sign. `python -m benchmarks.doubts` fits these again, from here. They are
-# rounded from such a fit, with two set by hand: "lost" is kept lower, or narrow jets would go
-# unannounced, and "held" just clears ordinary pairs. The fit leaves out `doubts.WIDESPREAD`.
+# `doubts` explains each sign. `python -m benchmarks.doubts` fits these again, from here. The
+# values below lean to caution, and were set by hand on the sweep: "torn" and "lost" are lower than
+# the fit's, or jets among sparse particles would go unannounced, and "held" just clears ordinary
+# pairs. The signs of a second motion add more, since the fit leaves out `doubts.WIDESPREAD`.
 DOUBTS = {
     "between": Doubt(0.00024, 50.0),
     "torn": Doubt(0.0001, 50.0),
