@@ -240,6 +240,11 @@ def test_the_sweeps_truth_carries_one_frame_to_the_other():
     assert np.corrcoef(first, second)[0, 1] > 0.9
 
 
+@pytest.mark.parametrize("seed", [132, 200121, 200392])
+def test_a_lost_search_tries_the_bare_frames_though_little_of_it_is_at_rest(seed):
+    assert sweep.outcome(seed, "accurate").error < 0.1
+
+
 @pytest.mark.slow
 def test_a_short_sweep_has_few_wrong_vectors():
     outcomes = [sweep.outcome(seed, "accurate") for seed in range(20, 60)]

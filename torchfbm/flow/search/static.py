@@ -30,6 +30,7 @@ from .rivals import with_local_rivals
 
 LOCKED = 0.15  # pixels; a flow that is slower may be that of a background
 PULLED = 1.0  # the pull of the frames' difference from which a second motion is looked for
+LOST_AND_DOUBTED = 0.05  # of the blocks; a lost flow may have stuck to a background on so few
 BARE = 0.45  # the correlation that bare frames of dye reach along a flow, and against it too
 
 
@@ -172,7 +173,7 @@ def with_static(search: CoarseToFine, found: Candidate, lost: Tensor) -> Candida
     """
     frames = found.frames
     doubted, held = _suspects(found)
-    doubted &= share_of(doubted) > MOSTLY / (1 + lost)
+    doubted &= share_of(doubted) > torch.where(lost, LOST_AND_DOUBTED, MOSTLY)
     frames.covered = doubted.any((1, 2, 3))
     if frames.covered.any():
         speed2 = typical(squared_length(found.vectors, 1), doubted)
