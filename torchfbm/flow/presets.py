@@ -95,7 +95,7 @@ def _fast() -> Preset:
         steps=1,
         iterations=4,
         smooth=0.2,
-        prior=CoarseToFine.lone_prior,
+        prior=replace(CoarseToFine.prior, free_trends=False),
     )  # its steps are not lengthened: a lone one that overshoots can be lost
     small, larger = (
         Validation(replace(pyramid, settled=settled), static=False, tolerated=0.03)

@@ -90,7 +90,7 @@ class CoarseToFine:
     data: FrameDifference = FrameDifference(photometric=False, whiten=False)
     prior: FractionalBrownian = _Searching()
     # A frame with one level is padded by half its side, which is room enough for any trend.
-    lone_prior: FractionalBrownian = _Searching(free_trends=False)
+    lone_prior: FractionalBrownian = FractionalBrownian(free_trends=False, varying=False)
 
     @property
     def careful(self) -> "CoarseToFine":
