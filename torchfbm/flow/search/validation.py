@@ -19,7 +19,7 @@ class Validation:
     """`search`, and then the rivals of its flow. Volumes get `search` alone.
 
     The frames without their static background are a rival too. Unless `static`, that is tried only
-    on a whole frame whose flow is lost or at rest.
+    on a whole frame, and with no search for a second motion.
     """
 
     search: CoarseToFine
