@@ -97,17 +97,20 @@ def is_undone(found: Candidate, flow: Tensor, grid: FlowGrid) -> Tensor:
 
 
 def _blend(search: CoarseToFine, found: Candidate, fused: Candidate, wanted: Tensor) -> Candidate:
-    """The `fused` flow without its seams, in the `wanted` samples where it then still gains."""
+    """The `fused` flow without its seams, in the `wanted` samples where it then still gains.
+
+    Its evidence is calibrated anew, since what the old flow left unmatched has passed for noise.
+    """
     frames, changed = found.frames, dilate(found.apart(fused.vectors), MARGIN)
     # A narrow repair has earned its bends. A wide one may hold false matches, which bends show.
-    judged = found.evidence.calibration, share_of(changed) > MOSTLY
-    new = Candidate.of(frames, blended(search, frames, fused.flow), *judged)
+    wide = share_of(changed) > MOSTLY
+    new = Candidate.of(frames, blended(search, frames, fused.flow), charged=wide)
     worn = wanted & _has_lost(new, fused)  # these cells are too wide to solve a narrow jet on
     gained = wanted & ~worn & (sample_mean(_gain(new, found) * changed) > 0)
     if gained.all():
         return new
     flow = new.flow.where(gained, fused.flow.where(worn, found.flow))
-    return Candidate.of(frames, flow, *judged)
+    return Candidate.of(frames, flow, charged=wide)
 
 
 def repaired(

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core.shapes import corner, size_of
+from ...core.shapes import corner, size_of, squared_length
 from ...images.agreement import GAP
 from ...images.blocks import WINDOW
 from ...images.correlation import CROP, best_affine, evened, odd_peaks
@@ -12,7 +12,7 @@ from ...images.evidence import BLOCK, CHANCE, LEAST_SHARED, SPACING
 from ...images.patches import PITCH
 from ...ops.grids.torus import pixel_grid
 from ...ops.spectral.filters import binomial_blur, block_mean, dilate, enlarge, fill_gaps
-from .candidate import LARGE, MARGIN, MOSTLY, Candidate, share_of
+from .candidate import APART, LARGE, MARGIN, MOSTLY, Candidate, share_of
 from .propagation import Propagation
 from .pyramid import FINE_SPACING
 
@@ -43,14 +43,19 @@ def _windows(frames: Tensor, tiles: tuple[int, ...]) -> Tensor:
     return padded.unfold(3, side, step).unfold(4, side, step).movedim(2, 4)
 
 
+def _carried(found: Candidate) -> Tensor:
+    """The vectors of the trusted blocks, carried across all others."""
+    vectors, trusted = found.vectors, found.evidence.trusted()
+    filled = fill_gaps(vectors, trusted.to(vectors.dtype))
+    return filled.where(trusted.any((1, 2, 3), keepdim=True), vectors)
+
+
 def shifted_rival(found: Candidate, failed: Tensor) -> tuple[Tensor, Tensor]:
     """The trusted flow, carried across the `failed` blocks, and shifted to where they correlate.
 
     With it come the blocks whose shift is a guess, since chance gives as high a peak.
     """
-    level, vectors, trusted = found.level, found.vectors, found.evidence.trusted()
-    base = fill_gaps(vectors, trusted.to(vectors.dtype))
-    base = base.where(trusted.any((1, 2, 3), keepdim=True), vectors)
+    level, vectors, base = found.level, found.vectors, _carried(found)
     first, second, valid, _ = level.pair.align(enlarge(base, BLOCK, level.cover))
     weights = binomial_blur(dilate(failed, 1).to(valid.dtype), False)
     weights = valid * enlarge(weights, BLOCK, level.cover)
@@ -123,7 +128,10 @@ def with_local_rivals(found: Candidate, failed: Tensor) -> Candidate:
     if shifted is not found:
         shifted = _spread(shifted, found, SHIFT_MARGIN)
         failed = failed & shifted.evidence.failed | found.apart(shifted.vectors)
-    grown = shifted.fused(grown_rival(shifted, failed), GROWTH_MARGIN)
+    # A patch can match by chance. Its jump then hides lost particles, which alone raises the odds.
+    vectors = grown_rival(shifted, failed)
+    guessed = squared_length(vectors - _carried(shifted), 1) > APART**2
+    grown = shifted.fused(vectors, GROWTH_MARGIN, guessed)
     if (large := share_of(shifted.apart(grown.vectors)) > LARGE).any():
         grown = _spread(grown, found, GROWTH_MARGIN).where(large, grown)
     return _unless_overfitted(grown, found)
