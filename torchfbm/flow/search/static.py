@@ -72,8 +72,7 @@ def _background_blocks(found: Candidate, bare: Candidate) -> Tensor:
         return sure
     sure &= dilate(decisive(evidence.odds, periodic, 1 / evidence.crowding), MARGIN)
     likely = matches & (ratio < HANDICAP**-0.5) & (evidence.odds > 2 / AREA)
-    likely &= dilate(sure, round(2 * WIDE)) & ~dilate(found.level.rest.still, 1)
-    return _several(close(likely, round(WIDE)))
+    return _several(close(likely & dilate(sure, round(2 * WIDE)), round(WIDE)))
 
 
 def _whole_frame(
