@@ -123,7 +123,7 @@ def _uncover(
 def _without_background(
     search: CoarseToFine, found: Candidate, doubted: Tensor, held: Tensor
 ) -> Candidate:
-    given, still = found.frames, found.level.rest.still
+    given = found.frames
     frames, static, flow = given, torch.zeros_like(held), found.flow
     for _ in range(2):
         new, vectors, held = _uncover(search, found, doubted, held, static)
@@ -139,9 +139,7 @@ def _without_background(
         found = Candidate.of(given, flow)
     if frames is given:
         return found
-    found = repaired(search, Candidate.of(frames, flow), wanted=share_of(static) > MOSTLY)
-    body = still & ~dilate(static, 1) & (share_of(static) > 0)  # a blend rings into it
-    return found.moved_to(found.vectors * ~body) if body.any() else found
+    return repaired(search, Candidate.of(frames, flow), wanted=share_of(static) > MOSTLY)
 
 
 def _shows_second_motion(found: Candidate) -> Tensor:
@@ -153,14 +151,18 @@ def _shows_second_motion(found: Candidate) -> Tensor:
 
 def at_rest(search: CoarseToFine, found: Candidate, tolerated: float) -> Candidate:
     """`found`, at rest where the texture is, if that is more than the `tolerated` share."""
-    stopped = found.level.rest.still & found.apart(0)
+    still = found.level.rest.still
+    stopped = still & found.apart(0)
     if not (wanted := share_of(stopped) > tolerated).any():
         return found
     found = found.moved_to(found.vectors * ~(stopped & wanted))
     if not (large := wanted & (share_of(stopped) > LARGE)).any():
         return found
     flow = blended(search, found.frames, found.flow)
-    return Candidate.of(found.frames, flow.where(large, found.flow))
+    found = Candidate.of(found.frames, flow.where(large, found.flow))
+    # The blend lets a straight wall's glare creep along itself. Over a reflection it is faster.
+    creeping = still & found.apart(0) & (squared_length(found.vectors, 1) < SLOW**2)
+    return found.moved_to(found.vectors * ~(creeping & large))
 
 
 def with_static(search: CoarseToFine, found: Candidate, lost: Tensor) -> Candidate:
