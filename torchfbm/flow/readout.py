@@ -12,6 +12,7 @@ from torch import Tensor
 from ..core.checks import check_finite
 from ..core.flags import Flag
 from ..images.agreement import Agreement
+from ..images.evidence import CHANCE
 from ..solvers.weighing import observe
 from ..terms.particles import within
 from ..terms.spots.term import particle_reports
@@ -49,7 +50,9 @@ def flow_of(task: Task, optimum: Optimum) -> tuple[Tensor, Tensor, Agreement]:
         measured = measured & ~task.solid
     pooled = optimum.pooled
     if task.parts.fills_blanks:
-        known, shown = (x if pooled is None else x | pooled.known for x in (measured, has_data))
+        # Frames that drown in noise are measured on a few specks, which do not bound the rest.
+        sure = measured & (agreement.evidence.overall > CHANCE / 2)
+        known, shown = (x if pooled is None else x | pooled.known for x in (sure, has_data))
         flow = guess_blanks(flow, known, ~shown, task.periodic)
     return flow, measured, agreement
 
