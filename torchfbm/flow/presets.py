@@ -98,7 +98,7 @@ def _fast() -> Preset:
         prior=replace(CoarseToFine.prior, free_trends=False),
     )  # its steps are not lengthened: a lone one that overshoots can be lost
     small, larger = (
-        Validation(replace(pyramid, settled=settled), static=False, tolerated=0.03)
+        Validation(replace(pyramid, settled=settled), quick=True, tolerated=0.03)
         for settled in (0, SETTLED)
     )
     return Preset(

@@ -7,6 +7,7 @@ texture less half of what was expected. A block counts for at most about 1, howe
 The search, `measured`, sequences and ensembles all judge a flow by this.
 """
 
+from collections.abc import Callable
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from ..core.shapes import axes_of, channel_mean, sample_mean, size_of, squared_l
 from ..ops.grids.borders import shifted, surround
 from ..ops.interpolation.warp import Aligned
 from ..ops.spectral.filters import binomial_blur, block_mean, enlarge
-from .regions import AREA, decisive, wide_mean
+from .regions import AREA, Box, decisive, pasted, wide_mean
 
 SPACING, BLOCK = 2, 2  # the frames are compared on cells of this many pixels, in blocks of cells
 OCTAVES = (1, 2, 4)  # the width of the cells of each band of detail, in those of the finest
@@ -96,6 +97,7 @@ class Calibration(NamedTuple):
     floor: Tensor  # the power round each block below which texture counts less
     weights: Tensor  # of the bands; one that the frames share little of tells little
     usual: Tensor  # the share of the texture that a right flow makes them share
+    overfit: Tensor  # (B, 2, ...): the odds of a chance share, with no bend and for each pixel of it
 
 
 class Evidence:
@@ -130,13 +132,14 @@ class Evidence:
         scale = (power + floor).reciprocal_()
         weight = signal.mul_(scale) * (self.valid / octaves)
         shared, expected = (common * scale).mul_(weight), weight.mul_(signal)
-        overfit = self._overfit(flow, power) / pairs
-        shared -= (expected - shared).clamp_min_(0).mul_(overfit * octaves).clamp_max_(4 * expected)
+        overfit = calibration.overfit if calibration else self._overfit(power)
+        charge = self._charge(flow, overfit) / pairs * octaves
+        shared -= (expected - shared).clamp_min_(0).mul_(charge).clamp_max_(4 * expected)
         weights = calibration.weights if calibration else self._weights(shared, expected)
         self.shared, self.expected = (x.mul_(weights).sum(1, True) for x in (shared, expected))
         self.overall = _ratio(self.shared, self.expected)
         usual = self.overall.clamp_min(LEAST_SHARED)
-        self.calibration = calibration or Calibration(noise, floor, weights, usual)
+        self.calibration = calibration or Calibration(noise, floor, weights, usual, overfit)
 
     def _noise(self, common: Tensor, power: Tensor, pairs: float) -> Tensor:
         most = (1 - LEAST_SHARED / pairs**0.5) * _each_band(power.sqrt(), self.valid) ** 2
@@ -149,27 +152,39 @@ class Evidence:
         blank = FAINT / 2 * _each_band(power, self.valid)
         return upper.clamp_min(0).div_(lower.clamp_min(TINY)).add_(blank).mul_(FAINT).add_(TINY)
 
-    def _overfit(self, flow: Tensor | None, power: Tensor) -> Tensor:
-        """The odds of the share that the finest band of unrelated frames would have."""
+    def _overfit(self, power: Tensor) -> Tensor:
         smooth = (_ratio(power[:, 1:2], power[:, :1]) / PARTICLES_RISE).clamp_min(1)
-        least = LEAST_OVERFIT * power[0, 0].numel() ** -0.5
+        return torch.cat([LEAST_OVERFIT * power[0, 0].numel() ** -0.5 * smooth, OVERFIT * smooth], 1)
+
+    def _charge(self, flow: Tensor | None, overfit: Tensor) -> Tensor:
+        """The odds of the share that the finest band of unrelated frames would have."""
+        least, rate = overfit.split(1, 1)
         if flow is None:
-            return least * smooth
+            return least
         bend = wide_mean(squared_length(bends(flow, self.periodic), 1).sqrt(), self.periodic, 4)
-        return (OVERFIT * bend + least) * smooth
+        return least + rate * bend
 
     def _weights(self, shared: Tensor, expected: Tensor) -> Tensor:
         weights = _each_band(shared, expected).clamp(FAINT, 1).square()
         return weights / weights.amax(1, keepdim=True)
 
-    def where(self, chosen: Tensor, other: "Evidence") -> "Evidence":
-        """This on the `chosen` blocks, and elsewhere an `other` under the same calibration."""
+    def _mixed(self, other: "Evidence", mix: Callable[[Tensor, Tensor], Tensor]) -> "Evidence":
         mixed = Evidence.__new__(Evidence)
         mixed.periodic, mixed.calibration = self.periodic, self.calibration
         for name in ("shared", "expected", "power", "mismatch", "valid"):
-            setattr(mixed, name, getattr(self, name).where(chosen, getattr(other, name)))
+            setattr(mixed, name, mix(getattr(self, name), getattr(other, name)))
         mixed.overall = _ratio(mixed.shared, mixed.expected)
         return mixed
+
+    def where(self, chosen: Tensor, other: "Evidence") -> "Evidence":
+        """This on the `chosen` blocks, and elsewhere an `other` under the same calibration."""
+        return self._mixed(other, lambda own, others: own.where(chosen, others))
+
+    def patched(self, box: Box, moments: Tensor) -> "Evidence":
+        """With the `moments` along another flow in a `box` of the blocks."""
+        calibration = self.calibration._replace(floor=self.calibration.floor[box])
+        part = Evidence(moments, self.periodic, calibration=calibration)
+        return self._mixed(part, lambda whole, new: pasted(new, box, whole))
 
     @property
     def seen(self) -> Tensor:

@@ -47,7 +47,7 @@ class Frames:
     Attributes:
         static: the share of the static background that it took out of their detail at each pixel.
         slowest: the speed in pixels below which that background holds the tracers too.
-        keeps_background: whether it leaves a static background in, unless that holds all the flow.
+        quick: whether it leaves a static background in, unless that holds all the flow back.
         covered: (B,), whether a static background may be holding the flow back.
         ambiguous: (B,), whether their texture repeats, so that other flows match as well.
         calibration: that of the evidence for its flow, which serves for later flows too.
@@ -55,7 +55,7 @@ class Frames:
 
     static: Tensor | None = None
     slowest = 0.0
-    keeps_background = False
+    quick = False
     covered: Tensor | None = None
     ambiguous: Tensor | None = None
     calibration: Calibration | None = None

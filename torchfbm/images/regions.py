@@ -14,6 +14,27 @@ LINE = 9  # blocks; few enough to follow a curved layer
 WIDE = 3.0  # blocks; the standard deviation of the disc, which holds a few sparse particles
 AREA = 2 * math.pi * WIDE**2
 
+Box = tuple[slice, ...]  # an index for each axis of a field, those of its batch and channels too
+
+
+def box_round(chosen: Tensor, periodic: bool) -> Box:
+    """It holds each `chosen` block of a plane field, and all that a line or a disc there reaches.
+
+    It starts on an even block, as the coarsest band of the evidence does.
+    """
+    box = [slice(None)] * 4
+    for axis in () if periodic else (2, 3):
+        first, last = chosen.any((0, 1, 5 - axis)).nonzero()[[0, -1], 0].tolist()
+        box[axis] = slice(max(first - LINE, 0) // 2 * 2, last + LINE + 1)
+    return tuple(box)
+
+
+def pasted(part: Tensor, box: Box, whole: Tensor) -> Tensor:
+    """A copy of `whole` with `part` in the `box`."""
+    whole = whole.clone()
+    whole[box] = part
+    return whole
+
 
 def strongest_line(field: Tensor, length: int = LINE) -> Tensor:
     """The largest sum along a line through each block: of 8 directions, or 13 in a volume."""

@@ -3,13 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.shapes import corner, sample_mean, size_of, squared_length
 from ...images.evidence import BLOCK, SPACING, Calibration, Evidence, moments_of, typical
 from ...images.frames import Frames, Level
-from ...images.regions import AREA, LINE, decisive, wide_mean
+from ...images.regions import AREA, LINE, Box, box_round, decisive, pasted, wide_mean
 from ...ops.spectral.filters import binomial_blur, block_mean, close, dilate, enlarge
 
 APART = 1.5  # pixels; two displacements that differ by less lead to the same match
@@ -73,10 +74,15 @@ class Candidate:
         change = vectors - self.vectors + (0 if self.change is None else self.change)
         return replace(self, vectors=vectors, change=change)
 
-    def rival(self, vectors: Tensor) -> Self:
-        level, periodic = self.level, self.frames.periodic
-        moments = moments_of(level.pair.align(enlarge(vectors, BLOCK, level.cover)), periodic)
-        evidence = Evidence(moments, periodic, calibration=self.evidence.calibration)
+    def rival(self, vectors: Tensor, box: Box = (slice(None),) * 4) -> Self:
+        """With other vectors, and the evidence for those in the `box`."""
+        level, part = self.level, vectors[box]
+        first = tuple(BLOCK * (side.start or 0) for side in box[2:])
+        sides = zip(first, size_of(part), level.cover, strict=True)
+        flow = enlarge(part, BLOCK, tuple(min(BLOCK * n, end - at) for at, n, end in sides))
+        whole = size_of(flow) == level.cover
+        aligned = level.pair.align(flow) if whole else level.pair.align_from(first, flow)
+        evidence = self.evidence.patched(box, moments_of(aligned, self.frames.periodic))
         return replace(self.moved_to(vectors), evidence=evidence)
 
     def where(self, chosen: Tensor, other: "Candidate") -> Self:
@@ -105,22 +111,25 @@ class Candidate:
     def fused(self, vectors: Tensor, margin: float, guessed: Tensor | bool = False) -> Self:
         """This flow, with other `vectors` wherever the log-odds for those are a `margin` higher.
 
-        Vectors that were `guessed` among many must beat chance by as much. If the frames keep
-        their static background, none may slow the flow down to it.
+        Vectors that were `guessed` among many must beat chance by as much. In a quick search, which
+        leaves a static background in, none may slow the flow down to that.
         """
         if not (apart := self.apart(vectors)).any():
             return self
-        own, periodic, apart = self.evidence.odds, self.frames.periodic, dilate(apart, 1)
-        odds = (rival := self.rival(vectors)).evidence.odds
-        if self.frames.keeps_background:
+        periodic, apart = self.frames.periodic, dilate(apart, 1)
+        rival = self.rival(vectors, box := box_round(apart, periodic))
+        own, odds = self.evidence.odds[box], rival.evidence.odds[box]
+        to_beat = torch.where((apart & guessed)[box], own.clamp_min(0), own)
+        margins = margin / self.evidence.crowding
+        better = decisive((odds - to_beat) * apart[box], periodic, margins)
+        if self.frames.quick and better.any():
             slower = squared_length(vectors, 1) < squared_length(self.vectors, 1)
             apart &= ~(slower & rival.on_background())
-        gain = (odds - own) * apart
-        beyond_chance = gain + own.clamp_max(0) * (apart & guessed)
-        better = decisive(beyond_chance, periodic, margin / self.evidence.crowding)
+            better = decisive((odds - to_beat) * apart[box], periodic, margins)
         if not better.any():
             return self
+        gain = (odds - own) * apart[box]
         better |= dilate(better, MARGIN) & (binomial_blur(gain, periodic) > -0.5 / AREA)
         holes = close(better, LINE // 2) & (binomial_blur(odds, periodic) > -2 / AREA)
         better |= holes & (wide_mean(gain, periodic) > 0)
-        return rival.where(better, self)
+        return rival.where(pasted(better, box, torch.zeros_like(apart)), self)

@@ -53,7 +53,9 @@ def is_lost(found: Candidate) -> Tensor:
     evidence = found.evidence
     textured = share_of(evidence.expected > 3 / AREA)
     lost = share_of(evidence.trusted()) < TRUSTED * textured
-    return lost | (sample_mean(evidence.valid) < LEAST_OVERLAP)
+    lost |= sample_mean(evidence.valid) < LEAST_OVERLAP
+    ambiguous = found.frames.ambiguous  # a grid's flow was chosen, and any rival would match too
+    return lost if ambiguous is None else lost & ~ambiguous.view_as(lost)
 
 
 def turned(search: CoarseToFine, found: Candidate, wanted: Tensor) -> Candidate:

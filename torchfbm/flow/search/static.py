@@ -25,7 +25,7 @@ from ...ops.interpolation.warp import Aligned
 from ...ops.spectral.filters import binomial_blur, close, dilate, enlarge, fill_gaps
 from .candidate import HANDICAP, LARGE, MARGIN, MOSTLY, Candidate, share_of
 from .pyramid import CoarseToFine
-from .repair import blended, repaired, repeats, turned
+from .repair import blended, is_lost, repaired, repeats, turned
 from .rivals import with_local_rivals
 
 LOCKED = 0.15  # pixels; a flow that is slower may be that of a background
@@ -165,25 +165,25 @@ def at_rest(search: CoarseToFine, found: Candidate, tolerated: float) -> Candida
     return found.moved_to(found.vectors * ~(creeping & large))
 
 
-def with_static(search: CoarseToFine, found: Candidate, lost: Tensor) -> Candidate:
+def with_static(search: CoarseToFine, found: Candidate) -> Candidate:
     """`found`, or a better flow on frames that have lost their background.
 
     A slow fluid that loses particles is doubted too, so it takes more to try the whole frame: the
-    search was `lost`, its flow is at rest, or the frames hint at a second motion. Frames that are
-    to keep their background are not searched for that, nor for small regions.
+    search is lost, its flow is at rest, or the frames hint at a second motion. A quick search does
+    not look for that, nor for small regions.
     """
-    frames = found.frames
+    frames, lost = found.frames, is_lost(found)
     doubted, held = _suspects(found)
     doubted &= share_of(doubted) > torch.where(lost, LOST_AND_DOUBTED, MOSTLY)
     frames.covered = doubted.any((1, 2, 3))
     if frames.covered.any():
         speed2 = typical(squared_length(found.vectors, 1), doubted)
         hinted = speed2 > (2 * SLOW) ** 2
-        if not frames.keeps_background:
+        if not frames.quick:
             hinted |= _shows_second_motion(found)
         frames.covered &= hinted.flatten()
         doubted &= hinted | lost | (speed2 < LOCKED**2) | (frames.ambiguous is not None)
-    held &= not frames.keeps_background
+    held &= not frames.quick
     if not (doubted | held).any():
         return found
     return _without_background(search, found, doubted, held)

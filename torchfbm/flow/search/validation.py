@@ -6,7 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from ...images.frames import Frames
-from .candidate import Candidate
+from .candidate import LARGE, Candidate, share_of
 from .pyramid import DEEP, CoarseToFine, Report, Start
 from .repair import is_lost, is_undone, repaired, smallest, turned
 from .static import at_rest, with_static
@@ -18,29 +18,26 @@ SMALLEST = 48  # pixels a side; a smaller frame holds too few blocks to tell rig
 class Validation:
     """`search`, and then the rivals of its flow. Volumes get `search` alone.
 
-    The frames without their static background are a rival too. Unless `static`, that is tried only
-    on a whole frame, and with no search for a second motion.
+    The frames without their static background are a rival too. A `quick` validation tries that only
+    on a whole frame, and does not look for a second motion.
     """
 
     search: CoarseToFine
-    static: bool = True
+    quick: bool = False
     tolerated: float = 0.0  # the share of the blocks that may fail unrepaired, on large frames
 
     def __call__(self, frames: Frames, initial: Tensor | None, report: Report) -> Start:
         start = self.search(frames, initial, report)
         if len(frames.size) != 2 or min(frames.size) < SMALLEST:
             return start
-        frames.keeps_background = not self.static
+        frames.quick = self.quick
         found = smallest(self.search, Candidate.of(frames, start.flow), initial)
-        lost = is_lost(found)
-        if frames.ambiguous is not None:
-            lost &= ~frames.ambiguous.view_as(lost)
-        found = turned(self.search, found, lost)
+        found = turned(self.search, found, is_lost(found))
         smooth, tolerated = found, self.tolerated if min(frames.size) >= DEEP else 0.0
         found = repaired(self.search, found, tolerated)
-        mended = found is not smooth
+        mended = bool((share_of(smooth.apart(found.vectors)) > LARGE / 2).any())
         found = at_rest(self.search, found, tolerated)
-        found = with_static(self.search, found, lost)
+        found = with_static(self.search, found)
         found.frames.calibration = found.evidence.calibration
         undone = partial(is_undone, found) if mended else None
         return start._replace(flow=found.flow, frames=found.frames, undone=undone)

@@ -14,7 +14,7 @@ from ...core.cache import cached
 from ...core.shapes import Size, axes_of, size_of
 from ...core.strips import LEAST_ROWS, allocate, row_strips
 from ..grids.borders import surround
-from ..grids.torus import Torus, extent, vector_grid
+from ..grids.torus import Torus, extent, pixel_grid, vector_grid
 from ..spectral.filters import block_mean
 from .banded import Border, Kernel, filter_along, section
 from .warp import Aligned
@@ -126,6 +126,12 @@ class OversampledPair:
             for field, strip in zip(whole, found, strict=True):
                 field[:, :, start:stop] = strip
         return Aligned._make([*whole, flow])
+
+    def align_from(self, first: Size, flow: Tensor) -> Aligned:
+        """`align` on a box of the cells, which starts at the `first` and has the `flow`'s size."""
+        cells = pixel_grid(size_of(flow), flow.dtype, flow.device) + 0.5
+        centres = (cells + flow.new_tensor(first[::-1]).view_as(self.half)) / self.half - 1
+        return Aligned(*self._look_up(centres, flow), flow)
 
     def unmoved(self) -> Aligned:
         """`align` with no flow. On images twice as fine, that is a mean over each cell."""
