@@ -5,10 +5,14 @@ import pytest
 import torch
 
 from benchmarks import sweep
+from benchmarks.accuracy import scene_pairs
+from benchmarks.motions import many_pairs
+from benchmarks.scores import curl, scores
 from benchmarks.trials import Stage, trial
 from tests.helpers import error, randn, seeded, uniform
 from torchfbm import estimate, estimate_ensemble, estimate_sequence, open_run, process
-from torchfbm.data import particle_pair, texture
+from torchfbm.data import particle_pair, texture, turbulent_flow
+from torchfbm.io import read_image
 from torchfbm.ops.grids.torus import pixel_grid
 from torchfbm.ops.spectral.filters import gaussian_blur
 
@@ -243,6 +247,40 @@ def test_the_sweeps_truth_carries_one_frame_to_the_other():
 @pytest.mark.parametrize("seed", [132, 200121, 200392])
 def test_a_lost_search_tries_the_bare_frames_though_little_of_it_is_at_rest(seed):
     assert sweep.outcome(seed, "accurate").error < 0.1
+
+
+def scene_scores(name, seed, **options):
+    *frames, truth = scene_pairs(name, seed + 1)[seed]
+    return scores(estimate(*frames, **options).flow.numpy(), truth)
+
+
+def test_what_a_wide_repair_leaves_wrong_is_repaired_too():
+    assert scene_scores("body", 8, preset="fast").flow < 0.1
+
+
+def test_dense_scratches_are_no_body_at_rest():
+    assert scene_scores("scratches", 7).flow < 0.2
+
+
+def test_a_walls_glare_does_not_flatten_its_boundary_layer():
+    assert scene_scores("wall", 3).vorticity < 0.46
+
+
+def test_the_few_specks_that_are_measured_in_noise_do_not_bound_the_flow():
+    flow = turbulent_flow((256, 256), 1.5, peak=10, inner=16, generator=seeded(0))
+    first, second = many_pairs(flow, 6, seeded(1), density=0.001, noise=0.1)
+    result = estimate(first[-1], second[-1])
+    assert 0 < result.measured.float().mean() < 0.1
+    assert error(result.flow[None], flow) < flow.norm(dim=1).mean() / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("corner", [0, 3])
+@pytest.mark.parametrize(("pair", "most"), [("sheets/jet_{}.jpg", 0.4), ("lab/plate_{}.tif", 1.5)])
+def test_no_chance_match_rings_in_a_real_pair(outside_data, pair, most, corner):
+    """The bounds are twice the peak vorticity of each pair's shear layers, or a little more."""
+    frames = (read_image(outside_data / pair.format(side))[corner:, corner:] for side in "ab")
+    assert np.abs(curl(estimate(*frames).flow.numpy())).max() < most
 
 
 @pytest.mark.slow

@@ -6,10 +6,11 @@ import torch
 
 from tests.helpers import randn, seeded, uniform
 from torchfbm.data import particle_pair, texture
+from torchfbm.flow.search.candidate import Candidate
 from torchfbm.images.correlation import best_affine, odd_peaks, period_of, repetition
 from torchfbm.images.evidence import SPACING, Evidence, moments_of
 from torchfbm.images.frames import Frames
-from torchfbm.images.regions import LINE, decisive, strongest_line
+from torchfbm.images.regions import LINE, box_round, decisive, strongest_line
 from torchfbm.images.surround import flat_surround
 from torchfbm.ops.grids.torus import pixel_grid
 
@@ -111,3 +112,19 @@ def test_a_flat_surround_is_found(level):
 def test_the_dark_ground_between_particles_is_no_surround():
     frames = particle_pair(uniform(SIZE, 3, 1), density=0.004, generator=seeded())[:2]
     assert flat_surround(*((255 * frame).round() for frame in frames)) is None
+
+
+@pytest.mark.parametrize("size", [(160, 200), (157, 203)])
+@pytest.mark.parametrize("place", [(0, 0), (17, 22), (33, 44)])
+def test_a_rival_has_the_same_evidence_in_its_box_as_on_the_whole_frame(size, place):
+    pairs = [particle_pair(torch.ones(1, 2, *size), generator=seeded(seed)) for seed in (0, 1)]
+    *both, flow = map(torch.cat, zip(*pairs, strict=True))
+    frames = Frames(*both, reference="midpoint", periodic=False)
+    found = Candidate.of(frames, frames.coarse(SPACING).grid.extend(flow))
+    chosen = torch.zeros_like(found.vectors[:, :1], dtype=torch.bool)
+    chosen[1, 0, place[0] : place[0] + 7, place[1] : place[1] + 7] = True
+    vectors, box = found.vectors + 3 * chosen, box_round(chosen, False)
+    boxed, whole = (found.rival(vectors, *each).evidence.odds[chosen] for each in ([box], []))
+    assert chosen[box].numel() < chosen.numel() / 2
+    assert whole.mean() < 0 < found.evidence.odds[chosen].mean()
+    torch.testing.assert_close(boxed, whole, atol=1e-3, rtol=0)

@@ -97,7 +97,9 @@ class Calibration(NamedTuple):
     floor: Tensor  # the power round each block below which texture counts less
     weights: Tensor  # of the bands; one that the frames share little of tells little
     usual: Tensor  # the share of the texture that a right flow makes them share
-    overfit: Tensor  # (B, 2, ...): the odds of a chance share, with no bend and for each pixel of it
+    overfit: (
+        Tensor  # (B, 2, ...): the odds of a chance share, with no bend and for each pixel of it
+    )
 
 
 class Evidence:
@@ -154,7 +156,9 @@ class Evidence:
 
     def _overfit(self, power: Tensor) -> Tensor:
         smooth = (_ratio(power[:, 1:2], power[:, :1]) / PARTICLES_RISE).clamp_min(1)
-        return torch.cat([LEAST_OVERFIT * power[0, 0].numel() ** -0.5 * smooth, OVERFIT * smooth], 1)
+        return torch.cat(
+            [LEAST_OVERFIT * power[0, 0].numel() ** -0.5 * smooth, OVERFIT * smooth], 1
+        )
 
     def _charge(self, flow: Tensor | None, overfit: Tensor) -> Tensor:
         """The odds of the share that the finest band of unrelated frames would have."""
