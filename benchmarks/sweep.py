@@ -25,7 +25,7 @@ from torchfbm.experiments.base import markdown
 from .trials import MOTIONS, NUISANCES, TEXTURES, Trial, trial
 
 PRESETS = ("accurate", "fast", "best")
-FRESH = 300_000  # the first seed of the manual's figures; tune on lower ones
+FRESH = 400_000  # the first seed of the manual's figures; tune on lower ones
 BAD_PAIR = 0.01  # of its vectors are wrong yet measured
 LEAST_ERROR = 0.01  # pixels; it is added before errors are compared, so that tiny ones count little
 LISTED = 8  # pairs that got worse

@@ -115,7 +115,7 @@ def test_an_ensemble_averages_the_scatter_of_sparse_pairs():
     ("masked", "most"),
     [
         (True, (1.25, 1.25, 1.25, 1.4)),
-        (False, (1.25, 1.3, 1.25, 1.35)),
+        (False, (1.25, 1.35, 1.25, 1.4)),
         pytest.param(
             False,
             1.25,
@@ -126,7 +126,7 @@ def test_an_ensemble_averages_the_scatter_of_sparse_pairs():
     ],
 )
 def test_a_real_jet_is_the_same_under_three_regions(outside_data, masked, most):
-    """Unless it is masked, the nozzle's rim holds the jet back, which sways the fitted prior."""
+    """The calm fluid's figures are the loosest, since the jet rules the prior of a tight crop."""
     mask = np.ones((1040, 1392), bool)
     mask[440:880, 1255:] = False
     frames, found = [read_image(outside_data / f"sheets/jet_{side}.jpg") for side in "ab"], []

@@ -32,14 +32,19 @@ def _offsets(size: tuple[int, ...], like: Tensor) -> Tensor:
     return (pixel_grid(size, like.dtype, like.device) + sides // 2) % sides - sides // 2
 
 
-def _along_shifts(products: Tensor) -> Tensor:
-    """For each cell, its `products`, (shifts or 1, *tile), summed along each shift's direction."""
-    rows, columns = products.shape[1:]
-    x, y = _offsets(size := (2 * rows, 2 * columns), products)
+def _lines(products: Tensor) -> Tensor:
+    """The spectrum of the weights of a line along each shift, on twice the `products`' tile."""
+    x, y = _offsets(tuple(2 * n for n in products.shape[1:]), products)
     cosine, sine = F.normalize(_offsets((SHIFTS, SHIFTS), products), dim=0).view(2, -1, 1, 1)
     distance2 = ((x * cosine + y * sine) / ALONG) ** 2 + ((y * cosine - x * sine) / ACROSS) ** 2
-    weights = torch.fft.rfft2((-distance2 / 2).clamp_min(LOG_NEGLIGIBLE).exp())
-    sums = torch.fft.irfft2(torch.fft.rfft2(products, size) * weights, size)
+    return torch.fft.rfft2((-distance2 / 2).clamp_min(LOG_NEGLIGIBLE).exp())
+
+
+def _summed(products: Tensor, lines: Tensor) -> Tensor:
+    """For each cell, its `products`, (shifts or 1, *tile), summed along each of the `lines`."""
+    rows, columns = products.shape[1:]
+    size = 2 * rows, 2 * columns
+    sums = torch.fft.irfft2(torch.fft.rfft2(products, size) * lines, size)
     return sums[:, :rows, :columns].flatten(1).T.unflatten(1, (SHIFTS, SHIFTS))
 
 
@@ -48,10 +53,10 @@ def layer_shifts(products: Tensor) -> Tensor:
 
     The fluid round a layer correlates alike at opposite shifts, so it is not in the odd part.
     """
-    planes = _along_shifts(products)
+    planes = _summed(products, lines := _lines(products))
     odd = planes - planes.flip(1, 2).roll((1, 1), (1, 2))
     shifts, scores = peaks(odd)
-    gain = (planes - _along_shifts(products[:1])).flatten(1)
+    gain = (planes - _summed(products[:1], lines)).flatten(1)
     wins = (scores > CHANCE_PEAK) & (gain.gather(1, odd.flatten(1).argmax(1, True))[:, 0] > 0)
     return (shifts.T * wins).view(2, *products.shape[1:])
 
