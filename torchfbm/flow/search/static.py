@@ -72,7 +72,9 @@ def _background_blocks(found: Candidate, bare: Candidate) -> Tensor:
         return sure
     sure &= dilate(decisive(evidence.odds, periodic, 1 / evidence.crowding), MARGIN)
     likely = matches & (ratio < HANDICAP**-0.5) & (evidence.odds > 2 / AREA)
-    return _several(close(likely & dilate(sure, round(2 * WIDE)), round(WIDE)))
+    # A body and a calm fluid are still throughout. Dense scratches are so only along their lines.
+    calm = dilate(~dilate(~found.level.rest.still, 1), 2)
+    return _several(close(likely & dilate(sure, round(2 * WIDE)) & ~calm, round(WIDE)))
 
 
 def _whole_frame(
@@ -165,15 +167,16 @@ def at_rest(search: CoarseToFine, found: Candidate, tolerated: float) -> Candida
     return found.moved_to(found.vectors * ~(creeping & large))
 
 
-def with_static(search: CoarseToFine, found: Candidate) -> Candidate:
+def with_static(search: CoarseToFine, found: Candidate, was_lost: Tensor) -> Candidate:
     """`found`, or a better flow on frames that have lost their background.
 
     A slow fluid that loses particles is doubted too, so it takes more to try the whole frame: the
     search is lost, its flow is at rest, or the frames hint at a second motion. A quick search does
-    not look for that, nor for small regions.
+    not look for that, nor for small regions. One that `was_lost` before its repair counts as lost
+    if that has put doubted blocks at rest.
     """
-    frames, lost = found.frames, is_lost(found)
-    doubted, held = _suspects(found)
+    frames, (doubted, held) = found.frames, _suspects(found)
+    lost = is_lost(found) | was_lost & (share_of(doubted & ~found.apart(0)) > LOST_AND_DOUBTED)
     doubted &= share_of(doubted) > torch.where(lost, LOST_AND_DOUBTED, MOSTLY)
     frames.covered = doubted.any((1, 2, 3))
     if frames.covered.any():

@@ -32,12 +32,12 @@ class Validation:
             return start
         frames.quick = self.quick
         found = smallest(self.search, Candidate.of(frames, start.flow), initial)
-        found = turned(self.search, found, is_lost(found))
+        found = turned(self.search, found, lost := is_lost(found))
         smooth, tolerated = found, self.tolerated if min(frames.size) >= DEEP else 0.0
         found = repaired(self.search, found, tolerated)
         mended = bool((share_of(smooth.apart(found.vectors)) > LARGE / 2).any())
         found = at_rest(self.search, found, tolerated)
-        found = with_static(self.search, found)
+        found = with_static(self.search, found, lost)
         found.frames.calibration = found.evidence.calibration
         undone = partial(is_undone, found) if mended else None
         return start._replace(flow=found.flow, frames=found.frames, undone=undone)
