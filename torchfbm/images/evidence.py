@@ -97,9 +97,7 @@ class Calibration(NamedTuple):
     floor: Tensor  # the power round each block below which texture counts less
     weights: Tensor  # of the bands; one that the frames share little of tells little
     usual: Tensor  # the share of the texture that a right flow makes them share
-    overfit: (
-        Tensor  # (B, 2, ...): the odds of a chance share, with no bend and for each pixel of it
-    )
+    overfit: Tensor  # the odds of a chance share: with no bend, and then for each pixel of one
 
 
 class Evidence:
@@ -156,9 +154,8 @@ class Evidence:
 
     def _overfit(self, power: Tensor) -> Tensor:
         smooth = (_ratio(power[:, 1:2], power[:, :1]) / PARTICLES_RISE).clamp_min(1)
-        return torch.cat(
-            [LEAST_OVERFIT * power[0, 0].numel() ** -0.5 * smooth, OVERFIT * smooth], 1
-        )
+        least = LEAST_OVERFIT * power[0, 0].numel() ** -0.5
+        return torch.cat([least * smooth, OVERFIT * smooth], 1)
 
     def _charge(self, flow: Tensor | None, overfit: Tensor) -> Tensor:
         """The odds of the share that the finest band of unrelated frames would have."""

@@ -18,7 +18,7 @@ Box = tuple[slice, ...]  # an index for each axis of a field, those of its batch
 
 
 def box_round(chosen: Tensor, periodic: bool) -> Box:
-    """It holds each `chosen` block of a plane field, and all that a line or a disc there reaches.
+    """The box round the `chosen` blocks of a plane field, and all that a line or disc reaches.
 
     It starts on an even block, as the coarsest band of the evidence does.
     """

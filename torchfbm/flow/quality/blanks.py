@@ -10,16 +10,20 @@ BLOCK = 4  # pixels a side, on which the nearest measured flow is found
 # The prior's own guess is the better one close to the data, and across small holes. It stands where
 # the measured pixels fill at least the share NEAR of a Gaussian window.
 WINDOW, NEAR = 12.0, 0.25
+# Where a wide blank borders on a well measured region, NEAR rises by this many times the product of
+# their shares. That gains 5% behind a wall, and costs 1% where the flow goes on unseen.
+AT_A_WALL = 12.0
 
 
 def _remoteness(share: Tensor, periodic: bool) -> Tensor:
     """From 0 near the blocks with a measured `share`, to 1 far from them.
 
-    It rises sooner in a wide blank, which may be a wall, than in a gap between sparse particles.
+    It rises sooner at what may be a wall than in the gaps between sparse particles.
     """
-    around = local_mean(share, None, WINDOW / BLOCK, periodic)
-    wide = local_mean((1 - around / NEAR).clamp(0, 1), None, 3 * WINDOW / BLOCK, periodic)
-    return (1 - around / (NEAR + wide)).clamp(0, 1)
+    around, wide = (local_mean(share, None, n * WINDOW / BLOCK, periodic) for n in (1, 2))
+    sides = (1 - torch.cat([wide, 1 - wide], 1) / NEAR).clamp(0, 1)
+    empty, full = local_mean(sides, None, 3 * WINDOW / BLOCK, periodic).split(1, 1)
+    return (1 - around / (NEAR + AT_A_WALL * empty * full)).clamp(0, 1)
 
 
 def guess_blanks(flow: Tensor, measured: Tensor, blank: Tensor, periodic: bool) -> Tensor:
