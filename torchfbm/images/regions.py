@@ -24,8 +24,8 @@ def box_round(chosen: Tensor, periodic: bool) -> Box:
     """
     box = [slice(None)] * 4
     for axis in () if periodic else (2, 3):
-        first, last = chosen.any((0, 1, 5 - axis)).nonzero()[[0, -1], 0].tolist()
-        box[axis] = slice(max(first - LINE, 0) // 2 * 2, last + LINE + 1)
+        places = chosen.any((0, 1, 5 - axis)).nonzero()[:, 0].tolist()
+        box[axis] = slice(max(places[0] - LINE, 0) // 2 * 2, places[-1] + LINE + 1)
     return tuple(box)
 
 
