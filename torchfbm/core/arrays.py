@@ -36,3 +36,10 @@ def as_measured(values: Any, name: str) -> Tensor:
     """As `as_tensor`, but a tensor that requires grad is kept, so that gradients reach it."""
     is_learnt = isinstance(values, Tensor) and values.requires_grad and values.is_floating_point()
     return values if is_learnt else as_tensor(values, name)
+
+
+def as_gappy(values: Any, name: str) -> Tensor:
+    """As `as_measured`, with NaN where a masked array is masked."""
+    if np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(float), np.nan)
+    return as_measured(values, name)

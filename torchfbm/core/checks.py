@@ -50,6 +50,14 @@ def check_finite(values: Tensor, name: str, remedy: str) -> None:
         raise ValueError(f"{name} has {count} NaN or infinite values; {remedy}")
 
 
+def check_measurements(values: Tensor, std: Tensor | None) -> None:
+    """NaN marks a value that is not known, and which then needs no `std`."""
+    if values.isinf().any():
+        raise ValueError("values has infinite entries; mark what is not known with NaN")
+    if std is not None and not ((std > 0).to(values.device) | values.isnan()).all():
+        raise ValueError("std must be above 0, wherever values is not NaN")
+
+
 def _plain(value: float | Tensor) -> object:
     if not isinstance(value, Tensor):
         return value
@@ -110,8 +118,8 @@ def as_pixel_weights(mask: Tensor, like: Tensor, name: str = "mask") -> Tensor:
     fits = len(leading) <= 2 and channels == 1 and (batch == like.shape[0] or batch == 1)
     if tuple(mask.shape[-len(size) :]) != size or not fits:
         raise ValueError(
-            f"{name} must have shape {size} or {(len(like), 1, *size)}, like the frames, "
-            f"got {tuple(mask.shape)}"
+            f"{name} must have shape {size} or {(len(like), 1, *size)}, like the frames or "
+            f"the grid, got {tuple(mask.shape)}"
         )
     if mask.dtype != torch.bool and not possibly(((mask >= 0) & mask.isfinite()).all()):
         raise ValueError(f"{name} must be finite and not negative; use softplus for learnt weights")

@@ -67,7 +67,7 @@ class StationaryPrior(Prior):
         """The variance of a mode along k over that of one across k."""
         return (k2.ndim - 1) * self.divergent_share / (1 - self.divergent_share)
 
-    def _checked_precision(self, k2: Tensor, batch: int) -> Tensor:
+    def checked_precision(self, k2: Tensor, batch: int) -> Tensor:
         # A subclass may write to its argument, and the cache's tensor must stay as it is.
         name, precision = f"prior ({type(self).__name__})", self.precision(k2.clone())
         shapes = [(*leading, *k2.shape) for leading in ((), (1,), (1, 1), (batch, 1))]
@@ -96,7 +96,7 @@ class StationaryPrior(Prior):
             slope = (ends.reshape(-1, 2).log().diff() / math.log(4)).nan_to_num(0, 0, 0).min()
         order = min(max(int(slope + 1e-3) - is_divergence, 0), min(size) - 1)
         k2, share, gain = modes_of(size, order, domain, *like)
-        precision = self._checked_precision(k2, len(field))
+        precision = self.checked_precision(k2, len(field))
         if is_divergence:
             precision = (cost_gain(precision, self.divergent_ratio(k2)) - precision) / k2
         power = raw_power(field, order, domain)[:, None] * share / gain
@@ -129,7 +129,7 @@ class StationaryPrior(Prior):
 
     def _gaussian(self, grid: FlowGrid, field: Tensor) -> Gaussian:
         """The prior of fields on `grid` with the batch, components and type of this `field`."""
-        self._checked_precision(
+        self.checked_precision(
             squared_wavenumber(grid.torus, field.dtype, field.device), len(field)
         )
         return Gaussian(self.symbols, grid, field.new_empty(*field.shape[:2], 0))

@@ -4,31 +4,25 @@ On a torus such a flow has to snap back across the padding, which a smooth prior
 flow near the borders pays. So the prior's covariance gains a few sawtooth fields of its own.
 """
 
-from itertools import permutations, product
-
 import torch
 from torch import Tensor
 
 from ..core.strips import is_large
 from ..ops.grids.flow_grid import FlowGrid
+from ..ops.grids.linear_flows import linear_flows
 from ..solvers.cg import Operator
 
 RIDGE = 3e-3  # the little precision that the trends keep, for frames with no texture
 
 
 def _trends(grid: FlowGrid, like: Tensor) -> Tensor:
-    """A basis of the fields `like` this one that are linear in the frame, (n, components, ...).
-
-    The components that form a flow along the grid's axes are divergence-free.
-    """
+    """A basis of the fields `like` this one that are linear in the frame, (n, components, ...)."""
     teeth, components = grid.coordinates(like), like.shape[1]
-    ndim = len(teeth) if components >= len(teeth) else 0  # of that flow
-    slopes = [*permutations(range(ndim), 2), *product(range(ndim, components), range(len(teeth)))]
-    trends = like.new_zeros(len(slopes) + max(ndim - 1, 0), components, *grid.torus.shape)
-    for shear, (i, j) in zip(trends, slopes, strict=False):
-        shear[i] = teeth[j]
-    for i, strain in enumerate(trends[len(slopes) :]):
-        strain[i], strain[i + 1] = teeth[i], -teeth[i + 1]
+    slopes = linear_flows(len(teeth), components)
+    trends = like.new_zeros(len(slopes), components, *grid.torus.shape)
+    for trend, entries in zip(trends, slopes, strict=True):
+        for component, axis, sign in entries:
+            trend[component] = sign * teeth[axis]
     return trends
 
 

@@ -15,7 +15,8 @@ from ..core.shapes import sample_mean
 from ..ops.grids.flow_grid import FlowGrid
 from .cg import Operator
 from .damping import Damping
-from .gauss_newton import FittedPrior, Problem
+from .gauss_newton import FittedPrior, Problem, Step
+from .kriging.dual import Kriging
 from .quadratic import MOST_STIFFNESS, Quadratic
 from .scatter import fit_scatter
 from .schedule import Fit, Schedule, Stage
@@ -90,6 +91,15 @@ class Posterior:
 def needs_line_search(term: Term, prior: Prior) -> bool:
     """Whether the curvature of either part is known only roughly."""
     return not (term.exact and prior.exact)
+
+
+def _rule(
+    problem: Problem, rough: bool, grid: FlowGrid, stage: Stage
+) -> Callable[[Quadratic, Tensor], Step]:
+    """How to step: from a model, and the samples that are done."""
+    if isinstance(problem.prior, Kriging):
+        return problem.prior.step
+    return Secant(problem) if rough else Damping(problem, grid, stage.relaxation)
 
 
 def _seen(step: Tensor, model: Quadratic) -> Tensor:
@@ -175,8 +185,7 @@ def solve_map(
             max(usual, least),
             _gauge(stage, support, partial(near, point), grid, limit, lengths),
         )
-        rough = needs_line_search(term, prior)
-        rule = Secant(problem) if rough else Damping(problem, grid, stage.relaxation)
+        rule = _rule(problem, needs_line_search(term, prior), grid, stage)
         stalled, done = False, done.view_as(curvature)
         for left in reversed(range(1 if stage.fit is Fit.EVERY_STEP else stage.steps)):
             point, length, known, stalled = rule(model, done)

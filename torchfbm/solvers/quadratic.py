@@ -47,6 +47,7 @@ class Quadratic:
         root: its `Root` on given cells, if the curvature is not a matrix in each cell.
         scatter: on an `observed` model, what was fitted of it.
         least_cutoff: the wavenumber up to which `point` is known to hold motion and not noise.
+        local: whether the curvature ties only nearby cells, so that a uniform field shows it.
     """
 
     point: Tensor
@@ -61,6 +62,7 @@ class Quadratic:
     root: Callable[[Torus], Root] | None = None
     scatter: Scatter | None = None
     least_cutoff: Tensor | None = None
+    local: bool = True
 
     def curvature(self, step: Tensor) -> Tensor:
         return self.excess(step).addcmul_(self.mean_curvature, step)
@@ -142,6 +144,7 @@ def add(models: Sequence[Quadratic]) -> Quadratic:
         lambda step: _total(model.excess(step) for model in models),
         reduce(torch.add, values) if len(values) == len(models) else None,
         root=partial(_summed_root, models) if any(model.root for model in models) else None,
+        local=all(model.local for model in models),
     )
     seen = [
         (model.observed or model, model.response, model.bandwidth)

@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from ..core.precision import VANISHING
+from ..core.shapes import sample_mean
 from .quadratic import Quadratic, add
 from .scatter import weighted
 from .spectrum import FlowSpectrum, Scatter
 from .term import Scaled, Sum, Term, beside
 
 UNEVEN = 4  # times the mean curvature; particle images reach it, so any schedule copes with it
+POWER_STEPS = 4  # they come within a factor of 2 of the largest eigenvalue, which is enough
 
 
 class Observation(NamedTuple):
@@ -55,12 +57,25 @@ def _factor(term: Term) -> float:
     return math.prod(float(x.factor.detach()) for x in term.modules() if isinstance(x, Scaled))
 
 
+def _largest_curvature(model: Quadratic) -> Tensor:
+    """Each sample's, by the power method."""
+    field = torch.randn(model.point.shape[1:], generator=torch.Generator().manual_seed(0))
+    field = field.to(model.point).expand_as(model.point)
+    for _ in range(POWER_STEPS):
+        field = model.curvature(field / (sample_mean(field.abs()) + VANISHING))
+    return sample_mean(field.abs())
+
+
 def _stiffness(model: Quadratic, rest: Quadratic) -> float:
     """The `rest` may far exceed the `model`, or be weak and alone where that has no curvature."""
     uniform = torch.ones_like(model.point)
     own, added = (each.curvature(uniform).abs() / model.mean_curvature for each in (model, rest))
     typical = (added * (own + added)).sum() / (added.sum() + VANISHING)
-    return max(float(added.max().maximum(1 / typical)) - UNEVEN, 0) if typical > 0 else 0.0
+    ratio = float(added.max().maximum(1 / typical)) if typical > 0 else 0.0
+    if not rest.local:
+        largest = float((_largest_curvature(rest) / model.mean_curvature).max())
+        ratio = max(ratio, largest)
+    return max(ratio - UNEVEN, 0)
 
 
 def observe(

@@ -70,3 +70,13 @@ def fade_out(field: Tensor, size: Size, width: int = FADE) -> Tensor:
         result.narrow(axis, n, reach).copy_(after)
         result.narrow(axis, period - reach, reach).copy_(before)
     return result
+
+
+def continue_linearly(field: Tensor, margin: int) -> Tensor:
+    """Add a `margin` on every side, in which the field keeps the slope of its border."""
+    for axis in axes_of(field):
+        steps = torch.arange(1, margin + 1).to(field).view(-1, *[1] * (-1 - axis))
+        first, second, before, last = (field.narrow(axis, i, 1) for i in (0, 1, -2, -1))
+        ends = first + (first - second) * steps.flip(axis), last + (last - before) * steps
+        field = torch.cat([ends[0], field, ends[1]], axis)
+    return field

@@ -1,6 +1,7 @@
 """A field on the cells of a torus, read at scattered points by Lagrange interpolation."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from ..grids.torus import Torus
 from ..spectral.fourier import from_fourier, to_fourier
 from ..spectral.wavenumbers import axis_wavenumbers
 
+TAPS = 4  # cells along each axis, from which the flow at a point is interpolated
 PHASES = 16  # places within a cell, which stand for all in a mean
 
 
@@ -64,6 +66,28 @@ class Points:
         shares = (values / math.prod(self.torus.spacing))[:, None] * self.weights
         rows = values.new_zeros(len(values), self.batch * math.prod(self.torus.shape))
         rows.scatter_add_(1, self.index.expand(len(rows), -1), shares.flatten(1))
+        return rows.unflatten(1, (self.batch, *self.torus.shape)).transpose(0, 1)
+
+
+class ManyPoints(Points):
+    """The same map, tap by tap. It is quicker where all taps at once would overflow the cache."""
+
+    def _taps(self, rows: int) -> Iterator[tuple[Tensor, Tensor]]:
+        index = self.index.view(len(self.weights), 1, -1).expand(-1, rows, -1)
+        return zip(index, self.weights, strict=True)
+
+    def __call__(self, field: Tensor) -> Tensor:
+        rows = field.transpose(0, 1).flatten(1)
+        values = rows.new_zeros(len(rows), len(self.samples))
+        for index, weights in self._taps(len(rows)):
+            values.addcmul_(rows.gather(1, index), weights)
+        return values
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        shares = (values / math.prod(self.torus.spacing)).contiguous()
+        rows = values.new_zeros(len(values), self.batch * math.prod(self.torus.shape))
+        for index, weights in self._taps(len(rows)):
+            rows.scatter_add_(1, index, shares * weights)
         return rows.unflatten(1, (self.batch, *self.torus.shape)).transpose(0, 1)
 
 

@@ -1,0 +1,121 @@
+"""The step for precise or sparse measurements, which solves for one weight on each of them.
+
+With the prior's covariance C, the map A and the noise's covariance N, the most probable flow is
+C Aᵀ λ plus a trend, where (A C Aᵀ + N) λ is the values less that trend. This is universal kriging.
+Unlike the equations for the flow itself, these stay well posed as the noise vanishes.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...ops.spectral.open_covariance import OpenCovariance
+from ...ops.spectral.radial import Densities
+from ..cg import Operator, dot
+from ..gauss_newton import FittedPrior, Step
+from ..quadratic import Quadratic
+from .observer import Observer
+from .preconditioner import BLOCK_ROWS, Preconditioner
+from .trends import Trends, trend_flow
+
+# Residuals count in units of the error with which the other measurements predict each one.
+TOLERANCE = 0.02
+LOOSE_TOLERANCE = 0.1  # for draws and large grids; it adds under 1% to the error's variance
+MOST_ITERATIONS = 1000
+BATCH_CELLS = 2**22  # flows go through the transforms together, up to so many numbers in all
+
+
+class Kriging(FittedPrior):
+    """The prior with these `densities` and free `trends`, ready to be conditioned by `observer`.
+
+    `covariance` is that of the densities on its cells. The preconditioner's blocks have so many
+    `rows`.
+    """
+
+    def __init__(
+        self,
+        observer: Observer,
+        densities: Densities,
+        covariance: OpenCovariance,
+        trends: Trends,
+        rows: int = BLOCK_ROWS,
+    ) -> None:
+        self.observer, self.densities = observer, densities
+        self.covariance, self.trends = covariance, trends
+        self.batch = max(BATCH_CELLS // math.prod(observer.shape), 1)
+        self.precondition = Preconditioner(observer, densities, self._of_rows, rows)
+        weighted = self.precondition(trends.rows.T).T
+        self.regression = weighted @ torch.linalg.pinv(trends.rows.T @ weighted, hermitian=True)
+
+    def resolvent(self, curvature: Tensor) -> Operator:
+        """The covariance, since the measurements' model has no mean curvature."""
+        return self.covariance
+
+    def _of_rows(self, weights: Tensor) -> Tensor:
+        """A C Aᵀ."""
+        read, batches = self.observer, weights.split(self.batch)
+        return torch.cat([read(self.covariance(read.adjoint(batch))) for batch in batches])
+
+    def condition(self, values: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        """The most probable flow for each row of `values`, and the residual over the tolerance.
+
+        These are conjugate gradients among the weights that no trend can explain.
+        """
+        observer, count = self.observer, self.observer.known.sum()
+        weights, direction = torch.zeros_like(values), torch.zeros_like(values)
+        residual, norm = values.clone(), values.new_ones(len(values), 1)
+        amounts = values.new_zeros(len(values), self.regression.shape[1])
+        for _ in range(MOST_ITERATIONS):
+            amounts = amounts + (trend := residual @ self.regression)
+            residual -= trend @ self.trends.rows.T
+            search = self.precondition(residual)
+            norm, previous = dot(residual, search), norm
+            squares = norm.maximum(dot(residual, residual * self.precondition.diagonal))
+            left = (squares / count).sqrt() / tolerance
+            if not (left >= 1).any():
+                break
+            direction = search.addcmul_(direction, (norm / previous).nan_to_num(0, 0, 0))
+            product = self._of_rows(direction).add_(observer.noise(direction))
+            length = torch.where(left >= 1, norm / dot(direction, product), 0)
+            weights.addcmul_(direction, length)
+            residual.addcmul_(product, length, value=-1)
+        flow = trend_flow(amounts, self.trends.matrices, observer.cells.positions(values))
+        return flow.add_(self.covariance(observer.adjoint(weights))), left
+
+    def step(self, model: Quadratic, converged: Tensor) -> Step:
+        """The step rule. It reaches the minimum at once; its length is what `condition` left."""
+        tolerance = TOLERANCE if self.batch > 1 else LOOSE_TOLERANCE
+        flow, left = self.condition(self.observer.table.values.view(1, -1), tolerance)
+        return Step(flow, left.view_as(converged))
+
+    def draws(
+        self, prior: OpenCovariance, count: int, generator: torch.Generator
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """So many flows from a `prior`, in batches, each with noisy values of its rows."""
+        observer = self.observer
+
+        def normal(*shape: int) -> Tensor:
+            drawn = torch.randn(shape, generator=generator, device=generator.device)
+            return drawn.to(observer.variance)
+
+        unseen = self.trends.unseen(observer.table.values.flatten() @ self.regression)
+        for start in range(0, count, self.batch):
+            white = partial(normal, min(self.batch, count - start))
+            flow = prior.draw(white)
+            if len(unseen):
+                flow += trend_flow(white(len(unseen)), unseen, observer.cells.positions(flow))
+            noise = white(len(observer.variance)) * observer.variance.sqrt() * observer.known
+            if observer.white:
+                noise += observer.white**0.5 * observer.through_windows(white(*observer.shape))
+            yield flow, observer(flow) + noise
+
+    def errors(
+        self, prior: OpenCovariance, count: int, generator: torch.Generator
+    ) -> Iterator[Tensor]:
+        """So many draws of the most probable flow's error on the nodes, in batches."""
+        for flow, values in self.draws(prior, count, generator):
+            flow -= self.condition(values, LOOSE_TOLERANCE)[0]
+            yield flow[self.observer.cells.on_nodes]
