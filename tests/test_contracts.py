@@ -2,8 +2,10 @@
 
 import math
 import pkgutil
+import warnings
 from importlib import import_module
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
@@ -24,14 +26,15 @@ from torchfbm.flow.series.ties import Window
 from torchfbm.images.frames import Frames
 from torchfbm.models import LearnedPrior, load_prior
 from torchfbm.ops.grids.flow_grid import FlowGrid
-from torchfbm.ops.interpolation.points import Points
+from torchfbm.ops.interpolation.points import ManyPoints, Points
 from torchfbm.ops.maps import Components, LinearMap
 from torchfbm.priors import FractionalBrownian, StationaryPrior
 from torchfbm.priors.autograd import AutogradPrior
 from torchfbm.priors.base import Prior
 from torchfbm.priors.temporal import OverTime
 from torchfbm.priors.varying import VaryingFBM
-from torchfbm.terms import FrameDifference, RigidSpots, Term, Vectors
+from torchfbm.solvers.loop import solve_map
+from torchfbm.terms import FrameDifference, Linear, RigidSpots, Term, Vectors
 from torchfbm.terms.autograd import FromCallable
 from torchfbm.terms.binding import Binding
 from torchfbm.terms.frozen import Frozen
@@ -64,11 +67,12 @@ def bound(term, samples, cell=2, shift=SHIFT):
     return term.bind(Binding(frames, grid, 16)), grid, point + 0.05 * contracts.smooth(point, 0)
 
 
-def vectors(samples, components=2):
+def vectors(samples, components=2, **options):
     values = each(samples, 90, components)
     values[:, ::7, 0] = torch.nan
     points = each(samples, 90, 2).erf().add(1) / 2 * torch.tensor([63, 47])
-    return Vectors(points, values, 0.5 + randn(90).abs())
+    values = values[..., 0] if "along" in options else values
+    return Vectors(points, values, 0.5 + randn(90).abs(), **options)
 
 
 class Doppler(Term):
@@ -93,6 +97,46 @@ class TestVectors(TermContract):
     @staticmethod
     def build(samples):
         return bound(vectors(samples), samples)
+
+
+class TestWindowMeans(TermContract):
+    @staticmethod
+    def build(samples):
+        return bound(vectors(samples, window=7.5), samples)
+
+
+class TestAlongBeams(TermContract):
+    @staticmethod
+    def build(samples):
+        along = torch.nn.functional.normalize(randn(90, 2, seed=3), dim=1)
+        return bound(vectors(samples, along=along, window=4), samples)
+
+
+class TestLinear(TermContract):
+    @staticmethod
+    def build(samples):
+        def operator(flow):
+            return (flow[:, 0].cumsum(1) - flow[:, 1].roll(3, 2))[:, ::6, ::8]
+
+        values = each(samples, 8, 8)
+        values[:, ::3, 1] = torch.nan
+        return bound(Linear(operator, values, 2 + values.abs()), samples)
+
+
+class TestMeasurements(TermContract):
+    """The term of `reconstruct`, which solves each sample alone and draws in the data's space."""
+
+    test_a_sample_is_what_it_is_alone = test_the_root_draws_noise_with_the_curvature = None
+    test_a_given_mean_curvature_changes_the_split_alone = None
+
+    @staticmethod
+    def build(samples):
+        term = vectors((0,), window=3) + Linear(lambda flow: flow[:, 0].mean(1), randn(64), 0.5)
+        spy = mock.patch("torchfbm.flow.vectors.solve.solve_map", wraps=solve_map)
+        with spy as solved, warnings.catch_warnings(action="ignore"):  # the values are no flow's
+            torchfbm.reconstruct(term, SIZE, validate=False)
+        term, _, start, grid, _ = solved.call_args.args
+        return term, grid, contracts.smooth(start, 0)
 
 
 class TestWalls(TermContract):
@@ -237,6 +281,14 @@ class TestPoints(MapContract):
         return term.points, point, 4
 
 
+class TestManyPoints(MapContract):
+    @staticmethod
+    def build(samples):
+        term, grid, point = bound(given := vectors(samples), samples)
+        places = given.points.flatten(0, 1).T
+        return ManyPoints(places, grid.torus, 4, term.points.samples, len(samples)), point, 4
+
+
 class TestBasis(MapContract):
     @staticmethod
     def build(samples):
@@ -279,7 +331,7 @@ def test_no_part_of_the_library_is_left_out():
     built = [kind.built()[0] for kind in _subclasses(contracts.Contract) if hasattr(kind, "build")]
     inner = (part.modules() if isinstance(part, torch.nn.Module) else [part] for part in built)
     tested = {base for each in inner for part in each for base in type(part).__mro__}
-    bind_to_those = {FrameDifference, RigidSpots, Vectors, Walls, FromCallable}
+    bind_to_those = {FrameDifference, Linear, RigidSpots, Vectors, Walls, FromCallable}
     within_others = {"_Pairs", "OverTime", "_Tabulated", "_Watched"}
     assert {kind.__name__ for kind in parts - tested - bind_to_those} <= within_others
-    assert maps == {LinearMap, Components, Points, Basis}
+    assert maps == {LinearMap, Components, Points, ManyPoints, Basis}

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .flow.estimate import estimate
     from .flow.result import FlowEstimate, FlowWarning
     from .flow.series.estimate import estimate_sequence
+    from .flow.vectors.reconstruct import reconstruct
     from .inverse.restoration import Restoration, restore
     from .inverse.wavelet_map import wavelet_map
     from .priors.sampling import sample_fbm, sample_scalar_fbm
@@ -39,6 +40,7 @@ __all__ = [
     "open_run",
     "priors",
     "process",
+    "reconstruct",
     "restore",
     "sample_fbm",
     "sample_scalar_fbm",
@@ -62,6 +64,7 @@ _HOMES = {
     "fit_hurst": ".analysis.hurst",
     "open_run": ".sequence.dataset",
     "process": ".sequence.process",
+    "reconstruct": ".flow.vectors.reconstruct",
     "restore": ".inverse.restoration",
     "sample_fbm": ".priors.sampling",
     "sample_scalar_fbm": ".priors.sampling",

@@ -135,11 +135,12 @@ def test_large_motion_is_searched_for_first():
 def test_frames_that_only_the_data_term_can_compare(seed):
     truth = turbulent_flow((64, 64), 2, peak=1, generator=seeded(seed))
     frame0, frame1, _ = particle_pair(truth, diameter=4, generator=seeded(seed))
-    with pytest.warns(FlowWarning, match="could not be measured"):
-        result = estimate(
-            frame0, 1 - frame1, data=lambda a, b, u: DFD(a, 1 - b, u), prior=FBM, weight=0.3
-        )
+    result = estimate(
+        frame0, 1 - frame1, data=lambda a, b, u: DFD(a, 1 - b, u), prior=FBM, weight=0.3
+    )
     assert error(result.flow, truth) < 0.03
+    assert result.measured.all()
+    assert not result.notes
 
 
 def test_a_search_that_leaves_the_frame_is_not_believed(small):

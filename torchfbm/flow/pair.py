@@ -15,7 +15,8 @@ from ..priors.gaussian import Gaussian
 from ..solvers.implicit import Effort, differentiable_optimum
 from ..solvers.loop import Posterior, needs_line_search, solve_map
 from ..solvers.schedule import Fit
-from ..solvers.term import Solved, Term
+from ..solvers.term import Solved, Term, plain
+from ..terms.autograd import OnOwnFrames
 from ..terms.binding import Binding
 from ..terms.spots.term import particle_reports
 from .presets import Preset
@@ -32,6 +33,7 @@ ROUND_ITERATIONS = 8, 16
 # Pixels. Between these, the particles' own motion comes to exceed what a frame difference gets
 # wrong about each.
 RULING_JITTER = 0.045, 0.075
+MISLED = 0.25  # pixels, the median from start to optimum; a search that matches comes far closer
 # The backward pass ends at a relative defect of this many times the preset's tolerance, at most.
 BACKWARD_TOLERANCE, ROUGHEST_BACKWARD = 20, 0.1
 
@@ -119,6 +121,18 @@ def _refine(first: Optimum, preset: Preset, report: Report) -> Optimum:
     return replace(last, converged=first.converged, stalled=first.stalled)
 
 
+def _misled(start: Tensor, found: Posterior) -> bool:
+    """Whether the noise and the prior were fitted far from the optimum of a user's term.
+
+    The search compares grey levels, so it gives no start on frames that only the term can match.
+    A second fit would not help a term with `faults`: it would read next to no noise.
+    """
+    own = [term for term in map(plain, found.term.summands) if isinstance(term, OnOwnFrames)]
+    if not own or (found.grid.median_length(found.mean - start) <= MISLED).all():
+        return False
+    return not any(any(term.faults(found.grid.to_pixels(found.mean))) for term in own)
+
+
 def solve(
     frames: Frames,
     preset: Preset,
@@ -142,6 +156,8 @@ def solve(
         if found.undone and (undone := found.undone(first.mean, grid)).any():
             del first
             first = solve_map(*problem, least_cutoff=undone * JET_CUTOFF)
+        if _misled(start, first):
+            first = solve_map(term, preset.prior, first.mean, grid, preset.schedule, after_step)
         return _refine(Optimum.of(first, frames), preset, report)
 
 

@@ -17,6 +17,7 @@ from ..solvers.loop import needs_line_search
 from ..solvers.term import Composed, Term, plain
 from ..terms.autograd import FromCallable
 from ..terms.walls import Walls
+from .fitted_std import with_fitted_std
 from .presets import Preset
 from .search.pyramid import BetterStart
 
@@ -127,6 +128,7 @@ def assemble(
             "would replace; drop one of the two"
         )
     preset = _with_prior(preset, prior, parameters)
+    term = with_fitted_std(term, tuple(like.shape[2:]))
     if not all(each.informs for each in term.summands):
         # Other measurements may lie where the frames are blank. They are not to be overwritten
         # there, nor smoothed away by a varying prior, which is fitted to the frames alone.

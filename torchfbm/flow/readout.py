@@ -19,6 +19,7 @@ from ..terms.spots.term import particle_reports
 from .pair import Optimum
 from .quality.blanks import guess_blanks
 from .quality.notes import assess, describe, directional_fields
+from .quality.own_terms import OwnTerms
 from .result import PRIOR_FIELDS, FlowEstimate, FlowWarning
 from .search.validation import SMALLEST
 from .task import Task
@@ -110,6 +111,8 @@ def read_out(task: Task, optimum: Optimum, extras: Extras) -> dict[str, Any]:
     flow, measured, agreement = flow_of(task, optimum)
     signs = _signs(optimum, agreement, extras)
     del agreement
+    own_terms = OwnTerms(optimum)
+    optimum, measured, signs = own_terms.overrule(measured, signs)
     fields: dict[str, Any] = {"flow": flow, **_posterior(optimum, flow, measured, signs, extras)}
     if optimum.pooled is not None:  # more pairs average the noise away, but not this bias
         fields["flow"] = without_locking(flow, measured, task.periodic)
@@ -125,7 +128,9 @@ def read_out(task: Task, optimum: Optimum, extras: Extras) -> dict[str, Any]:
         weights = torch.stack([report.weight for report in reports])
         fields["spot_weight"] = weights if usable is None else weights * usable[:, 0]
         fields["particles"] = tuple(report.particles for report in reports)
-    findings = assess(optimum, flow, measured, usable, reports, fields.get("samples"), signs)
+    samples, has_bars = fields.get("samples"), extras.uncertainty or extras.samples
+    distrust = own_terms.distrust(measured) if has_bars else [""] * len(flow)
+    findings = assess(optimum, flow, measured, usable, reports, samples, signs, distrust)
     return fields | {"notes": describe((task.frame0, task.frame1), findings, task.preset)}
 
 

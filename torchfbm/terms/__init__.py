@@ -2,8 +2,9 @@
 
 from ..solvers.term import Term
 from .frame_difference import FrameDifference
+from .linear import Linear
 from .particles import Particles
 from .spots.term import RigidSpots
 from .vectors import Vectors
 
-__all__ = ["FrameDifference", "Particles", "RigidSpots", "Term", "Vectors"]
+__all__ = ["FrameDifference", "Linear", "Particles", "RigidSpots", "Term", "Vectors"]

@@ -1,7 +1,7 @@
 """A data term of the user's own, which takes its derivatives from autograd."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache, partial, reduce
 from typing import Any
@@ -10,8 +10,15 @@ import torch
 from torch import Tensor
 
 from ..core.autograd import ordinary
-from ..core.callables import Differentiable, diagonal_of, make_positive, name_of, takes_keyword
-from ..core.shapes import combine, sample_mean
+from ..core.callables import (
+    PROBE,
+    Differentiable,
+    diagonal_of,
+    make_positive,
+    name_of,
+    takes_keyword,
+)
+from ..core.shapes import axes_of, combine, sample_mean
 from ..images.frames import Frames, Level
 from ..images.scene_gradient import SceneModes, scene_gradient
 from ..ops.grids.flow_grid import FlowGrid
@@ -20,11 +27,14 @@ from ..solvers.cg import Operator
 from ..solvers.quadratic import LEAST_RESPONSE, MOST_STIFFNESS, Quadratic, pointwise_excess
 from ..solvers.term import Term
 from .on_frames import OnFrames
+from .probes import locality
 
 RIDGE = 0.05  # of a pixel's own curvature, added along the edges, where a frame difference has none
 MOST_LUMPED = 16  # times the frames' curvature; above it, a mean over each cell misleads the steps
 LEAST_LEVELS = 256  # of grey, that must be left once the frames are in the solver's type
 REACH = 10.0  # pixels; the curvature is raised until a typical step is no longer than this
+LOCAL = 0.7  # the least `locality`; below it, 95% intervals may cover less than 90%
+UNCHANGED = 1e-3  # of a gradient's size; round-off stays far below it
 
 
 class FromCallable(Term):
@@ -40,7 +50,7 @@ class FromCallable(Term):
         return binding.differentiate(self.function)
 
 
-class _OnPixels(Term):
+class OnPixels(Term):
     """A `function` of the flow on the frame's pixels. Its curvature is probed at each of them."""
 
     def __init__(self, function: Differentiable, grid: FlowGrid, pointwise: bool) -> None:
@@ -48,6 +58,14 @@ class _OnPixels(Term):
 
     def forward(self, point: Tensor) -> Tensor:
         return self.function(self.grid.to_pixels(point))
+
+    def faults(self, flow: Tensor) -> list[str]:
+        """For each sample of a `flow` on the pixels, what the term does that its model leaves out.
+
+        The model takes each pixel for a measurement of its own vector, with a noise of its own.
+        """
+        coupled = (locality(self.function, flow) < LOCAL).tolist()
+        return [f"{self.function.name} couples the pixels' vectors" * each for each in coupled]
 
     def _excess(self, matrices: Tensor, mean_curvature: Tensor) -> Operator:
         """From the curvature at each pixel. Its mean over each cell is quicker, but only rough."""
@@ -83,15 +101,31 @@ class _OnPixels(Term):
         return Quadratic(point, gradient, mean_curvature, lambda x: excess()(x), value, response)
 
 
-class _OnOwnFrames(_OnPixels, OnFrames):
-    """A `function` that compares the frames, which also tell its bandwidth and its support."""
+class OnOwnFrames(OnPixels, OnFrames):
+    """A function that compares the frames, which also tell its bandwidth and its support.
+
+    `cost_of` makes it a function of the flow, for two frames.
+    """
 
     exact = False
 
     def __init__(
-        self, function: Differentiable, frames: Frames, grid: FlowGrid, level: Callable[[], Level]
+        self,
+        cost_of: Callable[[Iterable[Tensor]], Differentiable],
+        frames: Frames,
+        grid: FlowGrid,
+        level: Callable[[], Level],
     ) -> None:
-        self.function, self.frames, self.grid, self.level = function, frames, grid, level
+        self.cost_of, self.frames, self.grid, self.level = cost_of, frames, grid, level
+        self.function = cost_of(frames.given)
+
+    def faults(self, flow: Tensor) -> list[str]:
+        """A term whose gradient is the same on mirrored frames holds some other measurement."""
+        mirrored = self.cost_of(frame.flip(axes_of(frame)) for frame in self.frames.given)
+        own, other = (cost.with_gradient(flow + PROBE)[1] for cost in (self.function, mirrored))
+        blind = bool((own - other).abs().sum() < UNCHANGED * own.abs().sum())
+        otherwise = f"{self.function.name} ignores the frames that it is given" * blind
+        return [fault or otherwise for fault in super().faults(flow)]
 
     def linearise(self, point: Tensor, mean_curvature: Tensor | None = None) -> Quadratic:
         model = super().linearise(point, mean_curvature)
@@ -118,7 +152,7 @@ def differentiate(
 ) -> Term:
     """A term of the flow alone, or a `function` of the frames as the caller gave them, bound."""
     if isinstance(function, Term) and not function.informs:
-        return _OnPixels(Differentiable(function, "data", function), grid, function.pointwise)
+        return OnPixels(Differentiable(function, "data", function), grid, function.pointwise)
     masks = [mask for mask in (frames.mask, frames.weights) if mask is not None]
     if masks and not takes_keyword(function, "mask"):
         raise ValueError(
@@ -126,6 +160,9 @@ def differentiate(
             "mask or walls; add that argument, or drop them and mask inside the function"
         )
     options = {"mask": ordinary(reduce(torch.mul, masks))} if masks else {}
-    given = (_cast(frame, frames.background.dtype) for frame in frames.given)
-    of_flow = Differentiable(partial(function, *given, **options), "data", function)
-    return _OnOwnFrames(of_flow, frames, grid, level)
+
+    def cost_of(pair: Iterable[Tensor]) -> Differentiable:
+        given = (_cast(frame, frames.background.dtype) for frame in pair)
+        return Differentiable(partial(function, *given, **options), "data", function)
+
+    return OnOwnFrames(cost_of, frames, grid, level)

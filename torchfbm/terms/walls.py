@@ -4,6 +4,7 @@ Only the surface is held (an immersed boundary). Inside a body the flow is free 
 smoothly through zero, since a kink at the wall would cost the prior much, and bend the fluid.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -18,6 +19,25 @@ from .scattered import Scattered
 from .vectors import Vectors
 
 
+def wall_faces(solid: Tensor, periodic: Sequence[bool]) -> tuple[Tensor, Tensor, Tensor]:
+    """The faces between solid and fluid pixels. `periodic` is in tensor order.
+
+    Each has its sample, (n,); its solid pixel, (n, d) as x, y, z; and the step to its fluid one.
+    """
+    samples, pixels, steps = [], [], []
+    for axis, wraps in zip(axes_of(solid), periodic, strict=True):
+        face = solid != solid.roll(-1, axis)
+        face.select(axis, -1).logical_and_(face.new_tensor(wraps))
+        index = face[:, 0].nonzero()
+        pixel, step, comes_first = index[:, 1:], torch.zeros_like(index[:, 1:]), solid[face].long()
+        pixel[:, axis] += 1 - comes_first
+        step[:, axis] = 2 * comes_first - 1
+        samples.append(index[:, 0])
+        pixels.append(pixel)
+        steps.append(step)
+    return torch.cat(samples), torch.cat(pixels).flip(1), torch.cat(steps).flip(1)
+
+
 class Walls(Vectors):
     """A vector of zero in the middle of each face between a `solid` pixel and a fluid one.
 
@@ -27,19 +47,12 @@ class Walls(Vectors):
     def __init__(self, solid: Tensor) -> None:
         self.solid = solid
 
-    def _on(self, grid: FlowGrid, like: Tensor, wraps: bool) -> Scattered:
-        solid, samples, places = self.solid.expand(len(like), *self.solid.shape[1:]), [], []
-        for axis in axes_of(solid):
-            face = solid != solid.roll(-1, axis)
-            face.select(axis, -1).logical_and_(face.new_tensor(grid.periodic and wraps))
-            index = face[:, 0].nonzero()
-            place = index[:, 1:].to(like.dtype)
-            place[:, axis] += 0.5
-            samples.append(index[:, 0])
-            places.append(place)
-        faces = torch.cat(places).T.flip(0)
+    def _on(self, grid: FlowGrid, like: Tensor, wraps: bool, margin: int = 0) -> Scattered:
+        solid = self.solid.expand(len(like), *self.solid.shape[1:])
+        samples, inside, outwards = wall_faces(solid, [grid.periodic and wraps] * len(grid.size))
+        faces = (inside + outwards / 2).to(like.dtype).T
         identity = torch.eye(len(faces)).to(like)[..., None].expand(-1, -1, faces.shape[1])
-        points = Points(faces, grid.torus, 2, torch.cat(samples), len(like))
+        points = Points(faces, grid.torus, 2, samples, len(like))
         return _NoSlip(points, torch.zeros_like(faces), identity, grid)
 
 

@@ -64,6 +64,7 @@ class Findings(NamedTuple):
     extrapolated: list[float]  # the share of the samples' squared gradient that the flow lacks
     ambiguous: list[bool]  # the texture repeats
     contested: list[float]  # the share of the measured pixels with signs of a second motion
+    distrust: list[str]  # why the error bars do not suit a term of the user's own, if they do not
 
 
 def _passed_share(optimum: Optimum) -> Tensor:
@@ -109,6 +110,7 @@ def assess(
     reports: list[ParticleReport],
     samples: Tensor | None,
     signs: dict[str, Sign],
+    distrust: list[str],
 ) -> Findings:
     share, spectrum = sample_mean(measured.to(flow.dtype)), optimum.spectrum
     missed = 1 - (share if usable is None else sample_mean(measured * usable) / sample_mean(usable))
@@ -128,13 +130,13 @@ def assess(
         flow.new_zeros(len(flow), dtype=torch.bool) if ambiguous is None else ambiguous,
         _contested(signs, measured),
     )
-    return Findings._make([*lists, fallbacks, *(x.tolist() for x in more)])
+    return Findings._make([*lists, fallbacks, *(x.tolist() for x in more), distrust])
 
 
 def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> tuple[str, ...]:
     """Notes on a batch."""
     notes, reach = [], " for the fast preset" if preset == "fast" else ""
-    for index, found in enumerate(zip(*findings, strict=True)):
+    for index, (*found, distrust) in enumerate(zip(*findings, strict=True)):
         share, status, drowned, speckled, fallback, extrapolated, ambiguous, contested = found
         pair = f"pair {index}: " if len(findings.missed) > 1 else ""
         if share > NOTEWORTHY:
@@ -181,5 +183,11 @@ def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> 
                 f"{pair}the samples' fine detail is extrapolated: {extrapolated:.0%} of their "
                 "squared gradient comes from the fitted power law, not from the frames; take no "
                 "dissipation or enstrophy from them"
+            )
+        if distrust:
+            notes.append(
+                f"{pair}the error bars and samples cannot be trusted: {distrust}; state such a "
+                "measurement as terms.Linear or terms.Vectors, and give it to torchfbm.reconstruct "
+                "or add it to terms.FrameDifference()"
             )
     return tuple(notes)

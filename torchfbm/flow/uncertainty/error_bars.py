@@ -26,6 +26,7 @@ from .model_error import (
     hidden_detail,
     vorticity_error,
 )
+from .own_locking import own_locking
 from .posterior import deviations, flow_variance, variance_of_draws, vorticity_variance
 
 ROUGHEST = 1.15  # a lower H hides no more eddies from the local fit than this one
@@ -101,6 +102,9 @@ class ErrorBars:
                 own, torch.stack([each.weight for each in self.reports])[:, None] ** 2
             )
         variance += model_error
+        if (bias := own_locking(optimum, flow, measured)) is not None:
+            # The constants already allow for a bias that is small beside the noise.
+            variance = variance.maximum(bias.square())
         if self._doubt is not None:
             doubt, given = (
                 enlarge(self._doubt, SPACING * BLOCK, size_of(flow)),
@@ -113,7 +117,8 @@ class ErrorBars:
         """(B, 1, H, W), for the central differences of a plane flow."""
         factors = constants.vorticity_inflation, constants.vorticity_hidden
         kept, error_kept = self._pooling(constants)
-        variance = self._inflated(vorticity_variance(self.optimum), *factors).mul_(kept)
+        variance = vorticity_variance(self.optimum, self.generator)
+        variance = self._inflated(variance, *factors).mul_(kept)
         variance += vorticity_error(self.flow, self.periodic, constants).mul_(error_kept)
         if (pooled := self.optimum.pooled) and pooled.variance_ratio is None:
             variance *= constants.ensemble_vorticity

@@ -1,7 +1,7 @@
 """The Gaussian approximation of the posterior at the optimum: its draws and its variance."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -14,8 +14,9 @@ from ...solvers.cg import conjugate_gradient
 from ...solvers.quadratic import root_of
 from ..pair import Optimum
 from .closed_form import local_variance, local_vorticity_variance
+from .model_error import curl
 
-DRAWS = 24  # for a volume; with the blur below, they are good to about a tenth
+DRAWS = 24  # where no closed form serves; with the blur below, they are good to about a tenth
 BLUR = 2.5  # pixels; it averages the variance over more modes, and blurs its map
 LEAST_KEPT = 0.25  # of a pixel's own variance, so that the blur does not hide a peak
 # The iterations and the tolerance of each draw's solve. A tighter one changes little, unless the
@@ -51,8 +52,11 @@ def deviations(optimum: Optimum, generator: torch.Generator) -> Iterator[Tensor]
         yield grid.to_pixels(solution.value) + amplitude * fine
 
 
-def _drawn_variance(optimum: Optimum, generator: torch.Generator) -> Tensor:
-    draws = deviations(optimum, generator)
+def _drawn_variance(
+    optimum: Optimum, generator: torch.Generator, of: Callable[[Tensor], Tensor] = lambda x: x
+) -> Tensor:
+    """The variance of the `deviations`, or `of` a linear function of them."""
+    draws = map(of, deviations(optimum, generator))
     variance = sum((next(draws).square() for _ in range(DRAWS)), torch.zeros(())) / DRAWS
     return gaussian_blur(variance, BLUR, optimum.grid.periodic).maximum(LEAST_KEPT * variance)
 
@@ -83,20 +87,30 @@ def _closed_variance(optimum: Optimum) -> Tensor:
     return _on_pixels(optimum, ratio, impulse)
 
 
+def has_closed_form(optimum: Optimum) -> bool:
+    """It serves a plane flow, and would take a window's mean for a measurement of each pixel."""
+    return optimum.mean.shape[1] == 2 and optimum.model.local
+
+
 def flow_variance(optimum: Optimum, generator: torch.Generator) -> Tensor:
     """The variance of `deviations`, (B, d, *size)."""
-    plane = optimum.mean.shape[1] == 2
-    return _closed_variance(optimum) if plane else _drawn_variance(optimum, generator)
+    return (
+        _closed_variance(optimum)
+        if has_closed_form(optimum)
+        else _drawn_variance(optimum, generator)
+    )
 
 
 def variance_of_draws(optimum: Optimum, variance: Tensor, generator: torch.Generator) -> Tensor:
     """The `variance` from `flow_variance`, unless scattered points make its closed form rough."""
-    rough = optimum.model.root is not None and optimum.mean.shape[1] == 2
+    rough = optimum.model.root is not None and has_closed_form(optimum)
     return _drawn_variance(optimum, generator) if rough else variance
 
 
-def vorticity_variance(optimum: Optimum) -> Tensor:
+def vorticity_variance(optimum: Optimum, generator: torch.Generator) -> Tensor:
     """The variance of the `deviations`' vorticity by central differences, (B, 1, H, W)."""
+    if not has_closed_form(optimum):
+        return _drawn_variance(optimum, generator, curl)
     model, stencil = optimum.model, optimum.mean.new_zeros(2, PATCH, PATCH)
     stencil[1, 0, 1] = stencil[0, -1, 0] = 0.5
     stencil[1, 0, -1] = stencil[0, 1, 0] = -0.5

@@ -5,6 +5,7 @@ precision R. So the resolution lies where the two are equal.
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from ...core.shapes import size_of
 from ...ops.grids.borders import pad_to
 from ...ops.interpolation.resample import pool
 from ...ops.spectral.filters import enlarge, gaussian_blur
+from ...solvers.quadratic import Quadratic
+from ...solvers.term import Sum
 from ..pair import Optimum
 from .closed_form import levels, precision_of
 
@@ -25,9 +28,17 @@ def share_above(start: Tensor, end: Tensor) -> Tensor:
     return (start.clamp_min(0) + end.clamp_min(0)) / (start.abs() + end.abs() + TINY)
 
 
+def _local_model(optimum: Optimum) -> Quadratic:
+    """The data's, less any means over windows or operators, which would pass for much finer."""
+    if optimum.model.local:
+        return optimum.model
+    terms = (t for t in optimum.term.summands if t.informs or t.linearise(optimum.mean).local)
+    return replace(optimum, term=Sum(terms)).linearise(optimum.mean)
+
+
 def resolution(optimum: Optimum, measured: Tensor) -> Tensor:
     """(B, 1, H, W), in pixels. Data count only where the flow was `measured`."""
-    grid, model = optimum.grid, optimum.model
+    grid, model = optimum.grid, _local_model(optimum)
     seen = pool(pad_to(measured.to(model.point.dtype), grid.torus.period), grid.pixels, grid.torus)
     # The model overstates the curvature, for the sake of safe steps.
     response = (optimum.spectrum.response / model.mean_curvature).clamp_max(1)

@@ -10,12 +10,12 @@ from ...core.shapes import sample_mean
 from ...images.frames import Frames
 from ...ops.grids.borders import pad_to
 from ...ops.grids.flow_grid import FlowGrid
-from ...ops.interpolation.points import Points
+from ...ops.interpolation.points import TAPS, Points
 from ...ops.interpolation.resample import pool
 from ...solvers.quadratic import Quadratic
 from ...solvers.term import Term
 from ..frozen import Frozen
-from ..scattered import TAPS, Scattered
+from ..scattered import Scattered
 from .pair import SpottedPair
 from .population import PLACE
 

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from ...images.spots import Windows
 from ...ops.grids.flow_grid import FlowGrid
-from ...ops.interpolation.points import Points
+from ...ops.interpolation.points import TAPS, Points
 from ...ops.spectral.filters import gaussian_blur
-from ..scattered import TAPS
 from .calibration import calibrate
 from .detection import find_spots, merge_spots
 from .equations import CLIPPED, Drawn, Equations, Measurement

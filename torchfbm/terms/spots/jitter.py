@@ -13,12 +13,11 @@ from torch import Tensor
 
 from ...core.precision import TINY
 from ...ops.grids.torus import Torus
-from ...ops.interpolation.points import Points
+from ...ops.interpolation.points import TAPS, Points
 from ...ops.spectral.filters import gaussian
 from ...ops.spectral.fourier import from_fourier, to_fourier
 from ...ops.spectral.wavenumbers import squared_wavenumber
 from ...solvers.scatter import NEIGHBOURHOOD
-from ..scattered import TAPS
 from .population import FLUX, PLACE, clamp
 
 FIRST, LEAST = 0.015, 0.003  # pixels; less than the second gains nothing, and slows the solver

@@ -1,0 +1,1 @@
+"""A flow from measured vectors, with no frames."""
