@@ -15,8 +15,11 @@ from ..solvers.solution import Solution
 STIFFER = (1e6, 1e4, 1e2)
 
 
-def known_pixels(observed: Tensor, mask: Tensor | None) -> Tensor:
-    """1 where `observed` is not NaN and `mask` is not 0, shaped like `observed`."""
+def known_pixels(observed: Tensor, mask: Tensor | None, flow: bool = False) -> Tensor:
+    """1 where `observed` is not NaN and `mask` is not 0, shaped like `observed`.
+
+    Every channel needs some, unless the channels are a `flow`, whose components tell of each other.
+    """
     known = ~observed.isnan()
     if mask is not None:
         known = known & (as_pixel_weights((mask != 0).to(observed.device), observed) > 0)
@@ -24,8 +27,15 @@ def known_pixels(observed: Tensor, mask: Tensor | None) -> Tensor:
         raise ValueError(
             "observed has infinite values; mark gaps with NaN, or exclude them by mask"
         )
-    if not known.flatten(2).any(2).all():
-        raise ValueError("observed has no known pixel; mask must be True on the pixels to use")
+    for index, seen in enumerate(known.flatten(2).any(2).tolist()):
+        name = f"sample {index} of observed" if len(known) > 1 else "observed"
+        if not any(seen):
+            raise ValueError(f"{name} has no known pixel; mask must be True on the pixels to use")
+        if not (flow or all(seen)):
+            raise ValueError(
+                f"channel {seen.index(False)} of {name} has no known pixel, and the other channels "
+                "tell nothing of it; leave it out"
+            )
     return known.to(observed.dtype)
 
 
@@ -33,7 +43,6 @@ def fill_gaps(
     observed: Tensor,
     known: Tensor,
     resolvent: Callable[[Tensor], Operator],
-    start: Tensor | None = None,
     *,
     iterations: int = 3000,
     tolerance: float = 1e-4,
@@ -53,10 +62,9 @@ def fill_gaps(
         softer = resolvent(shift / stiffness)
         return gauss_newton_step(model, lambda x: softer(x) / stiffness, iterations, tolerance)
 
-    if start is None:
-        # Wide gaps converge slowly under a weak prior, so stiffer ones fill them first.
-        start = observed * known
-        for stiffness in STIFFER:
-            start = step(start, stiffness, 40).value
+    # Wide gaps converge slowly under a weak prior, so stiffer ones fill them first.
+    start = observed * known
+    for stiffness in STIFFER:
+        start = step(start, stiffness, 40).value
     solution = step(start, 1.0, iterations)
     return solution._replace(value=torch.lerp(solution.value, observed, known))

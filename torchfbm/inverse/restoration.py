@@ -1,8 +1,7 @@
 """Denoising, deblurring and gap filling under an fBm prior."""
 
-import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -27,9 +26,9 @@ from ..ops.spectral.wavenumbers import squared_wavenumber
 from ..ops.spectral.whittle import Spectrum, fit_spectrum
 from ..priors.fbm import FractionalBrownian
 from ..solvers.cg import Operator
+from .gappy_fit import fit_known_pixels
 from .gaps import fill_gaps, known_pixels
-
-IMPUTATIONS = 25
+from .pixel_blocks import Pixels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +42,8 @@ class Restoration:
         hurst: its Hurst exponent H.
         amplitude: σ in its spectrum :math:`\sigma^2 |k|^{-(2H + d)}`, in the input's unit.
         noise: the standard deviation of the noise, in the same unit.
-        converged: whether the solver met its tolerance.
+        converged: whether the data settled the fit and the solver met its tolerance. If not, a
+            warning says why.
     """
 
     field: Tensor
@@ -72,7 +72,7 @@ class _Problem:
         self, observed: Tensor, known: Tensor, blur: float | Tensor, free: bool, periodic: bool
     ) -> None:
         self.size, self.free, self.periodic = size_of(observed), free, periodic
-        self.torus, self.complete = Torus.around(self.size, periodic), bool(known.all())
+        self.torus = Torus.around(self.size, periodic)
         period = self.torus.period
         self.observed, self.known = pad_to(observed, period), pad_to(known, period)
         self.transfer = _transfer(blur, period, observed)
@@ -88,44 +88,25 @@ class _Problem:
         symbol = gain(prior.precision(mode_wavenumbers(self.observed, True)))
         return partial(filter_field, symbol=symbol, borders=True)
 
-    def fill(
-        self, spectrum: Spectrum, data: Tensor, start: Tensor | None = None, **limits: Any
-    ) -> Any:
-        gain = self.transfer.abs().square()
+    def fit(self, hurst: float | None, noise: float | None) -> tuple[Spectrum, str | None]:
+        """The most probable spectrum, and why the data do not settle it, if they do not."""
+        observed, known = (x[corner(self.size)] for x in (self.observed, self.known))
+        if not known.all():
+            gain = self.transfer.abs().square()
+            pixels = Pixels(observed[0], known[0], self.torus, gain, self.free)
+            return fit_known_pixels(pixels, hurst, noise)
+        share = 1 - 1 / len(self.size) if self.free else 1.0
+        modes = windowed_periodogram(observed, share * self.own_gain, self.periodic)
+        return fit_spectrum(modes, len(self.size), hurst, noise), None
+
+    def solve(self, spectrum: Spectrum) -> tuple[Tensor, bool]:
+        transfer, gain = self.transfer, self.transfer.abs().square()
 
         def resolvent(shift: Tensor) -> Operator:
             return self.filter(spectrum, lambda precision: gain / (precision + shift * gain))
 
-        return fill_gaps(data, self.known, resolvent, start, **limits)
-
-    def fit(self, hurst: float | None, noise: float | None) -> Spectrum:
-        """With gaps, by stochastic EM: fill them with a draw from the model, and fit again."""
-        share = 1 - 1 / len(self.size) if self.free else 1.0
-
-        def refit(field: Tensor) -> Spectrum:
-            gain = share * self.own_gain
-            modes = windowed_periodogram(field[corner(self.size)], gain, self.periodic)
-            return fit_spectrum(modes, len(self.size), hurst, noise)
-
-        if self.complete:
-            return refit(self.observed)
-        generator = torch.Generator().manual_seed(0)
-        white = torch.randn(2, *self.observed.shape, generator=generator).to(self.observed)
-        spectrum = refit(self.fill(Spectrum(0.5, 1, 0.3), self.observed, iterations=60).value)
-        filled = None
-        for _ in range(IMPUTATIONS):
-            colour = self.filter(spectrum, lambda r: self.transfer * r.rsqrt() * (r > r.min()))
-            draw = spectrum.noise * (colour(white[0]) + white[1])
-            filled = self.fill(spectrum, self.observed - draw, filled, iterations=60).value
-            previous, spectrum = spectrum, refit(filled + draw)
-            changes = (spectrum.hurst - previous.hurst, math.log(spectrum.noise / previous.noise))
-            if max(map(abs, changes)) < 0.004:
-                break
-        return spectrum
-
-    def solve(self, spectrum: Spectrum) -> tuple[Tensor, bool]:
-        filled, transfer = self.fill(spectrum, self.observed), self.transfer
-        wiener = self.filter(spectrum, lambda r: transfer.conj() / (r + transfer.abs().square()))
+        filled = fill_gaps(self.observed, self.known, resolvent)
+        wiener = self.filter(spectrum, lambda precision: transfer.conj() / (precision + gain))
         return wiener(filled.value)[corner(self.size)], bool(filled.converged)
 
 
@@ -141,6 +122,25 @@ def _as_blur(blur: Any, size: Size) -> float | Tensor:
             f"got shape {tuple(kernel.shape)} and sum {float(kernel.sum()):.3g}"
         )
     return kernel
+
+
+def _notes(cause: str | None, solved: bool, counts: list[float]) -> Iterator[str]:
+    """What is doubtful about a sample, whose channels have these `counts` of known pixels."""
+    if cause:
+        yield (
+            f"the data do not settle restore's fit of the prior and the noise: {cause}. Give more "
+            "pixels, or hurst and noise"
+        )
+    if not solved:
+        yield "restore did not converge inside the gaps; try a larger noise"
+    for channel, count in enumerate(counts):
+        if not count:
+            name, axis = "uvw"[channel], "xyz"[channel]
+            yield (
+                f"{name} (channel {channel}) has no known pixel, so it follows from "
+                f"incompressibility. That cannot tell its mean, which is set to 0, nor any part of "
+                f"it that is constant along {axis}"
+            )
 
 
 @with_autograd
@@ -166,6 +166,9 @@ def restore(
 
     For a flow, f ranges over divergence-free fields only. The amplitude σ is fitted to the data,
     and so are H and s unless they are given.
+
+    Gaps may differ between channels. A flow's component that is missing, in places or wholly,
+    follows from the others as far as incompressibility tells it.
 
     Args:
         observed: a tensor or array, `(H, W)`, `(C, H, W)` or `(B, C, H, W)`. NaN marks a gap.
@@ -208,18 +211,20 @@ def restore(
     if noise is not None:
         check_positive(noise, "noise")
     kernel = _as_blur(blur, size_of(batch))
-    known = known_pixels(batch, None if mask is None else as_tensor(mask, "mask"))
+    known = known_pixels(batch, None if mask is None else as_tensor(mask, "mask"), free)
     fields, models = [], []
-    for sample, seen in zip(torch.where(known > 0, batch, 0).split(1), known.split(1), strict=True):
-        mean = sample.sum(axes_of(sample), keepdim=True) / seen.sum(axes_of(sample), keepdim=True)
+    for index, seen in enumerate(known.split(1)):
+        sample, axes = torch.where(seen > 0, batch[index], 0), axes_of(seen)
+        counts = seen.sum(axes, keepdim=True)
+        mean = sample.sum(axes, keepdim=True) / counts.clamp_min(1)
         scale = float(((sample - mean) * seen).abs().max()) or 1.0
         problem = _Problem((sample - mean) * seen / scale, seen, kernel, free, periodic)
-        spectrum = problem.fit(hurst, noise and noise / scale)
-        field, converged = problem.solve(spectrum)
-        if not converged:
-            warnings.warn(
-                "restore did not converge inside the gaps; try a larger noise", stacklevel=3
-            )
+        spectrum, cause = problem.fit(hurst, noise and noise / scale)
+        field, solved = problem.solve(spectrum)
+        field = field - (counts == 0) * field.mean(axes, keepdim=True)
+        for note in _notes(cause, solved, counts.flatten().tolist()):
+            warnings.warn(f"sample {index}: {note}" if len(batch) > 1 else note, stacklevel=3)
+        converged = solved and not cause
         fields.append(field * scale + mean)
         models.append(
             (spectrum.hurst, spectrum.amplitude * scale, noise or spectrum.noise * scale, converged)
