@@ -165,7 +165,7 @@ def test_errors_take_one_line_and_write_nothing(frames, tmp_path, capsys, words,
 
 def test_a_newer_format_is_refused(frames):
     estimate("out.mat")
-    scipy.io.savemat("new.mat", {"format_version": 3})
+    scipy.io.savemat("new.mat", {"format_version": 4})
     with pytest.raises(FileError, match="upgrade torchfbm"):
         read_field("new.mat")
 

@@ -12,7 +12,7 @@ import torchfbm
 from tests.devices.stand_in import DEVICE, stand_in
 from tests.helpers import error, randn, seeded
 from tests.nn.contract import ROWS, assert_near
-from torchfbm import analysis, data, inverse, models, nn
+from torchfbm import analysis, data, inverse, models, nn, terms
 from torchfbm.cli.main import main
 from torchfbm.data import particle_pair, scene, turbulent_flow
 from torchfbm.io import read_field, write_flo
@@ -48,6 +48,14 @@ def _pair(size, **options):
 HALF = np.indices((70, 90))[1] < 70
 PROBES = torchfbm.terms.Vectors(np.array([[3.5, 20], [60, 7]]), np.ones((2, 2)), 0.5)
 SUM = torchfbm.terms.FrameDifference() + 2 * PROBES @ np.eye(2)
+DFD = torchfbm.nn.DFDLoss(reference="midpoint")
+_SITES = np.indices((5, 6)).reshape(2, -1).T[:, ::-1] * 12.0 + 8
+_READINGS = np.random.default_rng(0).normal(0, 2, 30)
+MEASURES = (
+    torchfbm.terms.FrameDifference()
+    + torchfbm.terms.Vectors(_SITES, _READINGS, window=9, along=[0.6, 0.8])
+    + torchfbm.terms.Linear(lambda flow: flow[:, 0, :60:2].mean(2), _READINGS)
+)
 CASES = {
     "default": (_pair((70, 90)), {}),
     "fast": (_pair((70, 90)), {"preset": "fast"}),
@@ -57,6 +65,11 @@ CASES = {
     "given": (_pair((64, 64)), {"hurst": 1, "weight": 2, "initial": np.zeros((2, 64, 64))}),
     "volume": (_pair((20, 24, 24), density=0.02), {"volume": True}),
     "vectors": (_pair((70, 90)), {"data": SUM, "uncertainty": True, "samples": 1}),
+    "measures": (_pair((70, 90)), {"data": MEASURES}),
+    "negative": (
+        [sign * frame for sign, frame in zip((1, -1), _pair((48, 48)), strict=True)],
+        {"data": lambda a, b, u: DFD(a, -b, u), "uncertainty": True, "max_steps": 4},
+    ),
     "callables": (_pair((48, 48)), {"prior": torchfbm.nn.FBMPrior(1.0), "max_steps": 2}),
     "body": (scene("body", (160, 192), generator=seeded())[:2], {}),
     "scratches": (scene("scratches", (160, 192), generator=seeded())[:2], {}),
@@ -205,6 +218,17 @@ def _permeability(on):
 
 
 # Each takes the function that moves a tensor to the device.
+def _reconstruct(on):
+    points = torch.randint(32, (60, 2), generator=seeded())
+    tracks = terms.Vectors(on(points), on(FLOW[0][:, points[:, 1], points[:, 0]].T))
+    weights = on(torch.ones(32) / 32)
+    fluxes = terms.Linear(lambda flow: flow[:, 1] @ weights, on(FLOW[0, 1].mean(1)), 0.05)
+    walls = on(torch.arange(32).expand(32, 32) == 0)
+    means = terms.Vectors(tracks.points[:25], 0.9 * tracks.values[:25], window=9)
+    result = torchfbm.reconstruct(tracks + fluxes + means, (32, 32), walls=walls)
+    return result.at(on(points + 0.25))
+
+
 FUNCTIONS = {
     "sample_fbm": lambda on: torchfbm.sample_fbm(8, 1.0, 1, seeded(), device=on(FLOW).device),
     "sample_scalar_fbm": lambda on: torchfbm.sample_scalar_fbm(
@@ -223,6 +247,7 @@ FUNCTIONS = {
             on(GAPPY[0, 0]), mask=on(randn(32, 32, seed=1) < 2), blur=on(torch.ones(3, 3) / 9)
         ).field
     ),
+    "reconstruct": lambda on: _reconstruct(on),
     "fit_hurst": lambda on: torchfbm.fit_hurst(on(FLOW)),
     "wavelet_map": lambda on: (
         torchfbm.wavelet_map(

@@ -31,10 +31,12 @@ def speaking() -> Iterator[None]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0, 1 if some frames were skipped, or 2 after an error."""
+    """Run a command. The status is 0, 1 if some files were skipped, or 2 after an error."""
+    smaller = "solve a smaller region (--roi)"
     try:
         with speaking():
             args = parse(argv)
+            smaller = "take fewer nodes (--spacing)" if args.command == "reconstruct" else smaller
             command = import_module(f".{args.command}", __package__)
             with Stop():
                 return command.run(args)
@@ -47,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             "(allocate|out of) memory", str(error)
         ):
             raise
-        say("error: the memory ran out; solve a smaller region (--roi), or ask for less at once")
+        say(f"error: the memory ran out; {smaller}, or ask for less at once")
         return 2
     except KeyboardInterrupt:
         say("interrupted")

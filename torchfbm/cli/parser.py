@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ Parser = argparse.ArgumentParser
 
 PANELS = (
     "velocity",
+    "normal",
     "vorticity",
     "divergence",
     "uncertainty",
@@ -21,6 +22,9 @@ PANELS = (
     "spectrum",
     "stresses",
 )
+
+MAX_NODES = 2_000_000  # twice 1024², so that a slip in --spacing is refused, and fills no memory
+MAX_MEGABYTES = 256.0  # that of `io.read_vectors`, which is too slow to import for --help
 
 
 def _positive(text: str) -> int:
@@ -63,6 +67,11 @@ def _add_images(parser: Parser) -> None:
     )
 
 
+def _add_prior(add: Callable[..., object]) -> None:
+    add("--hurst", type=float, metavar="H", help="the flow's smoothness, from 0 to 3")
+    add("--divergent-share", type=float, metavar="S", help="0 for an incompressible plane flow")
+
+
 def _add_estimation(parser: Parser) -> None:
     parser.add_argument("--config", type=Path, help="a YAML file of these options")
     _add_images(parser)
@@ -77,9 +86,8 @@ def _add_estimation(parser: Parser) -> None:
     add("--uncertainty", action="store_true", help="add error bars and resolution (.nc and .mat)")
     add("--particles", action="store_true", help="with --preset best, write NAME.particles.csv too")
     add("--reference", choices=("midpoint", "first"), help="where each vector sits (midpoint)")
-    add("--hurst", type=float, metavar="H", help="the flow's smoothness, from 0 to 3")
+    _add_prior(add)
     add("--weight", type=float, help="the prior's weight")
-    add("--divergent-share", type=float, metavar="S", help="0 for an incompressible plane flow")
     add("--max-steps", type=_positive, metavar="N", help="limit on the solver's steps")
 
     add = parser.add_argument_group("output (.flo is always in pixels, with y down)").add_argument
@@ -103,6 +111,62 @@ def _add_estimation(parser: Parser) -> None:
     add("--mask-column", action="store_true", help="add OpenPIV's sixth column to .txt")
     _add_device(parser)
     _add_common(parser)
+
+
+def _add_reconstruction(parser: Parser) -> None:
+    add = parser.add_argument
+    add("source", nargs="+", help="a file of vectors; or a folder, a quoted pattern or files")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        help="a .nc, .mat, .txt or .flo file; for several files or times, a folder",
+    )
+    add("--config", type=Path, help="a YAML file of these options")
+
+    add = parser.add_argument_group("vectors (numbers are in the file's own units)").add_argument
+    add("--columns", metavar="NAMES", help="a table's columns in order, such as track,frame,-,x,y")
+    add("--decimal", choices=(".", ","), metavar="SIGN", help="a point or a comma, if in doubt")
+    add("--window", type=float, metavar="L", help="the side of the PIV window, to undo its blur")
+    add("--std", type=float, metavar="S", help="each component's error (the file's, or fitted)")
+    add("--keep-spurious", action="store_true", help="leave out no vector that the file counts")
+    add("--flip-v", action="store_true", help="negate v, for a file whose v runs against its y")
+    add("--length-unit", metavar="UNIT", help="the name of the points' unit (the file's)")
+    add("--velocity-unit", metavar="UNIT", help="the name of the vectors' unit (the file's)")
+    add("--y-axis", choices=("down", "up"), help="where y points in a picture (as the file says)")
+
+    add = parser.add_argument_group("grid (the file's own, or one over its points)").add_argument
+    add("--spacing", metavar="H|HX,HY[,HZ]", help="from node to node")
+    add("--refine", type=_positive, default=1, metavar="N", help="divide the usual spacing by this")
+
+    add = parser.add_argument_group("estimation (the prior is fitted unless given)").add_argument
+    add("--uncertainty", action="store_true", help="add error bars and resolution (.nc and .mat)")
+    _add_prior(add)
+
+    add = parser.add_argument_group("several files or times").add_argument
+    add("--format", choices=("nc", "mat", "txt"), help="the results' file format (nc)")
+    add("--series", metavar="NAME", help="take the files with this in their name; all joins series")
+    add("--period", type=float, metavar="T", help="the time from one flow to the next")
+    add("--time-unit", metavar="UNIT", help="the unit of --period (s), or of the files' own times")
+    add("--ensemble", action="store_true", help="one flow from all vectors, for a steady flow")
+
+    add = parser.add_argument
+    add("--overwrite", action="store_true", help="replace existing output")
+    add(
+        "--max-megabytes",
+        type=float,
+        default=MAX_MEGABYTES,
+        metavar="N",
+        help=f"largest file ({MAX_MEGABYTES:g})",
+    )
+    add(
+        "--max-nodes",
+        type=_positive,
+        default=MAX_NODES,
+        metavar="N",
+        help=f"largest grid ({MAX_NODES})",
+    )
 
 
 def _parsers() -> tuple[Parser, dict[str, Parser]]:
@@ -192,13 +256,20 @@ def _parsers() -> tuple[Parser, dict[str, Parser]]:
     add("--nodes", type=_positive, default=1, metavar="N", help="machines that share the output")
     _add_estimation(recording)
 
+    _add_reconstruction(
+        command("reconstruct", "find the flow behind tracks or another program's vectors")
+    )
+
     plot = command("plot", "draw a result, or animate a run")
     add = plot.add_argument
     add("result", type=Path, help="a .nc, .mat or .flo file, or a run's folder")
     add("-o", "--output", type=Path, help="a .png, .pdf or .svg file; for a run, .gif or .mp4")
     add("--image", type=Path, help="a frame to draw the arrows over")
     add("--show", nargs="+", choices=PANELS, metavar="PANEL", help=f"any of {', '.join(PANELS)}")
-    add("--profile", metavar="X0,Y0,X1,Y1", help="add u and v along this line, in the axes' units")
+    add(
+        "--profile", metavar="X0,Y0,X1,Y1", help="add the velocity along a line, in the axes' units"
+    )
+    add("--slice", metavar="AXIS[=AT]", help="of a volume, such as y or z=0.5 (the middle of z)")
     add("--fps", type=_positive, default=10, metavar="N", help="an animation's frame rate (10)")
     _add_common(plot)
 
@@ -236,7 +307,7 @@ def _config_flags(path: Path, parser: Parser) -> list[str]:
                 beside = path.parent / str(value)
                 is_name = key == "checkpoint" and value in SHIPPED and not beside.is_file()
                 value = value if is_name else beside
-            if key == "roi" and isinstance(value, list):
+            if key in ("roi", "spacing", "columns") and isinstance(value, list):
                 value = ",".join(map(str, value))
             flags += [] if value is None else [f"{action.option_strings[-1]}={value}"]
         elif isinstance(value, bool):
@@ -254,7 +325,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if words[:1] == ["benchmark"]:
         named = argparse.Namespace(command="benchmark")
         return commands["benchmark"].parse_intermixed_args(words[1:], named)
-    if words[:1] in (["estimate"], ["sequence"]):
+    if words[:1] in (["estimate"], ["sequence"], ["reconstruct"]):
         early = Parser(prog=f"torchfbm {words[0]}", add_help=False, allow_abbrev=False)
         early.add_argument("--config", type=Path)
         if config := early.parse_known_args(words)[0].config:

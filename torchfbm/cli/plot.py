@@ -10,11 +10,13 @@ import numpy as np
 from ..io import FileError, FlowField, read_field
 from ..io.field import VOID
 from ..io.images import FrameReader, describe_size
+from ..io.mesh import Mesh
 from ..io.outputs import check_output, is_figure, picture_size
 from ..plot.animation import animate
 from ..plot.canvas import check_figure, save
 from ..plot.field import draw_field
 from ..plot.profile import Line
+from ..plot.slices import VIEWS, Cut, plane_of
 from ..sequence.folder import RunFolder
 
 
@@ -27,10 +29,22 @@ def _line(text: str | None) -> Line | None:
     raise ValueError(f"--profile must be four numbers, X0,Y0,X1,Y1, got {text}")
 
 
+def _cut(text: str | None) -> Cut | None:
+    if text is None:
+        return None
+    axis, equals, at = (part.strip() for part in text.lower().partition("="))
+    with suppress(ValueError):
+        if axis in VIEWS:
+            return axis, float(at) if equals else None
+    raise ValueError(f"--slice must be x, y or z, perhaps with a place, as in z=0.5; got {text}")
+
+
 def _backdrop(args: Namespace, field: FlowField) -> np.ndarray | None:
     """The first frame of `--image`, under the field. One of twice the height is a stacked pair."""
     if args.image is None:
         return None
+    if isinstance(field.calibration, Mesh):
+        raise FileError(f"{args.result}: is from vectors, so its place in --image is not known")
     shape, grid = field.flow.shape[1:], field.grid
     with FrameReader(args.max_megapixels) as reader:
         image = reader.read(reader.pages(args.image)[0])
@@ -69,20 +83,17 @@ def _animate(args: Namespace) -> Path:
             f"{output}: could be a recording, which is never replaced; use another name"
         )
     check_output(output, args.overwrite)
-    _check_drawable(args.result, folder.read(entries[0]))
-    animate(
-        output,
-        lambda n: folder.read(entries[n]),
-        len(entries),
-        args.fps,
-        args.show,
-        _line(args.profile),
-    )
+
+    def read(index: int) -> FlowField:
+        return plane_of(folder.read(entries[index]), _cut(args.slice))
+
+    _check_drawable(args.result, read(0))
+    animate(output, read, len(entries), args.fps, args.show, _line(args.profile))
     return output
 
 
 def _draw(args: Namespace) -> Path:
-    field = read_field(args.result, max_megapixels=args.max_megapixels)
+    field = plane_of(read_field(args.result, max_megapixels=args.max_megapixels), _cut(args.slice))
     output = args.output or _default_name(args.result)
     check_figure(output, args.overwrite, (args.result, args.image), field.flow.shape[1:])
     # The size of the frames behind a cropped or thinned result is known by their height alone.

@@ -7,14 +7,17 @@ from .flo import read_flo, write_flo
 from .images import read_image
 from .particles import write_particles
 from .results import read_field, write_field
+from .vectors import VectorTable, read_vectors
 
 __all__ = [
     "Calibration",
     "FileError",
     "FlowField",
+    "VectorTable",
     "read_field",
     "read_flo",
     "read_image",
+    "read_vectors",
     "to_pivpy",
     "write_field",
     "write_flo",

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .derived import derivatives, formulas, stresses
 from .flo import as_array
+from .mesh import AXES, COMPONENTS, Mesh
 
-FORMAT_VERSION = 2
 FLAGS = {
     "repeat": "a frame repeats",
     "gap": "frames are missing in between",
@@ -17,6 +18,7 @@ FLAGS = {
 VOID = ("repeat", "mismatch")  # nothing in such a pair is a measurement
 FOUND = ("std", "measured", "acceleration", "resolution", "vorticity_std")  # beside a flow
 ARRAYS = ("flow", "walls", *FOUND)  # of a `FlowField`
+TURNS = {"down": "clockwise", "up": "anticlockwise"}  # of positive vorticity, by where y points
 
 Variables = dict[str, tuple[np.ndarray, str, str]]
 
@@ -65,6 +67,18 @@ class Calibration:
         return f"{self.length}/{self.time}"
 
     @property
+    def rate(self) -> str:
+        return f"1/{self.time}"
+
+    @property
+    def length_factor(self) -> float:
+        return self.pixel_size or 1.0
+
+    @property
+    def rate_factor(self) -> float:
+        return 1 / (self.time_step or 1.0)
+
+    @property
     def factors(self) -> np.ndarray:
         """What turns a (2, H, W) displacement into velocity."""
         signs = np.array([1, 1 if self.y_axis == "down" else -1]).reshape(2, 1, 1)
@@ -82,9 +96,13 @@ class Calibration:
         return np.arange(width) * (self.pixel_size or 1.0), rows * (self.pixel_size or 1.0)
 
 
-def thin(array: np.ndarray, step: int) -> np.ndarray:
-    """The middle entry of each `step` by `step` block of the last two axes."""
-    return array[..., step // 2 :: step, step // 2 :: step]
+Units = Calibration | Mesh
+
+
+def thin(array: np.ndarray, step: int, axes: int = 2) -> np.ndarray:
+    """The middle entry of each block of `step` a side, over the last `axes`."""
+    kept = (slice(step // 2, None, step),) * axes
+    return array[(slice(None),) * (array.ndim - axes) + kept]
 
 
 class Grid(NamedTuple):
@@ -112,26 +130,21 @@ class Grid(NamedTuple):
         return padded[top : top + self.step * shape[0], left : left + self.step * shape[1]]
 
 
-def derived_factors(units: Calibration) -> dict[str, float]:
-    """What turns each derivative and stress from pixels and frames, with y down, into `units`."""
-    (along, across), rate = units.factors.flatten(), 1 / (units.time_step or 1)
-    stresses = {"uu": along**2, "vv": across**2, "uv": along * across}
-    return {"vorticity": rate * np.sign(across), "divergence": rate, **stresses}
+def derived_factors(units: Units) -> dict[str, float]:
+    """What turns each derivative and stress from the arrays' own units into `units`."""
+    rate = units.rate_factor
+    if isinstance(units, Mesh):
+        return dict.fromkeys(formulas(len(units.origin)), rate) | dict.fromkeys(stresses(3), 1.0)
+    factors = units.factors.flatten()
+    products = {name: factors[i] * factors[j] for name, (i, j) in stresses(2).items()}
+    return {"vorticity": rate * np.sign(factors[1]), "divergence": rate, **products}
 
 
-def derivatives(flow: np.ndarray, step: float = 1) -> dict[str, np.ndarray]:
-    """The vorticity and divergence of a flow with y down: NaN on and beside a NaN."""
-    if min(flow.shape[1:]) < 2:
-        return dict.fromkeys(("vorticity", "divergence"), np.full(flow.shape[1:], np.nan))
-    u, v = flow
-
-    def slope(component: np.ndarray, axis: int) -> np.ndarray:
-        return np.gradient(component, step, axis=axis)
-
-    return {
-        "vorticity": slope(v, 1) - slope(u, 0) + 0 * u,
-        "divergence": slope(u, 1) + slope(v, 0) + 0 * u,
-    }
+def heading(units: Units, axis: str) -> str:
+    """An axis with its direction, as far as that is known."""
+    if isinstance(units, Calibration):
+        return "x, to the right" if axis == "x" else f"y, {units.y_axis} the image"
+    return f"y, {units.y_axis}" if axis == "y" and units.y_axis else axis
 
 
 def scaled(values: np.ndarray, factors: Any) -> np.ndarray:
@@ -143,14 +156,19 @@ def scaled(values: np.ndarray, factors: Any) -> np.ndarray:
 class FlowField:
     """A flow with all that a result file says about it.
 
-    It takes tensors or arrays, and holds arrays. They are always in pixels with y down;
-    `calibration` is applied when the field is written or drawn.
+    It takes tensors or arrays, and holds arrays. Those from images are always in pixels with y
+    down; `calibration` is applied when the field is written or drawn.
+
+    A result of `reconstruct` has no pixels. Its arrays are in the vectors' own units and axes, and
+    may have three components, `(3, H, W)`, or fill a volume, `(3, D, H, W)`.
 
     Attributes:
         flow: `(2, H, W)`, NaN where it is masked.
         std: `(2, H, W)`, the standard deviation of each component.
         measured: `(H, W)`, False where the flow is a guess.
-        calibration: the `io.Calibration` that gives the physical units.
+        calibration: the `io.Calibration` that gives the physical units. For a result of
+            `reconstruct` it holds instead the `origin` and `spacing` of the nodes, the units
+            `length` and `speed`, and `y_axis`.
         settings: whatever else is worth keeping, as JSON.
         walls: `(H, W)`, True on solid bodies, where the flow is known to be 0 without being
             measured.
@@ -162,12 +180,14 @@ class FlowField:
         acceleration: `(2, H, W)`, the fluid's own, in pixels per frame squared.
         resolution: `(H, W)`, the wavelength of which the flow keeps half the amplitude.
         vorticity_std: `(H, W)`, the standard deviation of the vorticity from pixel to pixel.
+        inputs: what became of each vector that `reconstruct` was given: arrays `(n,)` by name, such
+            as `spurious`.
     """
 
     flow: Any
     std: Any = None
     measured: Any = None
-    calibration: Calibration = Calibration()
+    calibration: Units = Calibration()
     settings: dict[str, Any] = field(default_factory=dict)
     walls: Any = None
     grid: Grid = Grid()
@@ -178,13 +198,39 @@ class FlowField:
     acceleration: Any = None
     resolution: Any = None
     vorticity_std: Any = None
+    inputs: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name in ARRAYS:
             if (values := getattr(self, name)) is not None:
                 object.__setattr__(self, name, as_array(values))
-        if self.flow.ndim != 3 or len(self.flow) != 2:
-            raise ValueError(f"flow must have shape (2, H, W), got {self.flow.shape}")
+        shape = self.flow.shape
+        if isinstance(self.calibration, Calibration):
+            if len(shape) != 3 or shape[0] != 2:
+                raise ValueError(f"flow must have shape (2, H, W), got {shape}")
+        elif len(shape) != 1 + len(self.cells) or not len(self.cells) <= shape[0] <= 3:
+            expected = "(2 or 3, H, W)" if len(self.cells) == 2 else "(3, D, H, W)"
+            raise ValueError(f"flow must have shape {expected}, got {shape}")
+        elif self.acceleration is not None or self.grid != Grid():
+            raise ValueError("acceleration and grid are in pixels, which this flow does not have")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"inputs": {}} | state)  # which a pickle of an earlier release lacks
+
+    @property
+    def cells(self) -> tuple[float, ...]:
+        """From node to node along x, y and perhaps z, in the arrays' own unit of length."""
+        units = self.calibration
+        return units.spacing if isinstance(units, Mesh) else (self.grid.step,) * 2
+
+    @property
+    def axes(self) -> str:
+        """The names of the coordinates, from the arrays' last axis to their first."""
+        return AXES[: self.flow.ndim - 1]
+
+    @property
+    def components(self) -> str:
+        return COMPONENTS[: len(self.flow)]
 
     @property
     def masked(self) -> np.ndarray:
@@ -206,79 +252,88 @@ class FlowField:
         return replace(self, flow=np.where(self.known, self.flow, np.float32("nan")))
 
     def thinned(self, step: int) -> "FlowField":
-        """The middle vector of each `step` by `step` block."""
+        """The middle vector of each block of `step` a side."""
         if step < 1:
             raise ValueError(f"step must be at least 1, got {step}")
-        arrays = {name: getattr(self, name) for name in ARRAYS}
-        thinned: dict[str, Any] = {
-            name: thin(a, step) for name, a in arrays.items() if a is not None
+        arrays, axes = {name: getattr(self, name) for name in ARRAYS}, len(self.axes)
+        changes: dict[str, Any] = {
+            name: thin(a, step, axes) for name, a in arrays.items() if a is not None
         }
-        return replace(
-            self,
-            **thinned,
-            grid=self.grid.thinned(step, self.flow.shape[1]),
-            statistics={name: thin(values, step) for name, values in self.statistics.items()},
-        )
+        if isinstance(self.calibration, Mesh):
+            changes["calibration"] = self.calibration.thinned(step)
+        else:
+            changes["grid"] = self.grid.thinned(step, self.flow.shape[1])
+        statistics = {name: thin(values, step, axes) for name, values in self.statistics.items()}
+        return replace(self, **changes, statistics=statistics)
 
-    def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where the vectors sit, from the centre of a corner pixel of the frame.
+    def coordinates(self) -> tuple[np.ndarray, ...]:
+        """Where the vectors sit. In a frame, that is from the centre of a corner pixel.
 
         Returns:
-            x of the columns, `(W,)`, and y of the rows, `(H,)`, in the calibration's unit.
+            x of the columns, `(W,)`, and y of the rows, `(H,)`, in the calibration's unit. A volume
+            also has z, `(D,)`.
         """
+        if isinstance(self.calibration, Mesh):
+            return self.calibration.coordinates(*self.flow.shape[1:])
         (left, top, step, height), (rows, columns) = self.grid, self.flow.shape[1:]
         x, y = self.calibration.coordinates(height or rows, left + step * columns)
         return x[left::step], y[top::step][:rows]
 
+    def _motion(self, hidden: np.ndarray, divergence: bool) -> Variables:
+        """The velocity and its gradients."""
+        units, factors = self.calibration, derived_factors(self.calibration)
+        flow = np.where(hidden, np.float32("nan"), self.flow)
+        velocity = zip(self.components, AXES, scaled(flow, units.factors), strict=False)
+        found = {n: (a, units.speed, f"velocity along {heading(units, x)}") for n, x, a in velocity}
+        gradients = derivatives(flow, self.cells) | self.statistics
+        for name, meaning in formulas(len(self.axes)).items():
+            if name == "vorticity" and units.y_axis:
+                meaning += f", positive {TURNS[units.y_axis]}"
+                meaning += " in the image" * isinstance(units, Calibration)
+            if name != "divergence" or divergence or name in self.statistics:
+                found[name] = (scaled(gradients[name], factors[name]), units.rate, meaning)
+        return found
+
+    def _extras(self) -> Variables:
+        """What is there only on request."""
+        units, found = self.calibration, {}
+        if self.std is not None:
+            for name, values in zip(self.components, self.std * np.abs(units.factors), strict=True):
+                found[f"{name}_std"] = (values, units.speed, f"standard deviation of {name}")
+        if self.vorticity_std is not None:
+            spread = self.vorticity_std * units.rate_factor
+            found["vorticity_std"] = (spread, units.rate, "standard deviation of the vorticity")
+        if self.resolution is not None:
+            meaning = "wavelength of which half the amplitude is kept"
+            found["resolution"] = (self.resolution * units.length_factor, units.length, meaning)
+        if self.acceleration is not None:
+            rates = self.acceleration * units.factors * units.rate_factor
+            for axis, values in zip("xy", rates, strict=True):
+                meaning = f"material acceleration along {axis}"
+                found[f"a{axis}"] = (values, f"{units.speed}^2", meaning)
+        return found
+
     def variables(self, divergence: bool = False, guesses: bool = True) -> Variables:
-        """Each (H, W) quantity in physical terms, with its unit and description.
+        """Each quantity on the nodes in physical terms, with its unit and description.
 
         Without `guesses`, the quantities are NaN wherever the flow is not known.
         """
-        units, masked = self.calibration, self.masked
+        units, masked, statistics = self.calibration, self.masked, self.statistics
         hidden = masked if guesses else ~self.known
-        flow = np.where(hidden, np.float32("nan"), self.flow)
-        factors, per_time = derived_factors(units), f"1/{units.time}"
-        derived = {**derivatives(flow, self.grid.step), **self.statistics}
-        for name in factors.keys() & derived.keys():
-            derived[name] = scaled(derived[name], factors[name])
-        u, v = scaled(flow, units.factors)
-        turn = "clockwise" if units.y_axis == "down" else "anticlockwise"
-        physical = {
-            "u": (u, units.speed, "velocity along x, to the right"),
-            "v": (v, units.speed, f"velocity along y, {units.y_axis} the image"),
-            "vorticity": (
-                derived["vorticity"],
-                per_time,
-                f"dv/dx - du/dy, positive {turn} in the image",
-            ),
+        physical = self._motion(hidden, divergence)
+        physical |= {
+            n: (np.where(hidden, np.nan, a), u, t) for n, (a, u, t) in self._extras().items()
         }
-        if divergence or "divergence" in self.statistics:
-            physical["divergence"] = (derived["divergence"], per_time, "du/dx + dv/dy")
-        if self.std is not None:
-            spread = np.where(hidden, np.nan, self.std * np.abs(units.factors))
-            for name, values in zip("uv", spread, strict=True):
-                physical[f"{name}_std"] = (values, units.speed, f"standard deviation of {name}")
-        if self.vorticity_std is not None:
-            spread = np.where(hidden, np.nan, self.vorticity_std * factors["divergence"])
-            physical["vorticity_std"] = (spread, per_time, "standard deviation of the vorticity")
-        if self.resolution is not None:
-            lengths = np.where(hidden, np.nan, self.resolution * (units.pixel_size or 1))
-            meaning = "wavelength of which half the amplitude is kept"
-            physical["resolution"] = (lengths, units.length, meaning)
-        if self.acceleration is not None:
-            rates = self.acceleration * units.factors / (units.time_step or 1)
-            for axis, values in zip("xy", np.where(hidden, np.nan, rates), strict=True):
-                meaning = f"material acceleration along {axis}"
-                physical[f"a{axis}"] = (values, f"{units.speed}^2", meaning)
-        for name in ("uu", "vv", "uv"):
-            if name in derived:
+        for name in stresses(len(self.flow)):
+            if name in statistics:
+                values = scaled(statistics[name], derived_factors(units)[name])
                 meaning = f"Reynolds stress, the mean of {name[0]}'{name[1]}'"
-                physical[name] = (derived[name], f"({units.speed})^2", meaning)
+                physical[name] = (values, units.speed and f"({units.speed})^2", meaning)
+        data, results = ("vectors", "times") if isinstance(units, Mesh) else ("images", "pairs")
         # A mean is known wherever it is a number, and is masked only where the mask says so.
         flags = {
-            "masked": (derived.get("masked", masked), "1 where the mask excludes the vector"),
-            "measured": (self.evidence, "0 where the images gave no evidence"),
+            "masked": (statistics.get("masked", masked), "1 where the mask excludes the vector"),
+            "measured": (self.evidence, f"0 where the {data} gave no evidence"),
         }
         if self.walls is not None:
             flags["walls"] = (self.walls, "1 on solid bodies at rest")
@@ -286,7 +341,7 @@ class FlowField:
             n: (np.asarray(a, np.float32), u, t) for n, (a, u, t) in physical.items()
         }
         found |= {name: (a.astype(np.int8), "1", text) for name, (a, text) in flags.items()}
-        if "count" in derived:
-            count = derived["count"].astype(np.int32)
-            found["count"] = (count, "1", "pairs in which the vector was measured")
+        if "count" in statistics:
+            count = statistics["count"].astype(np.int32)
+            found["count"] = (count, "1", f"{results} in which the vector was measured")
         return found

@@ -53,11 +53,16 @@ def _name_unread(others: list[Path], frames: list[Path]) -> None:
         )
 
 
-def _search(source: Path, exclude: Collection[Path]) -> list[Path]:
+def visible_files(source: Path) -> list[Path]:
+    """The files of a folder or a pattern, less the hidden ones."""
     if not source.is_dir() and not glob.has_magic(str(source)):
         raise FileError(f"{source}: no such file or folder")
     entries = source.iterdir() if source.is_dir() else map(Path, glob.glob(str(source)))  # noqa: PTH207
-    visible = sorted(p for p in entries if not p.name.startswith((".", "~")) and not p.is_dir())
+    return sorted(p for p in entries if not p.name.startswith((".", "~")) and not p.is_dir())
+
+
+def _search(source: Path, exclude: Collection[Path]) -> list[Path]:
+    visible = visible_files(source)
     known = {path for path in visible if path.name.lower().endswith(FRAME_SUFFIXES)}
     found = [path for path in visible if path in known and not _is_ours(path)]
     _name_unread([path for path in visible if path not in known], found)
@@ -97,6 +102,13 @@ def has_own_order(sources: Sequence[PathLike]) -> bool:
     return not by_shell and all(Path(name).is_file() for name in names)
 
 
+def in_natural_order(files: Sequence[Path]) -> list[Path]:
+    """Sorted by name, with 2 before 10."""
+    return natsorted(
+        files, key=lambda path: path.parent / stem_of(path), alg=ns.PATH | ns.IGNORECASE
+    )
+
+
 def list_files(sources: Sequence[PathLike], exclude: Collection[Path] = ()) -> list[Path]:
     """The image files of folders, patterns or names, less our own outputs.
 
@@ -112,8 +124,4 @@ def list_files(sources: Sequence[PathLike], exclude: Collection[Path] = ()) -> l
         elif len(sources) == 1 or not _is_ours(source):
             files.append(source)
     kept = [path for path in dict.fromkeys(files) if path.resolve() not in exclude]
-    if has_own_order(sources):
-        return kept
-    return natsorted(
-        kept, key=lambda path: path.parent / stem_of(path), alg=ns.PATH | ns.IGNORECASE
-    )
+    return kept if has_own_order(sources) else in_natural_order(kept)

@@ -1,7 +1,8 @@
 """NetCDF-4 results.
 
 The arrays stay plain float32, which every reader takes. Rounding each to a power of two leaves
-its low bits zero, and the file's compression then removes them.
+its low bits zero, and the file's compression then removes them. A flow from vectors has no pixel
+by which to judge the loss, and is not rounded.
 """
 
 import math
@@ -10,23 +11,29 @@ from typing import Any
 
 import numpy as np
 
-from .attributes import describe
-from .field import FlowField, Variables, scaled
+from .attributes import INPUT, describe, input_variables
+from .field import FlowField, Variables, heading, scaled
 from .files import PathLike, check_size, whole_file
+from .mesh import Mesh
 
 QUANTUM = 2.0**-10  # pixels, or per frame for the vorticity; at most half of it is lost
 # The fewest steps within an array's RMS, so that a slow flow keeps its digits.
 VELOCITY_STEPS, OTHER_STEPS = 1024, 128
 RELATIVE = ("resolution", "vorticity_std")  # these span decades, so each value keeps its own digits
 CHUNK = 512  # vectors a side; a reader of a small region unpacks no more than this
+VOLUME_CHUNK = 64  # the same number of vectors, as a cube
 # libdeflate's levels. The last takes five times as long for a few percent, so only a rough flow on
 # a small frame gets it. A large one gets the first, or writing would take as long as solving.
 QUICKEST, QUICK, THOROUGH = 1, 2, 9
 ROUGH = 1.25  # bytes a value
 
 
+def _is_rounded(field: FlowField) -> bool:
+    return not (field.statistics or isinstance(field.calibration, Mesh))
+
+
 def _rounded(name: str, values: np.ndarray, field: FlowField) -> np.ndarray:
-    if values.dtype.kind != "f" or field.statistics:
+    if values.dtype.kind != "f" or not _is_rounded(field):
         return values
     if name in RELATIVE:
         mantissa, exponent = np.frexp(values)
@@ -37,7 +44,7 @@ def _rounded(name: str, values: np.ndarray, field: FlowField) -> np.ndarray:
         return values
     units = field.calibration
     speed = float(units.factors[0, 0, 0])
-    pixel = 1 / (units.time_step or 1) if name == "vorticity" else speed
+    pixel = units.rate_factor if name == "vorticity" else speed
     steps = VELOCITY_STEPS if name in ("u", "v") else OTHER_STEPS
     largest = min(QUANTUM * pixel, math.sqrt(power / counted.size) / steps)
     quantum = 2.0 ** math.floor(math.log2(largest))
@@ -61,7 +68,7 @@ def _fill(dataset: Any, values: np.ndarray, thorough: bool) -> None:
     small = values.size <= CHUNK**2
     for window in dataset.iter_chunks():
         part, chunk = values[window], np.zeros(dataset.chunks, dataset.dtype)
-        chunk[: len(part), : part.shape[1]] = part
+        chunk[tuple(map(slice, part.shape))] = part
         shuffled = chunk.view(np.uint8).reshape(-1, chunk.itemsize).T.tobytes()
         corner = tuple(side.start for side in window)
         packed = deflate_encode(shuffled, level=QUICK if small else QUICKEST)
@@ -71,11 +78,11 @@ def _fill(dataset: Any, values: np.ndarray, thorough: bool) -> None:
 
 
 def axes(field: FlowField) -> dict[str, Any]:
-    """The coordinates x and y, as xarray takes them."""
-    (x, y), units = field.coordinates(), field.calibration
+    """The coordinates in the order of the arrays' axes, as xarray takes them."""
+    units, lines = field.calibration, list(zip(field.axes, field.coordinates(), strict=True))
     return {
-        "y": ("y", y, {"units": units.length, "long_name": f"y, {units.y_axis} the image"}),
-        "x": ("x", x, {"units": units.length, "long_name": "x, to the right"}),
+        axis: (axis, line, {"units": units.length, "long_name": heading(units, axis)})
+        for axis, line in reversed(lines)
     }
 
 
@@ -84,7 +91,9 @@ def _declare(file: Any, field: FlowField, variables: Variables) -> None:
     attributes, shape = describe(field), field.flow.shape[1:]
     time = attributes.pop("time", None)
     file.attrs.update(attributes)
-    file.dimensions = dict(zip("yx", shape, strict=True))
+    dimensions = tuple(field.axes[::-1])
+    chunk = CHUNK if len(shape) == 2 else VOLUME_CHUNK
+    file.dimensions = dict(zip(dimensions, shape, strict=True))
     for name, (_, values, notes) in axes(field).items():
         file.create_variable(name, (name,), data=values).attrs.update(notes)
     if time is not None:
@@ -92,16 +101,24 @@ def _declare(file: Any, field: FlowField, variables: Variables) -> None:
     for name, (values, unit, meaning) in variables.items():
         variable = file.create_variable(
             name,
-            ("y", "x"),
+            dimensions,
             values.dtype,
             fillvalue=np.float32("nan") if values.dtype.kind == "f" else None,
-            chunks=tuple(math.ceil(n / math.ceil(n / CHUNK)) for n in shape),
+            chunks=tuple(math.ceil(n / math.ceil(n / chunk)) for n in shape),
             compression="gzip",
             shuffle=True,
         )
         variable.attrs.update({"units": unit, "long_name": meaning})
         if time is not None:
             variable.attrs["coordinates"] = "time"
+
+
+def _add_inputs(file: Any, field: FlowField) -> None:
+    for name, (values, unit, meaning) in input_variables(field).items():
+        if INPUT not in file.dimensions:
+            file.dimensions[INPUT] = len(values)
+        variable = file.create_variable(name, (INPUT,), data=values, compression="gzip")
+        variable.attrs.update({"units": unit, "long_name": meaning})
 
 
 def write_netcdf(path: PathLike, field: FlowField) -> None:
@@ -113,9 +130,10 @@ def write_netcdf(path: PathLike, field: FlowField) -> None:
         # HDF5 1.10's layout halves the header, which counts on small frames.
         with h5netcdf.File(partial, "w", libver=("v110", "v110")) as file:
             _declare(file, field, variables)
+            _add_inputs(file, field)
         with h5py.File(partial, "r+") as file:
             for name, (values, *_) in variables.items():
-                _fill(file[name], _rounded(name, values, field), thorough=not field.statistics)
+                _fill(file[name], _rounded(name, values, field), thorough=_is_rounded(field))
 
 
 def load_netcdf(path: PathLike, max_megapixels: float) -> dict[str, Any]:
@@ -124,5 +142,7 @@ def load_netcdf(path: PathLike, max_megapixels: float) -> dict[str, Any]:
 
     plain: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     with xarray.open_dataset(path, engine="h5netcdf", **plain) as dataset:
-        check_size(path, dataset.sizes.get("y", 0), dataset.sizes.get("x", 0), max_megapixels)
+        sizes = dataset.sizes
+        check_size(path, sizes.get("z", 1) * sizes.get("y", 0), sizes.get("x", 0), max_megapixels)
+        check_size(path, 1, sizes.get(INPUT, 0), max_megapixels)
         return {**dataset.attrs, **{str(k): data.values for k, data in dataset.variables.items()}}

@@ -11,12 +11,13 @@ from .files import FileError, PathLike, whole_file
 from .flo import as_array
 
 FORMAT_VERSION = 1
+PARTICLES = ".particles.csv"
 COLUMNS = ("x", "y", "u", "v", "u_std", "v_std", "diameter", "brightness0", "brightness1")
 
 
 def particles_beside(result: Path) -> Path:
     """The file for the particles of a `result` file."""
-    return result.with_suffix(".particles.csv")
+    return result.with_suffix(PARTICLES)
 
 
 def _quoted(unit: str) -> str:

@@ -8,7 +8,9 @@ from typing import Any
 from .files import PARTIAL, FileError, check_writable, naming, whole_file
 
 MANIFEST = "run.json"
-FORMAT_VERSION = 2  # of a recording's folder; an experiment's is still in format 1
+# The formats of a recording's folder, from images and from vectors. An experiment's is in format 1.
+PIXEL_FORMAT, MESH_FORMAT = 2, 3
+REMEDY = "choose another folder, or pass --overwrite to start again"
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -22,10 +24,20 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
         return None
     with naming(path):
         manifest = json.loads(path.read_text(encoding="utf-8"))
-        if manifest["format_version"] > FORMAT_VERSION:
+        if manifest["format_version"] > MESH_FORMAT:
             raise FileError(f"{path}: has format {manifest['format_version']}; upgrade torchfbm")
         settings, outputs = dict(manifest["settings"]), list(manifest["outputs"])
         return {**manifest, "settings": settings, "outputs": outputs}
+
+
+def check_settings(
+    folder: Path, earlier: dict[str, Any], settings: dict[str, Any], free: Collection[str] = ()
+) -> None:
+    """Refuse `settings` that differ from the `earlier` ones, but for those named in `free`."""
+    settings = json.loads(json.dumps(settings))
+    for key in {**settings, **earlier}:
+        if (old := earlier.get(key)) != (new := settings.get(key)) and key not in free:
+            raise FileError(f"{folder}: holds results for {key} = {old}, not {new}; {REMEDY}")
 
 
 def claim(
@@ -50,20 +62,19 @@ def claim(
     known = set(earlier["outputs"])
     if not any((folder / name).exists() for name in known):  # a run that never got going
         earlier["settings"] = settings
-    remedy = "choose another folder, or pass --overwrite to start again"
     if overwrite:
         for name in known.union(outputs):
             (folder / Path(name).name).unlink(missing_ok=True)
         known = set()
-    for key in [] if overwrite else {**settings, **earlier["settings"]}:
-        if (old := earlier["settings"].get(key)) != (new := settings.get(key)) and key not in free:
-            raise FileError(f"{folder}: holds results for {key} = {old}, not {new}; {remedy}")
+    else:
+        check_settings(folder, earlier["settings"], settings, free)
     for name in outputs:
         if name not in known and (folder / name).exists():
-            raise FileError(f"{folder / name}: exists, and is not from this run; {remedy}")
+            raise FileError(f"{folder / name}: exists, and is not from this run; {REMEDY}")
     for leftover in folder.glob(f"{PARTIAL}*"):
         leftover.unlink(missing_ok=True)
     manifest = {"format_version": 1, "settings": settings, "outputs": sorted(known.union(outputs))}
     if record is not None:
-        manifest |= {"format_version": FORMAT_VERSION, "recording": record}
+        version = MESH_FORMAT if "mesh" in record else PIXEL_FORMAT
+        manifest |= {"format_version": version, "recording": record}
     write_json(folder / MANIFEST, manifest)

@@ -49,6 +49,11 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def with_unit(name: str, unit: str) -> str:
+    """A label, which is the name alone if the unit is not known."""
+    return f"{name} ({unit})" if unit else name
+
+
 def show(axes: Axes, values: Any, title: str, limit: float | None = None) -> Any:
     """A picture without ticks: grey, or in diverging colours up to ±`limit`."""
     colours: dict[str, Any] = {"cmap": "gray"}

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..io import FileError
+from ..io import Calibration, FileError
 from ..io.attributes import unit_attributes
 from ..io.field import VOID
 from ..io.files import PathLike
@@ -38,7 +38,7 @@ class _Reader:
 
 
 def open_run(folder: PathLike, *, guesses: bool = False) -> "xarray.Dataset":
-    """Open the results of `process` or `torchfbm sequence` as one lazy dataset.
+    """Open the results of `process`, or of a command that fills a folder, as one lazy dataset.
 
     Any release's folder opens, in any format, finished or not. A pair is read when it is used.
 
@@ -50,7 +50,8 @@ def open_run(folder: PathLike, *, guesses: bool = False) -> "xarray.Dataset":
         An `xarray.Dataset` over `(time, y, x)`, in the run's units. It has `u`, `v`, `vorticity`,
         `masked` and `measured`, and `u_std`, `v_std`, `vorticity_std`, `resolution`, `ax` and `ay`
         if they were asked for. Along `time` lie each pair's `name`, its `interval`, its `flag`, and
-        whether it is `counted` in the statistics.
+        whether it is `counted` in the statistics. A run of `torchfbm reconstruct` has no
+        `interval`, and may have `w`; its volumes are over `(time, z, y, x)`.
     """
     import dask.array
     import xarray
@@ -63,13 +64,13 @@ def open_run(folder: PathLike, *, guesses: bool = False) -> "xarray.Dataset":
     dtype = np.dtype([(name, values.dtype) for name, (values, *_) in variables.items()])
     pairs = dask.array.arange(len(entries), chunks=1).map_blocks(
         _Reader(run, guesses, shape, dtype),
-        new_axis=(1, 2),
+        new_axis=tuple(range(1, 1 + len(shape))),
         chunks=(1, *shape),
-        meta=np.empty((0, 0, 0), dtype),
+        meta=np.empty((0,) * (1 + len(shape)), dtype),
     )
     data = {
         name: (
-            ("time", "y", "x"),
+            ("time", *first.axes[::-1]),
             pairs[name].map_blocks(np.ascontiguousarray),
             {"units": unit, "long_name": meaning},
         )
@@ -80,8 +81,9 @@ def open_run(folder: PathLike, *, guesses: bool = False) -> "xarray.Dataset":
         "time": ("time", times, {"units": run.clock}),
         **axes(first),
         "name": ("time", names),
-        "interval": ("time", spans * (units.time_step or 1.0), {"units": units.time}),
         "flag": ("time", flags),
         "counted": ("time", flags == ""),
     }
+    if isinstance(units, Calibration):
+        coordinates["interval"] = ("time", spans * (units.time_step or 1.0), {"units": units.time})
     return xarray.Dataset(data, coordinates, unit_attributes(units))

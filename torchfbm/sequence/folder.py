@@ -1,14 +1,18 @@
 """A run's folder: its pairs in order, with the time, the interval and the flag of each."""
 
 import json
+import warnings
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from ..io import Calibration, FileError, FlowField, read_field
 from ..io.attributes import to_field
-from ..io.field import Grid
+from ..io.catalogue import some
+from ..io.field import Grid, Units
 from ..io.files import naming
+from ..io.mesh import Mesh
 from ..io.runs import MANIFEST, read_manifest, write_json
 from ..io.text import load_text
 
@@ -39,7 +43,8 @@ class RunFolder:
     """What run.json records of a recording.
 
     Attributes:
-        units: those of a pair of the usual interval.
+        units: those of a pair of the usual interval; or the mesh of a run from vectors, whose
+            entries are its files or times.
         clock: the unit of the entries' times.
         grid: where the vectors of each file sit.
         changes: how much each frame differs from the next, kept to find repeats again.
@@ -50,7 +55,7 @@ class RunFolder:
 
     path: Path
     kind: str
-    units: Calibration
+    units: Units
     clock: str = "frame"
     grid: Grid = Grid()
     entries: list[Entry] = field(default_factory=list)
@@ -63,14 +68,18 @@ class RunFolder:
     def load(cls, path: Path) -> Self:
         if (manifest := read_manifest(path)) is None or "format" not in manifest["settings"]:
             raise FileError(
-                f"{path}: is not a folder of 'torchfbm sequence'; it has no such {MANIFEST}"
+                f"{path}: is not a folder of 'torchfbm sequence' or 'torchfbm reconstruct'; "
+                f"it has no such {MANIFEST}"
             )
         with naming(path / MANIFEST):
             if manifest["format_version"] == 1:
                 return cls._migrated(path, manifest["settings"])
             stored = dict(manifest["recording"])
-            stored |= {name: Calibration(**stored[name]) for name in ("units", "text_units")}
-            stored["grid"] = Grid(**stored["grid"])
+            if "mesh" in stored:
+                stored["units"] = Mesh(**stored.pop("mesh"))
+            else:
+                stored |= {name: Calibration(**stored[name]) for name in ("units", "text_units")}
+                stored["grid"] = Grid(**stored["grid"])
             stored["entries"] = [Entry(**entry) for entry in stored["entries"]]
             return cls(path, manifest["settings"]["format"], **stored)
 
@@ -92,8 +101,10 @@ class RunFolder:
         )
 
     def record(self) -> dict[str, Any]:
-        stored = {name: v for name, v in asdict(self).items() if name not in ("path", "kind")}
         entries = [entry._asdict() for entry in self.entries]
+        if isinstance(self.units, Mesh):
+            return {"mesh": asdict(self.units), "clock": self.clock, "entries": entries}
+        stored = {name: v for name, v in asdict(self).items() if name not in ("path", "kind")}
         return stored | {"grid": self.grid._asdict(), "entries": entries}
 
     def save(self) -> None:
@@ -109,6 +120,30 @@ class RunFolder:
             raise FileError(f"{self.path}: holds no results yet")
         return entries
 
+    def check_sources(
+        self, current: dict[str, int], names: Collection[str], sources: str
+    ) -> dict[str, int]:
+        """Refuse results that came from other `sources`. Returns the checksums to keep.
+
+        `current` has a checksum for each result that is wanted now. `names` are all the results
+        that the sources could give.
+        """
+        earlier = {n: c for n, c in read_checksums(self.path).items() if self.file(n).exists()}
+        changed = [name for name, value in earlier.items() if current.get(name, value) != value]
+        if changed or (earlier and not earlier.keys() & {*names, *current}):
+            name = (changed or list(earlier))[0]
+            raise FileError(
+                f"{self.path}: its result {name} is from other {sources}; remove its file to solve "
+                "it again, choose another folder, or pass --overwrite to start again"
+            )
+        if others := [name for name in earlier if name not in current]:
+            warnings.warn(
+                f"{self.path}: the results {some(others)} are not of the {sources} now chosen; "
+                "they are kept as they are, and left out of the run and its statistics",
+                stacklevel=2,
+            )
+        return earlier | current
+
     def stored(self, entry: Entry) -> FlowField:
         """A pair as its file has it."""
         path = self.file(entry.name)
@@ -122,7 +157,7 @@ class RunFolder:
     def labelled(self, found: FlowField, entry: Entry) -> FlowField:
         """A pair with the folder's units, time and flag."""
         flag = found.flag if entry.flag in ("", DROPPED) else entry.flag
-        units = self.units.over(entry.span)
+        units = self.units if isinstance(self.units, Mesh) else self.units.over(entry.span)
         return replace(found, calibration=units, time=entry.time, clock=self.clock, flag=flag)
 
     def read(self, entry: Entry) -> FlowField:

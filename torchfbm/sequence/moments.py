@@ -9,8 +9,9 @@ import torch
 
 from ..io import FlowField
 from ..io.attributes import derivatives_of_mean
-from ..io.field import derivatives
+from ..io.derived import derivatives, formulas, stresses
 from ..io.files import naming
+from ..io.mesh import Mesh
 from ..ops.spectral.filters import dilate
 
 OLD_SUMS = ".sums-*.npz"  # the running sums of a folder of format 1
@@ -19,17 +20,25 @@ OLD_SUMS = ".sums-*.npz"  # the running sums of a folder of format 1
 RIM, RIM_WEIGHT = 10, 1e-4  # pixels, and against 1 elsewhere
 
 
+def _gradient_weights(field: FlowField) -> np.ndarray | float:
+    if isinstance(field.calibration, Mesh):  # vectors have gaps, but no still edges
+        return 1.0
+    guessed = torch.from_numpy(~field.known & ~field.masked)[None, None]
+    return np.where(dilate(guessed, -(-RIM // field.grid.step))[0, 0].numpy(), RIM_WEIGHT, 1.0)
+
+
 class Moments:
-    """Sums over the measured vectors, in pixels per time step.
+    """Sums over the measured vectors, in pixels per time step or in the units of given vectors.
 
     The mean vorticity is that of the pairs' own. The curl of the mean flow would have false lines
     wherever the set of measured pairs changes.
     """
 
     def __init__(self) -> None:
-        self.velocity: Any = 0.0  # of 1, u, v, uu, vv and uv
+        self.velocity: Any = 0.0  # of 1, the components and their products: 1, u, v, uu, vv, uv
         self.gradients: Any = 0.0  # of the weights, the vorticity and the divergence
         self.inherited: set[str] = set()
+        self.components = 2
 
     def inherit(self, folder: Path, wanted: set[str]) -> bool:
         """Start from the sums of format 1, unless they hold a pair that is not `wanted`.
@@ -48,18 +57,20 @@ class Moments:
     def add(self, name: str, field: FlowField, span: float) -> None:
         if name in self.inherited:
             return
+        size, self.components = field.flow.shape[1:], len(field.flow)
+        pairs = stresses(self.components).values()
         if np.isscalar(self.gradients):
-            self.gradients = np.zeros((3, *field.flow.shape[1:]))
-            self.velocity = self.velocity + np.zeros((6, *field.flow.shape[1:]))
-        known, counted = field.known, field.evidence
-        u, v = np.where(counted, field.flow, 0).astype(np.float64) / span
-        for total, term in zip(self.velocity, (counted, u, v, u * u, v * v, u * v), strict=True):
+            self.gradients = np.zeros((1 + len(formulas(len(size))), *size))
+            self.velocity = self.velocity + np.zeros((1 + self.components + len(pairs), *size))
+        counted = field.evidence
+        flow = np.where(counted, field.flow, 0).astype(np.float64) / span
+        terms = (counted, *flow, *(flow[i] * flow[j] for i, j in pairs))
+        for total, term in zip(self.velocity, terms, strict=True):
             total += term
-        found = derivatives(np.where(known, field.flow, np.float32("nan")), field.grid.step * span)
-        counted = np.isfinite(found["vorticity"] + found["divergence"])
-        guessed = torch.from_numpy(~known & ~field.masked)[None, None]
-        rim = dilate(guessed, -(-RIM // field.grid.step))[0, 0].numpy()
-        weights = np.where(rim, RIM_WEIGHT, 1.0) * counted
+        known = np.where(field.known, field.flow, np.float32("nan"))
+        found = derivatives(known, [cell * span for cell in field.cells])
+        counted = np.isfinite(sum(found.values()))
+        weights = _gradient_weights(field) * counted
         self.gradients[0] += weights
         for total, term in zip(self.gradients[1:], found.values(), strict=True):
             total += weights * np.where(counted, term, 0)
@@ -68,12 +79,13 @@ class Moments:
         """The arguments of a `FlowField`: NaN where no pair was measured, and 0 on walls."""
         count = self.velocity[0]
         known = count > 0 if walls is None else (count > 0) | (walls & ~masked)
-        u, v, uu, vv, uv = self.velocity[1:] / np.where(known, count.clip(1), np.nan)
-        flow = np.stack([u, v])
+        means = self.velocity[1:] / np.where(known, count.clip(1), np.nan)
+        flow, products = np.split(means, [self.components])
         if self.inherited:
             derived = derivatives_of_mean(flow, count, step)
         else:
             means = self.gradients[1:] / np.where(self.gradients[0], self.gradients[0], np.nan)
-            derived = dict(zip(("vorticity", "divergence"), means, strict=True))
-        stresses = {"uu": (uu - u * u).clip(0), "vv": (vv - v * v).clip(0), "uv": uv - u * v}
-        return {"flow": flow, "statistics": derived | stresses | {"count": count, "masked": masked}}
+            derived = dict(zip(formulas(count.ndim), means, strict=True))
+        for (name, (i, j)), product in zip(stresses(len(flow)).items(), products, strict=True):
+            derived[name] = (product - flow[i] * flow[j]).clip(0 if i == j else -np.inf)
+        return {"flow": flow, "statistics": derived | {"count": count, "masked": masked}}

@@ -16,9 +16,10 @@ from ..io import FileError
 from ..io.catalogue import ALL, some
 from ..io.field import VOID
 from ..io.files import naming, whole_file
+from ..io.mesh import Mesh
 from ..io.outputs import check_not_input
 from ..io.particles import particles_beside
-from ..io.runs import MANIFEST, claim, read_manifest, write_json
+from ..io.runs import MANIFEST, REMEDY, claim, read_manifest, write_json
 from ..io.spacing import is_increasing
 from ..io.timeline import FramePair, Timeline
 from .common import check_enough_for_background, find_background, find_prior
@@ -84,27 +85,6 @@ def _times(timeline: Timeline, options: Options) -> tuple[list[float], str]:
     return places, "pair"
 
 
-def _check_frames(folder: RunFolder, current: dict[str, int], names: list[str]) -> dict[str, int]:
-    """Refuse results that came from other frames. Returns the checksums to keep."""
-    earlier = {n: c for n, c in read_checksums(folder.path).items() if folder.file(n).exists()}
-    changed = [
-        name for name, checksum in earlier.items() if current.get(name, checksum) != checksum
-    ]
-    if changed or (earlier and not earlier.keys() & {*names, *current}):
-        name = (changed or list(earlier))[0]
-        raise FileError(
-            f"{folder.path}: its result {name} is from other frames; remove its file to solve it "
-            "again, choose another folder, or pass --overwrite to start again"
-        )
-    if others := [name for name in earlier if name not in current]:
-        warnings.warn(
-            f"{folder.path}: the results {some(others)} are not of the frames now chosen; "
-            "they are kept as they are, and left out of the run and its statistics",
-            stacklevel=2,
-        )
-    return earlier | current
-
-
 def _checksums(recording: Recording, options: Options) -> dict[str, int]:
     """For each result, one of the files that it is from."""
     timeline, view, _ = recording
@@ -140,7 +120,9 @@ def _claim(
         check_orientation(recording, path)
     if resumed:
         folder = replace(RunFolder.load(path), kind=options.format)
-    kept = _check_frames(folder, checksums, timeline.names) if resumed else checksums
+        if isinstance(folder.units, Mesh):
+            raise FileError(f"{path}: holds results from vectors, not from frames; {REMEDY}")
+    kept = folder.check_sources(checksums, timeline.names, "frames") if resumed else checksums
     claim(path, settings, outputs + shared, options.overwrite, free=UNITS, record=folder.record())
     for sums in (*path.glob(OLD_SUMS), *path.glob(SHARDS)) if options.overwrite else ():
         sums.unlink()

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from tqdm import tqdm
 
-from ..io import Calibration
+from ..io.field import Units
 from ..io.files import PathLike
 from ..io.images import FrameReader
 from ..io.pairing import PAIRINGS
@@ -33,7 +33,7 @@ class Summary(NamedTuple):
     """`problems` says why the run is not whole: skipped pairs, lone frames and cut files."""
 
     done: list[Entry]
-    units: Calibration
+    units: Units
     problems: list[str]
 
 

@@ -16,7 +16,7 @@ from ..flow.stacks import Setup
 from ..flow.task import Task
 from ..images.checks import check_frames
 from ..io import Calibration, FileError, FlowField
-from ..io.field import Grid
+from ..io.field import Grid, Units
 from ..io.flo import as_array
 from ..io.images import Frame, FrameReader, check_same_size, describe_size
 from ..io.particles import particles_beside, write_particles
@@ -197,10 +197,11 @@ class View:
                 return replace(result, notes=(*result.notes, hint))
         return result
 
-    def write_particles(self, beside: Path, result: FlowEstimate, units: Calibration) -> None:
+    def write_particles(self, beside: Path, result: FlowEstimate, units: Units) -> None:
         """Those of a `result`, at their places in the whole frame."""
         particles, (rows, columns) = result.particles, self.window
         assert isinstance(particles, Particles)
+        assert isinstance(units, Calibration)
         position = particles.position + particles.position.new_tensor([columns.start, rows.start])
         write_particles(
             particles_beside(beside),
@@ -210,7 +211,7 @@ class View:
         )
 
     def field(
-        self, result: Any, regions: Regions, units: Calibration, settings: dict[str, Any]
+        self, result: Any, regions: Regions, units: Units, settings: dict[str, Any]
     ) -> FlowField:
         """What a result file holds: NaN where it is masked, and the prior among the settings."""
         found = as_field(result)

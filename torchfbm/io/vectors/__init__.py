@@ -1,0 +1,7 @@
+"""Vectors that another program measured, read from its own files."""
+
+from .limits import MAX_MEGABYTES
+from .reading import SUFFIXES, read_vectors
+from .table import VectorTable
+
+__all__ = ["MAX_MEGABYTES", "SUFFIXES", "VectorTable", "read_vectors"]
