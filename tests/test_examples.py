@@ -58,6 +58,13 @@ def test_several_frames(run):
     assert error(v["ensemble"], v["steady"]) < 0.2 * error(v["single"], v["steady"])
 
 
+def test_flow_from_tracks(run):
+    v = run("flow_from_tracks")
+    assert v["error"](v["result"].flow) < 0.8 * v["error"](v["best"])
+    assert (v["result"].outliers != v["spurious"]).sum() <= 2
+    assert 0.9 < v["covered"] < 0.99
+
+
 def test_map_by_hand(run):
     v = run("map_by_hand")
     assert v["errors"][-1] < 0.08 < 0.3 < v["bare_errors"][-1]

@@ -16,9 +16,9 @@ CALLABLES = OBJECTS | {
     for name, thing in OBJECTS.items()
     for member in public_members(thing)
 }
-MAIN = """estimate estimate_sequence estimate_ensemble process restore sample_fbm fit_hurst
-nn.LerayProjector nn.LerayHead nn.FBMPrior nn.DFDLoss nn.UnsupervisedFlowLoss nn.MAPFlow nn.Warp
-priors.StationaryPrior data.particle_pair io.write_field models.load_network"""
+MAIN = """estimate estimate_sequence estimate_ensemble reconstruct process restore sample_fbm
+fit_hurst nn.LerayProjector nn.LerayHead nn.FBMPrior nn.DFDLoss nn.UnsupervisedFlowLoss nn.MAPFlow
+nn.Warp priors.StationaryPrior data.particle_pair io.write_field models.load_network"""
 WITH_EXAMPLES = {name for name, thing in OBJECTS.items() if ">>>" in thing.__doc__}
 
 
