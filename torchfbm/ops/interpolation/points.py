@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from ..spectral.fourier import from_fourier, to_fourier
 from ..spectral.wavenumbers import axis_wavenumbers
 
 TAPS = 4  # cells along each axis, from which the flow at a point is interpolated
+RUN = 2**18  # values that are read at once, so that they stay in a CPU's cache
 PHASES = 16  # places within a cell, which stand for all in a mean
 
 
@@ -70,24 +72,37 @@ class Points:
 
 
 class ManyPoints(Points):
-    """The same map, tap by tap. It is quicker where all taps at once would overflow the cache."""
+    """The same map, for more points than the cache holds. It takes a run of neighbours at a time.
 
-    def _taps(self, rows: int) -> Iterator[tuple[Tensor, Tensor]]:
-        index = self.index.view(len(self.weights), 1, -1).expand(-1, rows, -1)
-        return zip(index, self.weights, strict=True)
+    So `index` and `weights` are (n, taps), with the points in the `order` of their cells.
+    """
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        index = self.index.view_as(self.weights)
+        self.order = index[0].argsort(stable=True)
+        self.index, self.weights = (x.T.index_select(0, self.order) for x in (index, self.weights))
+
+    def _runs(self, rows: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """The points of each, the cells that they read in so many `rows`, and their weights."""
+        count = max(RUN // max(rows * self.weights.shape[1], 1), 1)
+        parts = (x.split(count) for x in (self.order, self.index, self.weights))
+        for points, index, weights in zip(*parts, strict=True):
+            yield points.expand(rows, -1), index.flatten().expand(rows, -1), weights
 
     def __call__(self, field: Tensor) -> Tensor:
         rows = field.transpose(0, 1).flatten(1)
         values = rows.new_zeros(len(rows), len(self.samples))
-        for index, weights in self._taps(len(rows)):
-            values.addcmul_(rows.gather(1, index), weights)
+        for points, index, weights in self._runs(len(rows)):
+            around = rows.gather(1, index).unflatten(1, weights.shape)
+            values.scatter_(1, points, around.mul_(weights).sum(2))
         return values
 
     def adjoint(self, values: Tensor) -> Tensor:
-        shares = (values / math.prod(self.torus.spacing)).contiguous()
+        shares = values / math.prod(self.torus.spacing)
         rows = values.new_zeros(len(values), self.batch * math.prod(self.torus.shape))
-        for index, weights in self._taps(len(rows)):
-            rows.scatter_add_(1, index, shares * weights)
+        for points, index, weights in self._runs(len(rows)):
+            rows.scatter_add_(1, index, (shares.gather(1, points)[..., None] * weights).flatten(1))
         return rows.unflatten(1, (self.batch, *self.torus.shape)).transpose(0, 1)
 
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import torch
 
 from ...ops.grids.cells import Nodes
 
@@ -25,7 +26,8 @@ class Neighbourhood:
 
     def nearest(self, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The distances and the indices of the nearest points, each (len(places), count)."""
-        distances, index = self.tree.query(self._wrapped(places), np.arange(1, count + 1))
+        ranks, workers = np.arange(1, count + 1), torch.get_num_threads()
+        distances, index = self.tree.query(self._wrapped(places), ranks, workers=workers)
         return distances, np.where(index < len(self.places), index, -1)
 
     def spacing(self) -> float:

@@ -68,9 +68,9 @@ class Preconditioner:
         """For (B, rows)."""
         result = torch.zeros_like(values)
         for rows, inverse in self.factors:
-            index = rows.flatten()
-            given = values.index_select(1, index).view(-1, *rows.shape).transpose(0, 1)
-            result.index_add_(1, index, (given @ inverse.mT @ inverse).transpose(0, 1).flatten(1))
+            index = rows.flatten().expand(len(values), -1)
+            given = values.gather(1, index).view(-1, *rows.shape).transpose(0, 1)
+            result.scatter_add_(1, index, (given @ inverse.mT @ inverse).transpose(0, 1).flatten(1))
         for rows, apply in self.operated:
             result[:, rows] = apply(values[:, rows])
         return result
