@@ -143,7 +143,9 @@ def test_the_measurements_gradient_and_curvature_are_autograds():
     assert relative(model.excess(step), cells * bent) < 1e-10
 
 
-def test_many_points_read_and_spread_as_points_do():
+@pytest.mark.parametrize("run", [1, 900, 2**18], ids=["a point", "seven points", "all points"])
+def test_many_points_read_and_spread_as_points_do(run, monkeypatch):
+    monkeypatch.setattr("torchfbm.ops.interpolation.points.RUN", run)
     places, torus = 9 * randn(3, 30), Torus((6.0, 8.0, 10.0), (6, 4, 5))
     field, values = randn(1, 2, 6, 4, 5), randn(2, 30)
     many, few = ManyPoints(places, torus, 4), Points(places, torus, 4)
