@@ -82,6 +82,22 @@ def test_train_a_network(run):
     assert v["errors"][-1] < 0.9 * v["bare_errors"][-1] < 0.4
 
 
+def test_network_for_sensors(run):
+    v = run("network_for_sensors")
+    assert v["errors"]["with the layer"] < 0.75 * v["errors"]["plain network"]
+
+
+def test_prior_in_deepinv(run):
+    v = run("prior_in_deepinv")
+    assert v["error"] < 0.1
+    flow = v["flow"].clone().requires_grad_()
+    misfit = (v["physics"].A(flow) - v["measured"]).square().sum() / 2
+    pulls = [
+        torch.autograd.grad(x, flow)[0] for x in (misfit, v["NOISE"] ** 2 * v["prior"](flow).sum())
+    ]
+    assert sum(pulls).norm() < 0.01 * pulls[0].norm()  # it is the optimum
+
+
 def test_surrogate_with_walls(run):
     v = run("surrogate_with_walls")
     plain, headed = v["flows"].values()

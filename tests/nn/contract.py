@@ -56,6 +56,19 @@ class FlowOf(torch.nn.Module):
         return self.head(flow)["flow"]
 
 
+class FromSensors(torch.nn.Module):
+    """The `layer`, on every seventh cell of a flow, with another as its mean."""
+
+    def __init__(self, layer):
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, flow, mean):
+        cells = torch.arange(0, SIZE[0] * SIZE[1], 7, device=flow.device)
+        points = torch.stack([cells % SIZE[1], cells // SIZE[1]], 1)
+        return self.layer(points, flow.flatten(2)[..., ::7].mT, mean)
+
+
 ROWS = {
     "`LerayProjector`": [
         Case(nn.LerayProjector(), "f"),
@@ -105,6 +118,7 @@ ROWS = {
     "`LerayHead`": [Case(FlowOf(nn.LerayHead(Pair(), **WALLS)), "f")],
     "`WaveletHead`": [Case(FlowOf(nn.WaveletHead(Pair())), "f")],
     "`MAPFlow`": [Case(nn.MAPFlow(preset="fast"), "ss", (16, 16))],
+    "`Reconstruction`": [Case(FromSensors(nn.Reconstruction(SIZE)), "ff")],
     "`inverse.EllipticSolver`": [Case(inverse.EllipticSolver({"x0": 0.0}), "ss")],
 }
 

@@ -45,7 +45,10 @@ class SyntheticPairs(IterableDataset[Sample]):
         simulated_share: the share of the samples that have simulated turbulence in place of a
             fractional Brownian flow.
         scene_share: the share that have the flow of a `data.scene`.
-        **options: the arguments of `data.random_pair`. They hold for all three kinds of flow.
+        lab_share: the share that are as varied as a lab's pairs: turbulence, channels, expansion,
+            `data.scene`s and `data.thick_scene`s, each with its own speeds and images. Their flow
+            is NaN deep inside solids.
+        **options: the arguments of `data.random_pair`. They hold for all but the lab pairs.
 
     Example:
         >>> import torch, torchfbm
@@ -66,9 +69,10 @@ class SyntheticPairs(IterableDataset[Sample]):
         batch_size: int = 1,
         simulated_share: float = 0.0,
         scene_share: float = 0.0,
+        lab_share: float = 0.0,
         **options: Any,
     ) -> None:
-        self.mixture = Mixture(simulated_share, scene_share)
+        self.mixture = Mixture(simulated_share, scene_share, lab_share)
         self.size, self.options = size, options
         self.start, self.count, self.batch_size = start, count, batch_size
         # torch's generator keeps 32 bits of a seed, so hashing each index would repeat samples.

@@ -16,7 +16,7 @@ from ..ops.spectral.fourier import isotropic_filter
 from ..priors.sampling import white_noise
 from .navier_stokes import NavierStokes
 from .scenes import SCENES, SMALLEST, Canvas
-from .synthetic import uniform
+from .synthetic import Pair, uniform
 
 CELLS = 160  # a side, of a simulation, which takes about a second
 EDDY = (16.0, 48.0)  # cells; the wavelength that it starts from
@@ -38,8 +38,16 @@ class Motion(NamedTuple):
     walls: Tensor | None = None
     still: Tensor | float = 0.0
 
+    def with_solids(self, pair: Pair, noise: float, generator: torch.Generator) -> Pair:
+        """The `pair` that shows this flow, with the walls drawn over both frames."""
+        if self.walls is None:
+            return pair
+        first, second = self.still + noise * torch.randn(2, *self.walls.shape, generator=generator)
+        frames = first.where(self.walls, pair.frame0), second.where(self.walls, pair.frame1)
+        return Pair(*frames, pair.flow)
 
-def _log_uniform(between: Callable[[float, float], float], low: float, high: float) -> float:
+
+def log_uniform(between: Callable[[float, float], float], low: float, high: float) -> float:
     return math.exp(between(math.log(low), math.log(high)))
 
 
@@ -50,7 +58,7 @@ def _top_speed(flow: Tensor) -> Tensor:
 def simulate(generator: torch.Generator) -> Tensor:
     """Snapshots of plane or surface turbulence, with a top speed of 1, as spline coefficients."""
     between = partial(uniform, generator)
-    order, eddy = 2 if between(0, 1) < 0.6 else 1, _log_uniform(between, *EDDY)
+    order, eddy = 2 if between(0, 1) < 0.6 else 1, log_uniform(between, *EDDY)
     noise = white_noise((CELLS, CELLS), 1, 2, generator, None, None)
     velocity = isotropic_filter(
         noise, lambda k2: k2 / (k2 + (2 * math.pi / eddy) ** 2) ** 2.2, True
@@ -70,7 +78,7 @@ def simulated_motion(
 ) -> Motion:
     """A part of one of `simulate`'s snapshots, turned, enlarged, stretched and maybe drifting."""
     between = partial(uniform, generator)
-    zoom, turn = _log_uniform(between, *ZOOM), between(0, 2 * math.pi)
+    zoom, turn = log_uniform(between, *ZOOM), between(0, 2 * math.pi)
     stretch = STRETCH ** max(between(-1.5, 1), 0)
     rotation = torch.tensor([[math.cos(turn), math.sin(turn)], [-math.sin(turn), math.cos(turn)]])
     axes = torch.tensor([[1 / stretch], [1.0]]) * rotation
@@ -88,7 +96,7 @@ def simulated_motion(
         turned = part(zoom).flip(1) * flow.new_tensor([1, -1])[:, None, None]
         flow = flow + between(0.1, 0.7) * turned
     if between(0, 1) < WIDENED:
-        flow = _log_uniform(between, 0.03, 0.8) * flow + part(zoom * between(2, 5))
+        flow = log_uniform(between, 0.03, 0.8) * flow + part(zoom * between(2, 5))
     steepest = max(float(flow.diff(dim=axis).abs().max()) for axis in (2, 3))
     flow = flow * min(peak / max(float(_top_speed(flow)), 0.5), STEEPEST / steepest)
     drift = max(between(-1, 1), 0) * (peak - _top_speed(flow))

@@ -69,10 +69,10 @@ class Canvas:
         )
         level = (largest / (largest + (8 * inner) ** -2)) ** 1.5
         stream = torch.fft.irfft2(torch.fft.rfft2(waves[0, 0].double()) * level, self.size)
-        return stream * speed / _curl(stream).square().sum(0).mean().sqrt()
+        return stream * speed / curl(stream).square().sum(0).mean().sqrt()
 
 
-def _curl(stream: Tensor) -> Tensor:
+def curl(stream: Tensor) -> Tensor:
     down, across = torch.gradient(stream, edge_order=2)
     return torch.stack([down, -across])
 
@@ -88,7 +88,7 @@ def _jet(canvas: Canvas) -> _Layout:
     speed = canvas.between(3, 7)
     eddies = canvas.eddies(speed * canvas.between(0.1, 0.2), canvas.between(14, 28))
     mean = speed * width.median() * torch.erf(across / width) * math.sqrt(math.pi) / 2
-    return _Layout(_curl(mean + eddies * torch.exp(-((across / (1.5 * width)) ** 4))))
+    return _Layout(curl(mean + eddies * torch.exp(-((across / (1.5 * width)) ** 4))))
 
 
 def _vortex(canvas: Canvas) -> _Layout:
@@ -97,7 +97,7 @@ def _vortex(canvas: Canvas) -> _Layout:
     core, swirl = canvas.between(8, 14), canvas.between(3, 7)
     x, y = (c - c.flatten()[along.hypot(across).argmin()] + 0.5 for c in canvas.pixels)
     turning = swirl * core / 0.638 * -torch.expm1(-(x**2 + y**2) / core**2) / (x**2 + y**2)
-    return _Layout(turning * torch.stack([-y, x]) + _curl(canvas.between(0, 2) * across))
+    return _Layout(turning * torch.stack([-y, x]) + curl(canvas.between(0, 2) * across))
 
 
 def _wall(canvas: Canvas) -> _Layout:
@@ -111,7 +111,7 @@ def _wall(canvas: Canvas) -> _Layout:
     line = torch.exp(-((height / canvas.between(1.5, 3)) ** 2))
     halo = canvas.between(0.1, 0.3) * torch.exp(-height.abs() / canvas.between(5, 12))
     uneven = 0.5 + texture(canvas.size, 2, 2, canvas.generator)[0, 0]
-    return _Layout(_curl(stream), height < 0, line * uneven + halo)
+    return _Layout(curl(stream), height < 0, line * uneven + halo)
 
 
 def _shear(canvas: Canvas) -> _Layout:
@@ -122,7 +122,7 @@ def _shear(canvas: Canvas) -> _Layout:
     k = 2 * math.pi / canvas.between(100, 220)
     wave = canvas.between(0, 6) * torch.sin(k * along) / torch.cosh(k * across)
     drift = canvas.between(0, jump / 2) * (across - wave)
-    return _Layout(_curl(jump / 2 * _ramp(across - wave, width) + drift))
+    return _Layout(curl(jump / 2 * _ramp(across - wave, width) + drift))
 
 
 def _shock(canvas: Canvas) -> _Layout:
@@ -130,7 +130,7 @@ def _shock(canvas: Canvas) -> _Layout:
     along, across = canvas.axes()
     speed, drop, width = canvas.between(6, 10), canvas.between(2, 4.5), canvas.between(1, 2.5)
     through = speed - drop * (1 + torch.tanh(across / width)) / 2
-    return _Layout(_curl(canvas.between(2, 6) * across) - through * _curl(along))
+    return _Layout(curl(canvas.between(2, 6) * across) - through * curl(along))
 
 
 def _body(canvas: Canvas) -> _Layout:
@@ -144,7 +144,7 @@ def _body(canvas: Canvas) -> _Layout:
     paint = texture(canvas.size, 1, canvas.between(1, 3), canvas.generator)[0, 0]
     paint = torch.sigmoid(1.5 * (paint - paint.mean()) / paint.std())
     solid = distance <= radius
-    return _Layout(_curl(stream), solid, solid * paint * canvas.between(0.6, 1.4))
+    return _Layout(curl(stream), solid, solid * paint * canvas.between(0.6, 1.4))
 
 
 def _scratches(canvas: Canvas) -> _Layout:
@@ -160,7 +160,7 @@ def _scratches(canvas: Canvas) -> _Layout:
     points = (middles[:, :, None] + heading * steps).flatten(1)
     brightness = ((0.2 + 0.3 * shine) * (steps.abs() <= 30 * length**3 + 1)).flatten()
     marks = draw_spots(points, brightness, torch.full_like(brightness, 0.7), canvas.size)
-    return _Layout(_curl(stream), None, marks[0, 0])
+    return _Layout(curl(stream), None, marks[0, 0])
 
 
 SCENES: dict[str, Callable[[Canvas], _Layout]] = {

@@ -20,6 +20,7 @@ VOLUME_RATES = {"fast": 100, "accurate": 150, "best": 150}
 CHANNEL, UNCERTAINTY, SAMPLE = 40, 30, 16  # more for each further channel, for `std`, and a draw
 HELD, POOLED = 50, 80  # more for each further pair in a sequence's window, and for an ensemble
 CELL = 100  # for each component on each cell of `reconstruct`, which works in double precision
+LAYER_ROW = 4000  # bytes for each value and component, in the blocks and their gradients
 UNCHECKED = 1 << 26  # bytes; a smaller need is not worth asking the system about
 
 # For the pairs of a run, which was checked as a whole: what it holds is no longer free.
@@ -42,6 +43,12 @@ def vector_footprint(nodes: Nodes, samples: int) -> int:
     """In bytes, for `reconstruct` on these `nodes`. The points' own share is left out."""
     cells, ndim = Cells(nodes, (1,) * len(nodes.size), 0).torus.shape, len(nodes.size)
     return ndim * (CELL * math.prod(cells) + SAMPLE * samples * math.prod(nodes.size))
+
+
+def layer_footprint(cells: Sequence[int], values: Sequence[int]) -> int:
+    """In bytes, for `nn.Reconstruction` on a torus of these `cells`, with such `values`."""
+    batch, count, components = values
+    return batch * components * (CELL * math.prod(cells) + LAYER_ROW * components * count)
 
 
 def device_of(frames: Any) -> torch.device:

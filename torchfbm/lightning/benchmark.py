@@ -23,7 +23,8 @@ from ..io.files import FileError, whole_file
 from ..io.runs import claim
 from ..sequence.jobs import Plan, run_jobs
 
-EXPERIMENTS = ("paper", "restoration", "linear", "elliptic", "directionality", "volume", "channel")
+PLAIN = ("paper", "restoration", "linear", "elliptic", "directionality", "volume", "channel")
+EXPERIMENTS = dict.fromkeys(PLAIN, "..experiments.") | {"sensors": "."}  # with their packages
 
 
 def load_experiment(path: Path, overrides: Sequence[str] = ()) -> Experiment:
@@ -34,11 +35,11 @@ def load_experiment(path: Path, overrides: Sequence[str] = ()) -> Experiment:
         key, value = override.split("=", 1)
         settings[key] = parse_yaml(value)
     name = settings.pop("experiment", None)
-    if name not in EXPERIMENTS:
+    if not isinstance(name, str) or name not in EXPERIMENTS:
         raise FileError(
             f"{path}: 'experiment' must be one of {', '.join(EXPERIMENTS)}, got {name!r}"
         )
-    kind = getattr(import_module(f"..experiments.{name}", __package__), name.capitalize())
+    kind = getattr(import_module(EXPERIMENTS[name] + name, __package__), name.capitalize())
     check_keys(path, settings, [field.name for field in dataclasses.fields(kind)])
     types = jsonargparse.ArgumentParser(exit_on_error=False)
     types.add_class_arguments(kind)

@@ -31,6 +31,15 @@ OPTIMISERS: dict[str, Any] = {"adam": torch.optim.Adam, "muon": Muon}
 WARM_UP = 0.05  # the share of the steps over which the learning rate rises
 
 
+def schedule_of(optimiser: torch.optim.Optimizer, steps: int) -> Any:
+    """A rate that warms up and then falls linearly, or stays if `steps` is not above 0."""
+
+    def factor(step: int) -> float:
+        return min((step + 1) / (WARM_UP * steps), 1 - step / steps) if steps > 0 else 1.0
+
+    return torch.optim.lr_scheduler.LambdaLR(optimiser, factor)
+
+
 def _apply_loss(loss: Any, batch: Sample, output: Any) -> Any:
     """A user's loss gets a list of the outputs, unless they have names, and any mask it takes."""
     named = (
@@ -219,12 +228,7 @@ class FlowModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimiser = OPTIMISERS[self.optimiser](self.parameters(), self.learning_rate)
-        steps = self.trainer.max_steps
-
-        def factor(step: int) -> float:
-            return min((step + 1) / (WARM_UP * steps), 1 - step / steps) if steps > 0 else 1.0
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, factor)
+        schedule = schedule_of(optimiser, self.trainer.max_steps)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

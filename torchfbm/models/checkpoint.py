@@ -112,7 +112,7 @@ def load_prior(path: PathLike = "prior") -> LearnedPrior:
     for module in load_network(path).modules():
         if isinstance(module, LearnedPrior):
             with torch.random.fork_rng(devices=[]):
-                prior = LearnedPrior(module.widths)
+                prior = LearnedPrior(module.widths, module.version)
             prior.load_state_dict(module.state_dict())
             return prior.eval()
     raise FileError(f"{path}: holds no learned prior; load it with load_network")

@@ -23,13 +23,17 @@ from .compact import run
 
 ITERATIONS = 8  # of conjugate gradients, for the first estimate
 LEAST_CUTOFF, LEAST_ERROR = 0.02, 1e-6  # these keep blank frames finite
-# The channels are four vectors and a tensor that follow the flow's sign, then a tensor and five
+BORDER = 4.0  # cells over which the mark of the frame's borders fades
+# The channels are four vectors and a tensor that follow the flow's sign, then a tensor and nine
 # numbers that do not. These are their signs once x is mirrored, their order once x and y are
 # swapped, and their signs once the frames are.
-MIRRORED = (-1, 1) * 4 + (1, -1, -1, 1) * 2 + (1,) * 5
-SWAPPED = (1, 0, 3, 2, 5, 4, 7, 6, 11, 10, 9, 8, 15, 14, 13, 12, 16, 17, 18, 19, 20)
-REVERSED = (-1,) * 12 + (1,) * 9
+MIRRORED = (-1, 1) * 4 + (1, -1, -1, 1) * 2 + (1,) * 9
+SWAPPED = (1, 0, 3, 2, 5, 4, 7, 6, 11, 10, 9, 8, 15, 14, 13, 12, *range(16, 25))
+REVERSED = (-1,) * 12 + (1,) * 13
 CHANNELS, VIEWS = len(SWAPPED), 16
+FLOW_CHANNELS = (
+    21  # the first ones; the rest tell where the borders are, and what the noise is like
+)
 
 
 class Evidence(NamedTuple):
@@ -41,6 +45,20 @@ class Evidence(NamedTuple):
     channels: Tensor
     error: Tensor
     fill: Tensor
+
+
+def _context(model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum, cell: float) -> Tensor:
+    """The nearness of the frame's borders, the local noise, its scatter, and the particles' size."""
+    ones = torch.ones_like(model.point[:, :1][corner(grid.cover)])
+    rows, columns = (torch.arange(n, dtype=ones.dtype, device=ones.device) for n in grid.cover)
+    inwards = rows.minimum(rows.flip(0))[:, None].minimum(columns.minimum(columns.flip(0)))
+    maps = [
+        2 * (not grid.periodic) * (-inwards / BORDER).exp(),
+        model.scatter.noise[corner(grid.cover)].clamp_min(TINY).log() if model.scatter else 0,
+        2 * spectrum.scatter_share,
+        (spectrum.bandwidth.view_as(spectrum.noise) * cell / 3).clamp_min(LEAST_CUTOFF).log(),
+    ]
+    return torch.cat([ones * each for each in maps], 1)
 
 
 def gather(model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum, prior: Gaussian) -> Evidence:
@@ -70,6 +88,7 @@ def gather(model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum, prior: Gaus
         torch.cat([across, down], 1)[inner] / (3 * error * cutoff),
         curvature,
         torch.cat(numbers, 1).expand(-1, -1, *grid.cover),
+        _context(model, grid, spectrum, cell),
     ]
     fill = sample_mean(texture).square() / (sample_mean(texture.square()) + TINY)
     return Evidence(torch.cat(fields, 1).asinh(), error, fill)

@@ -7,6 +7,7 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
+from ..core.checks import check_choice
 from ..ops.grids.borders import fade_out
 from ..ops.grids.flow_grid import FlowGrid
 from ..ops.spectral.helmholtz import leray_project
@@ -15,10 +16,11 @@ from ..priors.fbm import FractionalBrownian
 from ..priors.gaussian import Gaussian, Mean
 from ..solvers.quadratic import Quadratic
 from ..solvers.spectrum import FlowSpectrum
-from .evidence import CHANNELS, Evidence, gather, in_view
+from .evidence import CHANNELS, FLOW_CHANNELS, Evidence, gather, in_view
 from .unet import UNet
 
 WIDTHS = (24, 40, 56, 64)
+CHANNELS_SEEN = {1: FLOW_CHANNELS, 2: CHANNELS}  # by each version of the network
 AVERAGED_VIEWS = (0, 3, 13, 14)  # outside training; four gain about 1% over one
 # The network has no say on what it was not trained on, and fades in between these limits. No frame
 # there is large enough to show a smoother flow, and none has sparser particles.
@@ -41,12 +43,18 @@ class LearnedPrior(Prior):
 
     Args:
         widths: the number of channels at each level of the U-Net.
+        version: of the network's design: 1 for the shipped `"prior"`, and 2 for `"prior2"`. The
+            second is also told where the frame's borders are, how the noise varies over the frame,
+            and how much of it is the particles' own motion.
     """
 
-    def __init__(self, widths: tuple[int, ...] = WIDTHS) -> None:
+    version = 1  # for a prior that release 0.1.0 pickled
+
+    def __init__(self, widths: tuple[int, ...] = WIDTHS, version: int = 1) -> None:
         super().__init__()
-        self.widths, self.fbm = widths, FractionalBrownian()
-        self.network = UNet(CHANNELS, 2, widths)
+        check_choice(version, CHANNELS_SEEN, "version")
+        self.widths, self.version, self.fbm = widths, version, FractionalBrownian()
+        self.network = UNet(CHANNELS_SEEN[version], 2, widths, bounded=version > 1)
 
     def forward(self, flow: Tensor) -> NoReturn:
         """Refuse: the prior's mean comes from the frames, so a flow alone has no cost.
@@ -91,6 +99,7 @@ class LearnedPrior(Prior):
             model = replace(model, gradient=model.gradient * unfitted)
             spectrum = spectrum._replace(noise=spectrum.noise * unfitted**2)
         evidence = gather(model, grid, spectrum, fitted)
+        evidence = evidence._replace(channels=evidence.channels[:, : CHANNELS_SEEN[self.version]])
         with torch.set_grad_enabled(self.training):
             offset = fade_out(self.offset(evidence, grid, spectrum), grid.torus.shape)
             # The model overstates the curvature, for the sake of safe steps.

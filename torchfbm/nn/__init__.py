@@ -6,6 +6,7 @@ from .heads import LerayHead, WaveletHead
 from .map_flow import MAPFlow
 from .potentials import BesselPotential, RieszBesselPrior, RieszPotential
 from .prior import FBMPrior, ScalarFBMPrior
+from .reconstruction import Reconstruction
 from .spectral import FractionalLaplacian, LerayProjector, MonogenicSignal, RieszTransform
 from .trigonometric import TrigonometricPrior
 from .unsupervised import UnsupervisedFlowLoss
@@ -24,6 +25,7 @@ __all__ = [
     "LerayProjector",
     "MAPFlow",
     "MonogenicSignal",
+    "Reconstruction",
     "RieszBesselPrior",
     "RieszPotential",
     "RieszTransform",

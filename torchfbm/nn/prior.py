@@ -1,6 +1,7 @@
 """The fractional Brownian priors."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -15,12 +16,15 @@ from ..core.checks import (
     check_positive,
     per_sample,
 )
-from ..core.precision import widen
-from ..core.shapes import sample_mean
+from ..core.precision import full_precision, keeps_type, widen
+from ..core.shapes import corner, sample_mean, size_of
+from ..core.tracing import possibly
 from ..ops.grids.domain import Domain, Periodic, Spacing
 from ..ops.spectral.power_law import Scales, check_scales, in_units_of
 from ..ops.spectral.whittle import negative_log_likelihood
-from ..priors.fbm_energy import divergent_energy, fbm_terms
+from ..priors.fbm_energy import flow_energy
+from ..priors.fbm_gaussian import FBMGaussian, Method, mean_variance, run
+from ..priors.sampling import as_size, enclose, mirrored, white_noise
 from .base import Loss
 
 LEARNABLE = ("hurst", "amplitude")
@@ -39,6 +43,18 @@ def _split(amplitude: float | Tensor, field: Tensor) -> tuple[float | Tensor, Te
     logs = as_pixel_weights(amplitude, widen(field[:, :0]), "amplitude").log()
     mean = sample_mean(logs)
     return mean.exp(), (2 * (mean - logs)).exp()
+
+
+def _in_cells(
+    amplitude: float | Tensor, hurst: float | Tensor, domain: Domain, like: Tensor
+) -> Tensor:
+    """Each sample's amplitude on cells of unit volume: self-similarity turns a unit into a factor."""
+    amplitude = per_sample(amplitude, like, "amplitude")
+    return (
+        amplitude
+        if domain.unit == 1
+        else amplitude * domain.unit ** per_sample(hurst, like, "hurst")
+    )
 
 
 class ScalarFBMPrior(Loss):
@@ -130,35 +146,196 @@ class ScalarFBMPrior(Loss):
     def _check(self, field: Tensor) -> None:
         check_field(field)
 
-    def _terms(
-        self,
-        field: Tensor,
-        hurst: float | Tensor,
-        cells: Domain,
-        scales: Scales | None,
-        local: Tensor | None,
-    ) -> tuple[Tensor, Tensor, Tensor, int]:
-        """What `fbm_terms` returns, and the number of independent channels."""
-        return *fbm_terms(field, hurst, cells, scales, local), field.shape[1]
+    @property
+    def _charge(self) -> float | None:
+        """A flow's `divergence_weight`. Other fields have none."""
+        return None
 
-    def _evaluate(self, field: Tensor, hurst: Value, amplitude: Value, normalised: bool) -> Tensor:
+    def _settings(
+        self, field: Tensor, hurst: Value, amplitude: Value
+    ) -> tuple[float | Tensor, float | Tensor, Tensor | None]:
+        """H and what `_split` makes of the amplitude: as given, or else the layer's own."""
         self._check(field)
         if hurst is not None:
             check_hurst(hurst)
         if amplitude is not None:
             check_positive(amplitude, "amplitude")
-        amplitude, local = _split(self.amplitude if amplitude is None else amplitude, field)
-        hurst, domain = self.hurst if hurst is None else hurst, self._domain(field)
-        energy, log_determinant, share, channels = self._terms(
-            field, hurst, domain.in_cells(), in_units_of(domain.unit, self.scales), local
+        parts = _split(self.amplitude if amplitude is None else amplitude, field)
+        return self.hurst if hurst is None else hurst, *parts
+
+    def _costs(self, field: Tensor, hurst: Value, amplitude: Value, normalised: bool) -> Tensor:
+        """One for each sample."""
+        (hurst, amplitude, local), domain = (
+            self._settings(field, hurst, amplitude),
+            self._domain(field),
         )
-        amplitude = per_sample(amplitude, energy, "amplitude")
-        if domain.unit != 1:  # self-similarity turns a change of unit into one of amplitude
-            amplitude = amplitude * domain.unit ** per_sample(hurst, energy, "hurst")
+        scales = in_units_of(domain.unit, self.scales)
+        energy, log_determinant, share = flow_energy(
+            field, hurst, domain.in_cells(), scales, local, self._charge
+        )
+        amplitude = _in_cells(amplitude, hurst, domain, energy)
         if normalised:
+            channels = field.shape[1] - (self._charge is not None)  # that are independent
             sums = 2 * energy, -channels * log_determinant, channels * share
-            return self.reduce(negative_log_likelihood(*sums, amplitude.square()))
-        return self.reduce(energy / (amplitude * math.sqrt(domain.cell_volume)).square())
+            return negative_log_likelihood(*sums, amplitude.square())
+        return energy / (amplitude * math.sqrt(domain.cell_volume)).square()
+
+    def _evaluate(self, field: Tensor, hurst: Value, amplitude: Value, normalised: bool) -> Tensor:
+        return self.reduce(self._costs(field, hurst, amplitude, normalised))
+
+    @keeps_type
+    @full_precision
+    def _as_gaussian(
+        self,
+        field: Tensor,
+        hurst: Value,
+        amplitude: Value,
+        method: Method,
+        domain: Domain | None = None,
+        weight: float | Tensor = 1.0,
+    ) -> Tensor:
+        hurst, amplitude, local = self._settings(field, hurst, amplitude)
+        domain = domain or self._domain(field)
+        sigma, scales = (
+            _in_cells(amplitude, hurst, domain, field),
+            in_units_of(domain.unit, self.scales),
+        )
+        prior = FBMGaussian(
+            per_sample(hurst, field, "hurst"), domain.in_cells(), scales, self._charge
+        )
+        return run(method, prior, local, field, sigma, per_sample(weight, field, "weight"))
+
+    def colour(self, noise: Tensor, hurst: Value = None, *, amplitude: Value = None) -> Tensor:
+        """Turn white noise into a draw from the prior. That of a flow is divergence-free.
+
+        It undoes `whiten`. What costs nothing is left at zero: the mean, and at open borders the
+        low polynomials. Open borders or an amplitude map make it an iterative solve.
+
+        Args:
+            noise: standard normal numbers, `(B, C, *size)` like a field.
+            hurst: a value to use in place of the layer's own: one number, or one per sample.
+            amplitude: the same for the amplitude, which may also be a map.
+
+        Returns:
+            The field, `(B, C, *size)`.
+        """
+        return self._as_gaussian(noise, hurst, amplitude, lambda p, x, s, _: s * p.colour(x))
+
+    def whiten(self, field: Tensor, hurst: Value = None, *, amplitude: Value = None) -> Tensor:
+        """Filter a field so that a draw from the prior becomes white noise.
+
+        Half the result's squared length, as a mean over the pixels, is the `energy` of one cell.
+
+        Args:
+            field: `(B, C, *size)`.
+            hurst: a value to use in place of the layer's own: one number, or one per sample.
+            amplitude: the same for the amplitude, which may also be a map.
+
+        Returns:
+            `(B, C, *size)`.
+        """
+        return self._as_gaussian(field, hurst, amplitude, lambda p, x, s, _: p.whiten(x / s))
+
+    def prox(
+        self,
+        x: Tensor,
+        weight: float | Tensor = 1.0,
+        hurst: Value = None,
+        *,
+        amplitude: Value = None,
+    ) -> Tensor:
+        r"""The proximal map: the smoothest field near `x`, as solvers of inverse problems need it.
+
+        .. math::
+            \arg\min_u \; \text{weight} \cdot \mathrm{prior}(u)
+            + \tfrac12 \operatorname{mean} |u - x|^2
+
+        With the variance of a white noise as the weight, it is the prior's best denoiser.
+
+        Args:
+            x: `(B, C, *size)`.
+            weight: 0 or more: one number, or one per sample. Gradients reach it too.
+            hurst: a value to use in place of the layer's own: one number, or one per sample.
+            amplitude: the same for the amplitude, which may also be a map.
+
+        Returns:
+            The field, `(B, C, *size)`.
+        """
+        self._check(x)
+        if not possibly(torch.as_tensor((weight >= 0) & (weight < math.inf)).all()):
+            raise ValueError(f"weight must be a finite number, 0 or more, got {weight}")
+        weight = weight if self.learn else weight / self._domain(x).cell_volume  # as in `forward`
+        return self._as_gaussian(
+            x, hurst, amplitude, lambda p, x, s, w: p.prox(x, w / s.square()), weight=weight
+        )
+
+    def log_prob(self, field: Tensor, hurst: Value = None, *, amplitude: Value = None) -> Tensor:
+        """The log-density of each sample: `negative_log_likelihood`, negated and summed over pixels.
+
+        At open borders or under an amplitude map, its normalising constant is approximate.
+
+        Args:
+            field: `(B, C, *size)`.
+            hurst: a value to use in place of the layer's own: one number, or one per sample.
+            amplitude: the same for the amplitude, which may also be a map.
+
+        Returns:
+            `(B,)`, in nats, whatever the `reduction`.
+        """
+        return -self._costs(field, hurst, amplitude, normalised=True) * math.prod(size_of(field))
+
+    def sample(
+        self,
+        size: int | Sequence[int],
+        batch: int = 1,
+        generator: torch.Generator | None = None,
+        *,
+        unit_variance: bool = False,
+        hurst: Value = None,
+        amplitude: Value = None,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> Tensor:
+        """Draw from the prior, with gradients towards H and the amplitude.
+
+        On a torus it is `colour` of new noise. An axis that is not periodic is cut from one twice as
+        long, as in `sample_fbm`. That is quick, and gives the draw a mean and trends of its own.
+
+        Args:
+            size: the side of a square, `(H, W)` or `(D, H, W)`.
+            batch: how many samples to draw.
+            generator: the source of random numbers; torch's global one by default.
+            unit_variance: whether to scale the prior so that its variance is 1, on average over the
+                components and the pixels. Under an amplitude map that holds only roughly.
+            hurst: a value to use in place of the layer's own: one number, or one per sample.
+            amplitude: the same for the amplitude, which may also be a map.
+            dtype: the result's type; by default that of the layer's tensors, or else torch's.
+            device: where the result is placed; by default with the layer's tensors.
+
+        Returns:
+            `(batch, d, *size)` for a flow, and `(batch, 1, *size)` for a scalar field.
+        """
+        size, amplitude = as_size(size), self.amplitude if amplitude is None else amplitude
+        for own in (self.hurst if hurst is None else hurst, amplitude):
+            if isinstance(own, Tensor) and own.is_floating_point():
+                dtype, device = dtype or widen(own).dtype, device or own.device
+        period, torus = enclose(size, self.periodic, self.spacing)
+        channels = 1 if self._charge is None else None
+        noise = white_noise(period, batch, channels, generator, dtype, device)
+        strength: Tensor | float = 1.0
+        if (local := _split(amplitude, noise[corner(size)])[1]) is not None:
+            strength = sample_mean(1 / local)
+            amplitude = mirrored(
+                as_pixel_weights(torch.as_tensor(amplitude), widen(noise[corner(size)])), period
+            )
+
+        def draw(prior: FBMGaussian, noise: Tensor, sigma: Tensor, strength: Tensor) -> Tensor:
+            scale = (strength * mean_variance(prior, noise)).rsqrt() if unit_variance else sigma
+            return scale * prior.colour(noise)
+
+        return self._as_gaussian(noise, hurst, amplitude, draw, torus, strength)[
+            corner(size)
+        ].contiguous()
 
     def energy(self, field: Tensor, hurst: Value = None, *, amplitude: Value = None) -> Tensor:
         """The formula above, whether or not anything is learnt.
@@ -271,19 +448,9 @@ class FBMPrior(ScalarFBMPrior):
     def _check(self, field: Tensor) -> None:
         check_flow(field)
 
-    def _terms(
-        self,
-        field: Tensor,
-        hurst: float | Tensor,
-        cells: Domain,
-        scales: Scales | None,
-        local: Tensor | None,
-    ) -> tuple[Tensor, Tensor, Tensor, int]:
-        energy, log_determinant, share = fbm_terms(field, hurst, cells, scales, local)
-        if self.divergence_weight > 1:
-            extra = divergent_energy(field, hurst, cells, scales, local)
-            energy = energy + (self.divergence_weight - 1) * extra
-        return energy, log_determinant, share, field.shape[1] - 1
+    @property
+    def _charge(self) -> float | None:
+        return self.divergence_weight
 
     def forward(self, flow: Tensor, hurst: Value = None, *, amplitude: Value = None) -> Tensor:
         """The `energy`, or the `negative_log_likelihood` if anything is learnt.

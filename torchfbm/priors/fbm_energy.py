@@ -147,3 +147,19 @@ def divergent_energy(
         raise ValueError(f"a flow of size {size_of(flow)} is too small for divergence_weight")
     local = None if local is None else local[tuple(_clear_of_borders(domain))]
     return fbm_terms(inner_divergence(flow, domain), hurst - 1, domain, scales, local)[0]
+
+
+def flow_energy(
+    field: Tensor,
+    hurst: float | Tensor,
+    domain: Domain,
+    scales: Scales | None,
+    local: Tensor | None,
+    divergence_weight: float | None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`fbm_terms`, with the charge for a flow's divergent part. Other fields have no weight."""
+    energy, log_determinant, share = fbm_terms(field, hurst, domain, scales, local)
+    if divergence_weight is not None and divergence_weight > 1:
+        extra = divergent_energy(field, hurst, domain, scales, local)
+        energy = energy + (divergence_weight - 1) * extra
+    return energy, log_determinant, share

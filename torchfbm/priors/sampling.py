@@ -54,11 +54,18 @@ def colour(noise: Tensor, hurst: float | Tensor, domain: Domain) -> Tensor:
     return field if domain.unit == 1 else field * domain.unit**hurst
 
 
-def _enclose(size: Size, periodic: Periodic, spacing: Spacing) -> tuple[Size, Domain]:
+def enclose(size: Size, periodic: Periodic, spacing: Spacing) -> tuple[Size, Domain]:
     """A torus to cut a draw from, so long that no two samples are nearer round the back."""
     domain = domain_of(len(size), periodic, spacing)
     sides = zip(size, domain.periodic, strict=True)
     return tuple(n if wraps else 2 * n for n, wraps in sides), domain.wrapped()
+
+
+def mirrored(field: Tensor, period: Size) -> Tensor:
+    """A `field` on the torus of `enclose`, by reflection at its open borders."""
+    for axis, n in enumerate(period, 2):
+        field = field if field.shape[axis] == n else torch.cat([field, field.flip(axis)], axis)
+    return field
 
 
 def sample_fbm(
@@ -102,7 +109,7 @@ def sample_fbm(
         >>> bool(torchfbm.analysis.divergence(flow, periodic=True).abs().max() < 1e-4)
         True
     """
-    period, torus = _enclose(as_size(size), periodic, spacing)
+    period, torus = enclose(as_size(size), periodic, spacing)
     noise = white_noise(period, batch, None, generator, dtype, device)
     return leray_project(colour(noise, hurst, torus), torus)[corner(as_size(size))].contiguous()
 
@@ -137,6 +144,6 @@ def sample_scalar_fbm(
     Returns:
         `(batch, 1, *size)`.
     """
-    period, torus = _enclose(as_size(size), periodic, spacing)
+    period, torus = enclose(as_size(size), periodic, spacing)
     noise = white_noise(period, batch, 1, generator, dtype, device)
     return colour(noise, hurst, torus)[corner(as_size(size))].contiguous()

@@ -24,6 +24,13 @@ MOST_DOUBT = 9.0  # the largest factor by which doubt about a density raises its
 LONGEST = 0.5  # the outer wavenumber is at least this many radians over the domain's length
 
 
+def log_turbulent(
+    k: Tensor, ndim: int, hurst: float | Tensor, k0_squared: float | Tensor, inner: float | Tensor
+) -> Tensor:
+    """The logarithm of (k² + k₀²)^-(H + d/2) exp(-k ℓ), for the `inner` scale ℓ."""
+    return -(hurst + ndim / 2) * (k * k + k0_squared).log() - inner * k
+
+
 class Family(ABC):
     """Spectra for the flow of a `table`, whose sites lie about `spacing` apart."""
 
@@ -96,9 +103,7 @@ class Turbulent(Family):
     def _log_shape(self, values: Values, k: Tensor) -> Tensor:
         hurst = {**values, **self.given}["hurst"]
         outer = math.exp(values["outer"]) / self.table.nodes.length
-        return (
-            -(hurst + self.ndim / 2) * (k * k + outer**2).log() - values["inner"] * self.spacing * k
-        )
+        return log_turbulent(k, self.ndim, hurst, outer**2, values["inner"] * self.spacing)
 
     def _log_factor(self, values: Values) -> float:
         """log A. The fitted amplitude is that of waves a few spacings long, which the data tell

@@ -32,7 +32,8 @@ class Points:
 
     `places`, (d, n), are pixels from the first pixel's centre, in the order x, y, z. `samples`,
     (n,), tells which field each point reads, if not the first. A point reads `taps` cells along
-    every axis; 2 is linear interpolation. Near a border those lie to one side, unless it `wraps`.
+    every axis; 2 is linear interpolation. Near a border those lie to one side, unless it `wraps`:
+    one flag, or one for each of the tensor's axes.
     """
 
     def __init__(
@@ -42,14 +43,16 @@ class Points:
         taps: int,
         samples: Tensor | None = None,
         batch: int = 1,
-        wraps: bool = True,
+        wraps: bool | tuple[bool, ...] = True,
     ) -> None:
         self.samples = torch.zeros_like(places[0], dtype=torch.long) if samples is None else samples
         weights, index = torch.ones_like(places[:1]), self.samples[None]
         nodes = index.new_tensor(_nodes(taps))[:, None]
-        for x, spacing, cells in zip(places.flip(0), torus.spacing, torus.shape, strict=True):
+        flags = wraps if isinstance(wraps, tuple) else (wraps,) * len(places)
+        axes = zip(places.flip(0), torus.spacing, torus.shape, flags, strict=True)
+        for x, spacing, cells, wrap in axes:
             x = (x + 0.5) / spacing - 0.5
-            base = x.floor() if wraps else x.floor().clamp(taps // 2 - 1, cells - 1 - taps // 2)
+            base = x.floor() if wrap else x.floor().clamp(taps // 2 - 1, cells - 1 - taps // 2)
             weights = (weights[:, None] * _lagrange(x - base, taps)).flatten(0, 1)
             index = (index[:, None] * cells + (base.long() + nodes) % cells).flatten(0, 1)
         self.torus, self.weights, self.index, self.batch = torus, weights, index.flatten(), batch

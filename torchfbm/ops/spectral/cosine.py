@@ -48,6 +48,11 @@ def _hartley_last(x: Tensor, differences: int = 0) -> Tensor:
     return spectrum.real - spectrum.imag
 
 
+def hartley_matrix(n: int) -> Tensor:
+    """The modes of a periodic axis, in float64 on the CPU."""
+    return _hartley_last(torch.eye(n, dtype=torch.float64, device=CPU))
+
+
 def dct(
     field: Tensor, differences: Sequence[int] = (0, 0, 0), trim: int = 0, borders: Borders = False
 ) -> Tensor:

@@ -89,7 +89,7 @@ def difference_modes(
         )
     axes = axes_of(field)
     # Without its mean, the field loses fewer digits to the differences.
-    field = field - field.detach().mean(axes, keepdim=True)
+    field = field - (field.detach() if order else field).mean(axes, keepdim=True)
     # A long axis keeps more digits when it is differenced before it is transformed.
     short = is_dense(max(size_of(field)), "cosine") and "periodic" not in domain.boundary
     shared = dct(field) if order == 2 and not trim and short else None

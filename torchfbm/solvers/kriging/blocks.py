@@ -35,7 +35,7 @@ class Blocks(ABC):
         A row that is not `known` is left out: it gets a variance of 1, and no covariance.
         """
         live = self.filled & known.flatten()[self.rows]
-        least, largest = covariance.flatten(1).aminmax(dim=1, keepdim=True)
+        least, largest = covariance.detach().flatten(1).aminmax(dim=1, keepdim=True)
         share = JITTER * (1 - least / largest).nan_to_num() + ROUND_OFF
         jitter = share * covariance.diagonal(dim1=1, dim2=2)
         matrix, (block, row) = covariance.clone(), (~live).nonzero().unbind(1)

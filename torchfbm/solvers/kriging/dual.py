@@ -6,8 +6,9 @@ Unlike the equations for the flow itself, these stay well posed as the noise van
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +27,54 @@ TOLERANCE = 0.02
 LOOSE_TOLERANCE = 0.1  # for draws and large grids; it adds under 1% to the error's variance
 MOST_ITERATIONS = 1000
 BATCH_CELLS = 2**22  # flows go through the transforms together, up to so many numbers in all
+
+
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """Each of the `rows`, (B, n), times one `matrix`, (n, m), or times its own, (B, n, m)."""
+    return (rows[:, None] @ matrix)[:, 0]
+
+
+class DualSystem(NamedTuple):
+    """K λ + T β = values and Tᵀ λ = 0, for the weights λ and the amounts β of the `trends` T.
+
+    `covariance` applies K, and `precondition` about its inverse M. `regression` is M T (Tᵀ M T)⁻¹.
+    Like T it is (rows, p), or (B, rows, p) if each sample has its own.
+    """
+
+    covariance: Operator
+    precondition: Operator
+    trends: Tensor
+    regression: Tensor
+
+    def solve(
+        self, values: Tensor, unsettled: Callable[[Tensor, Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """λ, β and the last `unsettled`, by conjugate gradients among the weights with Tᵀ λ = 0.
+
+        `unsettled` takes the residual r and rᵀ M r. A sample is done once that falls below 1.
+        """
+        weights, direction = torch.zeros_like(values), torch.zeros_like(values)
+        residual, norm = values.clone(), values.new_ones(len(values), 1)
+        amounts = values.new_zeros(len(values), self.regression.shape[-1])
+        for _ in range(MOST_ITERATIONS):
+            amounts = amounts + (trend := times(residual, self.regression))
+            residual -= times(trend, self.trends.mT)
+            search = self.precondition(residual)
+            norm, previous = dot(residual, search), norm
+            left = unsettled(residual, norm)
+            if not (left >= 1).any():
+                break
+            direction = search.addcmul_(direction, (norm / previous).nan_to_num(0, 0, 0))
+            product = self.covariance(direction)
+            length = torch.where(left >= 1, norm / dot(direction, product), 0)
+            weights.addcmul_(direction, length)
+            residual.addcmul_(product, length, value=-1)
+        return weights, amounts, left
+
+
+def regression_of(trends: Tensor, weighted: Tensor) -> Tensor:
+    """M T (Tᵀ M T)⁻¹, from the `trends` T and the `weighted` ones, M T."""
+    return weighted @ torch.linalg.pinv(trends.mT @ weighted, hermitian=True)
 
 
 class Kriging(FittedPrior):
@@ -47,8 +96,7 @@ class Kriging(FittedPrior):
         self.covariance, self.trends = covariance, trends
         self.batch = max(BATCH_CELLS // math.prod(observer.shape), 1)
         self.precondition = Preconditioner(observer, densities, self._of_rows, rows)
-        weighted = self.precondition(trends.rows.T).T
-        self.regression = weighted @ torch.linalg.pinv(trends.rows.T @ weighted, hermitian=True)
+        self.regression = regression_of(trends.rows, self.precondition(trends.rows.T).T)
 
     def resolvent(self, curvature: Tensor) -> Operator:
         """The covariance, since the measurements' model has no mean curvature."""
@@ -60,28 +108,20 @@ class Kriging(FittedPrior):
         return torch.cat([read(self.covariance(read.adjoint(batch))) for batch in batches])
 
     def condition(self, values: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-        """The most probable flow for each row of `values`, and the residual over the tolerance.
-
-        These are conjugate gradients among the weights that no trend can explain.
-        """
+        """The most probable flow for each row of `values`, and the residual over the tolerance."""
         observer, count = self.observer, self.observer.known.sum()
-        weights, direction = torch.zeros_like(values), torch.zeros_like(values)
-        residual, norm = values.clone(), values.new_ones(len(values), 1)
-        amounts = values.new_zeros(len(values), self.regression.shape[1])
-        for _ in range(MOST_ITERATIONS):
-            amounts = amounts + (trend := residual @ self.regression)
-            residual -= trend @ self.trends.rows.T
-            search = self.precondition(residual)
-            norm, previous = dot(residual, search), norm
+
+        def unsettled(residual: Tensor, norm: Tensor) -> Tensor:
             squares = norm.maximum(dot(residual, residual * self.precondition.diagonal))
-            left = (squares / count).sqrt() / tolerance
-            if not (left >= 1).any():
-                break
-            direction = search.addcmul_(direction, (norm / previous).nan_to_num(0, 0, 0))
-            product = self._of_rows(direction).add_(observer.noise(direction))
-            length = torch.where(left >= 1, norm / dot(direction, product), 0)
-            weights.addcmul_(direction, length)
-            residual.addcmul_(product, length, value=-1)
+            return (squares / count).sqrt() / tolerance
+
+        system = DualSystem(
+            lambda weights: self._of_rows(weights).add_(observer.noise(weights)),
+            self.precondition,
+            self.trends.rows,
+            self.regression,
+        )
+        weights, amounts, left = system.solve(values, unsettled)
         flow = trend_flow(amounts, self.trends.matrices, observer.cells.positions(values))
         return flow.add_(self.covariance(observer.adjoint(weights))), left
 

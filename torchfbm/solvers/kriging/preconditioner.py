@@ -1,6 +1,7 @@
 """About the inverse of the measurements' covariance, at a cost that grows with their number."""
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -18,6 +19,16 @@ BLOCK_ROWS = 256
 OWN_SHARE = 1 / 4  # of a block's sites; the others are their neighbours
 MOST_RANK, LEAST_RANK = 768, 32  # for an operator; within these, it gets as many probes as:
 MOST_PROBED = 2**26  # cells, over all probes
+
+
+def apply_factors(factors: Iterable[tuple[Tensor, Tensor]], values: Tensor) -> Tensor:
+    """Vecchia's inverse times `values`, (B, rows), from blocks' rows and their `inverse_rows`."""
+    result = torch.zeros_like(values)
+    for rows, inverse in factors:
+        index = rows.flatten().expand(len(values), -1)
+        given = values.gather(1, index).view(-1, *rows.shape).transpose(0, 1)
+        result.scatter_add_(1, index, (given @ inverse.mT @ inverse).transpose(0, 1).flatten(1))
+    return result
 
 
 class Preconditioner:
@@ -66,11 +77,7 @@ class Preconditioner:
 
     def __call__(self, values: Tensor) -> Tensor:
         """For (B, rows)."""
-        result = torch.zeros_like(values)
-        for rows, inverse in self.factors:
-            index = rows.flatten().expand(len(values), -1)
-            given = values.gather(1, index).view(-1, *rows.shape).transpose(0, 1)
-            result.scatter_add_(1, index, (given @ inverse.mT @ inverse).transpose(0, 1).flatten(1))
+        result = apply_factors(self.factors, values)
         for rows, apply in self.operated:
             result[:, rows] = apply(values[:, rows])
         return result

@@ -80,8 +80,11 @@ class Trends:
 
 
 def trend_flow(amounts: Tensor, matrices: Tensor, lines: list[Tensor]) -> Tensor:
-    """The sums of `amounts`, (B, p), of trends, on the grid with such `lines` in tensor order."""
-    sums, places = torch.einsum("bp,pij->bij", amounts, matrices), vector_grid(lines)
+    """The sums of `amounts`, (B, p), of trends, on the grid with such `lines` in tensor order.
+
+    The `matrices` may have a batch axis too.
+    """
+    sums, places = (amounts[..., None, None] * matrices).sum(1), vector_grid(lines)
     flow = torch.baddbmm(sums[..., :1], sums[..., 1:], places.flatten(1).expand(len(sums), -1, -1))
     return flow.unflatten(2, places.shape[1:])
 
