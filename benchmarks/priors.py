@@ -6,9 +6,7 @@ Finished runs in DIR are reused.
 """
 
 import argparse
-import logging
 import statistics
-import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
@@ -16,7 +14,6 @@ from itertools import islice, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import lightning
 import torch
 from torch import Tensor, nn
 
@@ -25,6 +22,7 @@ from torchfbm.experiments.base import bracket_minimum, markdown
 from torchfbm.io.config import read_config
 from torchfbm.io.files import whole_file
 from torchfbm.lightning import FlowData, FlowModule
+from torchfbm.lightning.quiet import fit_quietly
 from torchfbm.models import CompactFlowNet
 from torchfbm.models.checkpoint import TrainedNetwork
 from torchfbm.nn import FBMPrior, UnsupervisedFlowLoss
@@ -72,22 +70,23 @@ def batches(seed: int) -> list[Any]:
     return list(islice(stream, CONFIG["trainer"]["max_steps"]))
 
 
-def trained(out: Path, arm: Arm, seed: int) -> nn.Module:
-    path = out / f"{arm.kind}-{arm.charge:g}-{arm.hurst:g}-{arm.weight:.3g}-{seed}.pt"
+def trained_with(path: Path, loss: nn.Module, stream: Callable[[int], Any], seed: int) -> nn.Module:
+    """The config's network after its run on the batches of `stream(seed)`. It is kept at `path`."""
     torch.manual_seed(seed)
     network = CompactFlowNet()
     if not path.exists():
-        loss = UnsupervisedFlowLoss(weight=arm.weight, prior=arm.prior(), reference="midpoint")
-        quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
-        settings = CONFIG["trainer"] | dict.fromkeys(quiet, False) | {"accelerator": "cpu"}
-        logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-        with warnings.catch_warnings(action="ignore"):
-            module = FlowModule(network, loss, CONFIG["model"]["learning_rate"])
-            lightning.Trainer(**settings).fit(module, iter(batches(seed)))
+        module = FlowModule(network, loss, CONFIG["model"]["learning_rate"])
+        fit_quietly(module, stream(seed), "cpu", **CONFIG["trainer"])
         with whole_file(path) as hidden:
             torch.save(network.state_dict(), hidden)
     network.load_state_dict(torch.load(path, weights_only=True))
     return TrainedNetwork(network, "midpoint")
+
+
+def trained(out: Path, arm: Arm, seed: int) -> nn.Module:
+    path = out / f"{arm.kind}-{arm.charge:g}-{arm.hurst:g}-{arm.weight:.3g}-{seed}.pt"
+    loss = UnsupervisedFlowLoss(weight=arm.weight, prior=arm.prior(), reference="midpoint")
+    return trained_with(path, loss, batches, seed)
 
 
 @torch.no_grad()
@@ -112,14 +111,22 @@ def tuned(out: Path, arm: Arm) -> Arm:
     return Arm(arm.kind, arm.charge, *min(best, key=lambda pair: error(*pair)))
 
 
+def over_seeds(networks: list[nn.Module], pairs: list[Any]) -> str:
+    means = [statistics.mean(errors(network, pairs)) for network in networks]
+    return f"{statistics.mean(means):.3f} ± {statistics.stdev(means):.3f}"
+
+
+def test_sets(truth: str) -> list[list[Any]]:
+    """fBm flows, simulated turbulence, and the pairs of the folder `truth`."""
+    sources = FlowData(), FlowData(synthetic={"simulated_share": 1}), FlowData(test=truth)
+    return [list(data.test_dataloader()) for data in sources]
+
+
 def study(out: Path, truth: str, arm: Arm) -> list[Any]:
     torch.set_num_threads(1)
     arm = tuned(out, arm) if arm.kind in HURSTS else arm
-    networks, cells = [trained(out, arm, seed) for seed in SEEDS], []
-    for data in (FlowData(), FlowData(synthetic={"simulated_share": 1}), FlowData(test=truth)):
-        pairs = list(data.test_dataloader())
-        means = [statistics.mean(errors(network, pairs)) for network in networks]
-        cells.append(f"{statistics.mean(means):.3f} ± {statistics.stdev(means):.3f}")
+    networks = [trained(out, arm, seed) for seed in SEEDS]
+    cells = [over_seeds(networks, pairs) for pairs in test_sets(truth)]
     name = f"fBm, H = {arm.hurst:g}" if arm.kind == "fBm" else arm.kind
     return [name, "yes" if arm.charge > 1 else "no", float(f"{arm.weight:.2g}"), *cells]
 

@@ -49,7 +49,7 @@ def precision(prior, size):
 
 
 def divergence_free(prior, size):
-    """An orthonormal basis. At open borders it is that of central differences, in the cells within."""
+    """An orthonormal basis. With open borders, central differences judge the inner cells."""
     fields = units(shape_of(prior, size))
     if not isinstance(prior, nn.FBMPrior):
         return fields.flatten(1)

@@ -14,7 +14,8 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, get_worker_info
 
 from ..core.checks import check_choice
-from ..images.contrast import cap_intensity, unit_range
+from ..images.checks import fill_masked
+from ..images.contrast import scale_pairs
 from ..io.catalogue import some
 from ..io.decoders import FRAME_SUFFIXES
 from ..io.files import MAX_MEGAPIXELS, FileError, PathLike
@@ -186,7 +187,8 @@ class PairFolder(Dataset[Sample]):
         crop: the height and width of a random region to take from each pair.
         noise: seeded Gaussian noise to add, as a share of the format's grey range.
         mask: an image file or an array, white or True on the pixels that count. An image
-            `NAME_mask` does the same for one pair. What either excludes may be NaN in the frames.
+            `NAME_mask` does the same for one pair. What either excludes may be NaN in the files,
+            and is 0 in the samples.
         labels: whether to read the true flows.
     """
 
@@ -231,7 +233,9 @@ class PairFolder(Dataset[Sample]):
     def __getitem__(self, index: int) -> Sample:
         pair = self.pairs[index]
         both, usable = read_pair(pair.first, pair.second, (self.mask, self.masks.get(pair.name)))
-        frame0, frame1 = scale_pair(add_noise(both, self.noise, index) if self.noise else both)
+        if self.noise:  # glare must not set the grey range
+            both = add_noise(both.where(usable, 0), self.noise, index)
+        frame0, frame1 = scale_pair(both, usable)
         sample = {"name": pair.name, "frame0": frame0, "frame1": frame1}
         if self.masks or self.mask is not None:
             sample["mask"] = usable[None]
@@ -240,10 +244,9 @@ class PairFolder(Dataset[Sample]):
         return random_crop(sample, self.crop, pair.first) if self.crop else sample
 
 
-def scale_pair(both: Tensor) -> Tensor:
-    """Two frames, stacked, scaled together to [0, 1] as the networks expect them.
-
-    A hot pixel is capped first, or it would leave the rest no contrast.
-    """
-    frames = unit_range(both.reshape(1, 2, *both.shape[-2:]))
-    return unit_range(cap_intensity(frames)).reshape(both.shape).float()
+def scale_pair(both: Tensor, usable: Tensor | None = None) -> Tensor:
+    """Two frames, stacked, as networks expect them: in [0, 1], and dark where not `usable`."""
+    frames = both.reshape(1, 2, *both.shape[-2:])
+    if usable is not None:
+        frames = fill_masked(frames, usable) if usable.any() else torch.zeros_like(frames)
+    return scale_pairs(frames).reshape(both.shape).float()

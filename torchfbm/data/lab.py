@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.shapes import Size
+from ..core.shapes import Size, corner
 from ..ops.spectral.filters import dilate
 from .depth import FLOWS, thick_scene
 from .motions import Motion, log_uniform, simulated_motion
-from .scenes import SCENES, Canvas, Scene, curl, scene
+from .scenes import SCENES, SMALLEST, Canvas, Scene, curl, scene
 from .sheet import LightSheet
 from .synthetic import Pair, particle_pair, scalar_pair, texture, turbulent_flow
 
@@ -89,7 +90,11 @@ def _film(motion: Motion, canvas: Canvas) -> Pair:
         noise, slope, blur = noise / 5, between(0, 3.6), between(0.7, 2.5)
         pair = scalar_pair(motion.flow, slope=slope, blur=blur, noise=noise, generator=generator)
     elif kind < 0.55:
-        options = {"density": density, "diameter": diameter, "dropout": max(between(-0.1, 0.1), 0)}
+        options: dict[str, Any] = {
+            "density": density,
+            "diameter": diameter,
+            "dropout": max(between(-0.1, 0.1), 0),
+        }
         pair = particle_pair(motion.flow, noise=noise, generator=generator, **options)
     else:
         sheet = LightSheet(density, diameter, max(between(-0.2, 0.2), 0))
@@ -120,5 +125,6 @@ def _draw(canvas: Canvas, snapshots: Snapshots) -> Scene:
 
 def lab_pair(size: Size, snapshots: Snapshots, generator: torch.Generator) -> Pair:
     """A pair of a random kind, with its flow at the midpoint. That is NaN deep inside solids."""
-    frame0, frame1, flow, walls = _draw(Canvas(size, generator), snapshots)
+    canvas = Canvas(tuple(max(n, SMALLEST) for n in size), generator)
+    frame0, frame1, flow, walls = (field[corner(size)] for field in _draw(canvas, snapshots))
     return Pair(frame0, frame1, flow.where(dilate(~walls[None, None], KNOWN_DEPTH), torch.nan))

@@ -12,7 +12,6 @@ import torch
 from ..core.shapes import Size
 from .lab import lab_pair
 from .motions import Motion, scene_motion, simulate, simulated_motion
-from .scenes import SMALLEST
 from .synthetic import Pair, random_images, random_pair, uniform
 
 # A simulation costs as much as a hundred samples. So a new one joins after every REUSE samples,
@@ -63,9 +62,9 @@ class Mixture:
         others = filmed + self.lab_share
         if others and len(size) != 2:
             raise ValueError(f"simulated flows and scenes are plane, but size is {size}")
-        if self.lab_share and (options.get("reference") == "first" or min(size) < SMALLEST):
+        if self.lab_share and options.get("reference") == "first":
             raise ValueError(
-                f"lab_share needs reference='midpoint', and a size of at least {SMALLEST} a side"
+                "lab pairs have their flow at the midpoint; drop lab_share or reference"
             )
         if not others or (kind := between(0, 1)) >= others:
             return random_pair(size, generator=generator, **options)

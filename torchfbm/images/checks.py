@@ -36,15 +36,22 @@ def fill_masked(frame: Tensor, usable: Tensor) -> Tensor:
     return torch.where(usable, frame, darkest)
 
 
-def without_gaps(frame0: Tensor, frame1: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    """A layer's frames, checked. What its `mask` excludes may be NaN, and is then filled."""
+def without_masked(
+    frame0: Tensor, frame1: Tensor, mask: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """A layer's frames, checked and filled where its `mask` is 0; and 1 on the other pixels."""
     check_field(frame0, "frame0")
     check_frames(frame0, frame1, frame0.ndim - 2, finite=False)
-    if mask is not None:
-        kept = as_pixel_weights(mask, frame0) > 0
-        frame0, frame1 = (fill_masked(f, kept | f.isfinite()) for f in (frame0, frame1))
+    usable = None
+    if mask is not None and not (kept := as_pixel_weights(mask, frame0) > 0).all():
+        kept = kept | ~kept.any(tuple(range(1, kept.ndim)), keepdim=True)  # its weights are all 0
+        frame0, frame1, usable = (
+            fill_masked(frame0, kept),
+            fill_masked(frame1, kept),
+            kept.to(frame0),
+        )
     check_frames(frame0, frame1, frame0.ndim - 2)
-    return frame0, frame1
+    return frame0, frame1, usable
 
 
 def check_flow_of(frames: Tensor, flow: Tensor) -> None:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..core.precision import VANISHING
 from ..core.shapes import axes_of, channel_mean, sample_mean
 from ..core.tracing import overwrite
 from ..ops.spectral.filters import local_mean
@@ -20,11 +21,16 @@ def unit_range(frames: Tensor) -> Tensor:
     return (frames - low).div_(torch.where(high > low, high - low, 1))
 
 
-def standardise(frames: Tensor) -> Tensor:
-    """Each frame with zero mean and unit variance; a blank one stays blank."""
-    scale = sample_mean(frames.detach().abs()).clamp_min(1e-30)
-    centred = (frames - sample_mean(frames)) / scale
-    return centred * (sample_mean(centred.square()) + 1e-9).rsqrt()
+def standardise(frames: Tensor, kept: Tensor | None = None) -> Tensor:
+    """Each frame with zero mean and unit variance where `kept` is 1; a blank one stays blank."""
+
+    def mean(field: Tensor) -> Tensor:
+        if kept is None:
+            return sample_mean(field)
+        return sample_mean(field * kept) / sample_mean(kept).clamp_min(VANISHING)
+
+    centred = (frames - mean(frames)) / mean(frames.detach().abs()).clamp_min(1e-30)
+    return centred * (mean(centred.square()) + 1e-9).rsqrt()
 
 
 def cap_intensity(frames: Tensor) -> Tensor:
@@ -35,6 +41,14 @@ def cap_intensity(frames: Tensor) -> Tensor:
         peaks.append(lines.kthvalue(lines.shape[1] * 9 // 10).values)
     limit = CAP * torch.stack(peaks).amax(0).reshape(-1, *[1] * (frames.ndim - 1))
     return torch.minimum(frames, torch.where(limit > 0, limit, CAP))
+
+
+def scale_pairs(pairs: Tensor) -> Tensor:
+    """Each sample's frames, stacked on its channels, scaled together to [0, 1] for a network.
+
+    A hot pixel is capped first, or it would leave the rest no contrast.
+    """
+    return unit_range(cap_intensity(unit_range(pairs)))
 
 
 def normalise_contrast(

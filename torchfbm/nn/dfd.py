@@ -1,5 +1,6 @@
 """Warping, and the data term built on it."""
 
+import torch
 from torch import Tensor
 
 from ..core.checks import (
@@ -10,10 +11,17 @@ from ..core.checks import (
     check_positive,
     check_same_shape,
 )
-from ..core.precision import keeps_type
+from ..core.defaults import Omitted, marks_omitted
+from ..core.precision import keeps_type, widen
 from ..ops.grids.domain import Periodic
 from ..ops.interpolation.warp import share_before, warp
-from ..terms.dfd import hide_gaps, squared_difference
+from ..terms.dfd import (
+    hide_masked,
+    kept_pixels,
+    mean_over_overlap,
+    squared_difference,
+    unrelated_square,
+)
 from .base import Layer, Loss
 
 MODES = ("cubic", "bilinear")
@@ -77,7 +85,8 @@ class DFDLoss(Loss):
 
     .. math:: \operatorname{mean} \rho(r), \qquad r(x) = I_1(x + u(x)) - I_0(x)
 
-    The mean runs over the channels, and over the pixels that stay in the frame.
+    The mean runs over the channels, and over the pixels that stay in the frame. Where those are
+    under a quarter, the missing ones cost more than unrelated frames do.
 
     Args:
         penalty: `"quadratic"`, for :math:`\rho = r^2 / 2`; or `"charbonnier"`, for
@@ -101,7 +110,9 @@ class DFDLoss(Loss):
     """
 
     rigid = False  # for a layer that release 0.1.0 pickled
+    _any_reference = False  # whether none was given, so that training may choose its network's
 
+    @marks_omitted("reference")
     def __init__(
         self,
         penalty: str = "quadratic",
@@ -117,6 +128,8 @@ class DFDLoss(Loss):
         check_choice(penalty, ("quadratic", "charbonnier"), "penalty")
         check_choice(mode, MODES, "mode")
         check_positive(epsilon, "epsilon")
+        if isinstance(reference, Omitted):
+            reference, self._any_reference = reference.default, True
         share_before(reference)
         self.rigid = rigid
         self.penalty, self.epsilon, self.reference = penalty, epsilon, reference
@@ -131,25 +144,32 @@ class DFDLoss(Loss):
         Args:
             frame0, frame1: the two frames, `(B, C, *size)` each.
             flow: `(B, d, *size)`, in pixels.
-            mask: `(*size)` or `(B, *size)`; False or 0 leaves a pixel out. Other numbers are
-                weights.
+            mask: `(*size)` or `(B, *size)`; False or 0 leaves a pixel out of both frames, so
+                its grey levels have no effect. Other numbers are weights.
 
         Returns:
             One number, or `(B,)` with `reduction="none"`.
         """
         _check_match(frame0, flow, "frame0")
         check_same_shape(frame0, frame1, "frame0 and frame1")
-        frame0, frame1 = hide_gaps(frame0, mask), hide_gaps(frame1, mask)
-        cost, counted = squared_difference(
-            frame0, frame1, flow, self.reference, self.mode, self._domain(flow), self.rigid
+        kept = kept_pixels(mask, frame0)
+        frame0, frame1 = hide_masked(frame0, kept), hide_masked(frame1, kept)
+        squares, counted = squared_difference(
+            frame0, frame1, flow, self.reference, self.mode, self._domain(flow), self.rigid, kept
         )
-        scale = 1 / cost.shape[1]
+        wanted = (
+            torch.ones_like(squares[:1, :1]) if mask is None else as_pixel_weights(mask, squares)
+        )
+
+        def unrelated() -> Tensor:
+            return self._penalty(unrelated_square(widen(frame0), widen(frame1), wanted))
+
+        costs = self._penalty(squares)
+        return self.reduce(
+            mean_over_overlap(costs, counted * wanted, wanted, widen(flow), unrelated)
+        )
+
+    def _penalty(self, squares: Tensor) -> Tensor:
         if self.penalty == "quadratic":
-            scale /= 2
-        else:
-            cost = (cost + self.epsilon**2).sqrt() - self.epsilon
-        weights = counted.to(cost.dtype)
-        if mask is not None:
-            weights = weights * as_pixel_weights(mask, cost)
-        total = scale * (cost.sum(1, keepdim=True) * weights).flatten(1).sum(1)
-        return self.reduce(total / weights.flatten(1).sum(1).clamp_min(1e-12))
+            return squares / 2
+        return (squares + self.epsilon**2).sqrt() - self.epsilon

@@ -15,7 +15,7 @@ from ..core.shapes import sample_mean
 from ..flow.pair import differentiable_flow, solve
 from ..flow.parts import AnyPrior, Data, assemble, check_parts, settle_reference, with_one_prior
 from ..flow.presets import LAYER_PRESETS
-from ..images.checks import without_gaps
+from ..images.checks import without_masked
 from ..images.frames import Frames
 from ..images.surround import without_surround
 from ..ops.grids.domain import Periodic, one_flag
@@ -161,7 +161,7 @@ class MAPFlow(Layer):
         check_field(frame0, "frame0")
         if frame0.shape[0] == 0 and frame1.shape == frame0.shape:
             return (frame1 - frame0)[:, :1].repeat(1, frame0.ndim - 2, *[1] * (frame0.ndim - 2))
-        frame0, frame1 = without_gaps(frame0, frame1, mask)
+        frame0, frame1, usable = without_masked(frame0, frame1, mask)
         parts = assemble(
             LAYER_PRESETS[self.preset],
             frame0,
@@ -180,7 +180,7 @@ class MAPFlow(Layer):
             # The fit undoes the weights' overall scale, so training must gain nothing from it.
             mean = sample_mean(weights)
             weights = weights / torch.where(mean > 0, mean, 1)
-        pair, shown = without_surround(frame0, frame1, None)
+        pair, shown = without_surround(frame0, frame1, usable)
         layout: dict[str, Any] = {"reference": self.reference, "periodic": bool(self.periodic)}
         frames = Frames(*pair, **layout, mask=shown, weights=weights)
         optimum = solve(frames, parts)

@@ -48,7 +48,7 @@ def _split(amplitude: float | Tensor, field: Tensor) -> tuple[float | Tensor, Te
 def _in_cells(
     amplitude: float | Tensor, hurst: float | Tensor, domain: Domain, like: Tensor
 ) -> Tensor:
-    """Each sample's amplitude on cells of unit volume: self-similarity turns a unit into a factor."""
+    """Each sample's amplitude on cells of unit volume, which self-similarity gives."""
     amplitude = per_sample(amplitude, like, "amplitude")
     return (
         amplitude
@@ -270,7 +270,7 @@ class ScalarFBMPrior(Loss):
         )
 
     def log_prob(self, field: Tensor, hurst: Value = None, *, amplitude: Value = None) -> Tensor:
-        """The log-density of each sample: `negative_log_likelihood`, negated and summed over pixels.
+        """Each sample's log-density: `negative_log_likelihood`, negated and summed over pixels.
 
         At open borders or under an amplitude map, its normalising constant is approximate.
 
@@ -298,8 +298,8 @@ class ScalarFBMPrior(Loss):
     ) -> Tensor:
         """Draw from the prior, with gradients towards H and the amplitude.
 
-        On a torus it is `colour` of new noise. An axis that is not periodic is cut from one twice as
-        long, as in `sample_fbm`. That is quick, and gives the draw a mean and trends of its own.
+        On a torus it is `colour` of new noise. An axis that is not periodic is cut from one twice
+        as long, as in `sample_fbm`. That is quick, and gives the draw a mean and trends of its own.
 
         Args:
             size: the side of a square, `(H, W)` or `(D, H, W)`.

@@ -256,23 +256,20 @@ class Reconstruction(Layer):
         given: dict[str, Any],
         tolerance: float,
     ) -> Tensor:
-        own = {name: x if x is None else _like(x, values) for name, x in given.items()}
+        own: dict[str, Any] = {n: x if x is None else _like(x, values) for n, x in given.items()}
         mean = None if mean is None else self._field(mean, values)
         std = None if own["std"] is None else _noise(own["std"], values)
         sigma = None if own["amplitude"] is None else self._amplitude(own["amplitude"], values)
-        spectra = torch.stack(
-            torch.broadcast_tensors(
-                *(per_sample(own[n], values, n).flatten() for n in Spectrum._fields)
-            ),
-            1,
-        )
-        # Samples that share a spectrum are solved together.
-        groups = (
-            [slice(None)] if len(spectra) == 1 else [slice(i, i + 1) for i in range(len(values))]
-        )
-        flows = []
-        for part, spectrum in zip(groups, spectra, strict=True):
-            optional = [x if x is None else x[part] for x in (mean, sigma, std)]
-            problem = places[part], values[part], grid.nodes, Spectrum(*spectrum)
-            flows.append(conditional_mean(*problem, *optional, tolerance))
-        return torch.cat(flows)
+        columns = (per_sample(own[name], values, name).flatten() for name in Spectrum._fields)
+        spectra = torch.stack(torch.broadcast_tensors(*columns), 1)
+
+        def solve(part: slice, spectrum: Tensor) -> Tensor:
+            centre, amplitude, noise = (x if x is None else x[part] for x in (mean, sigma, std))
+            prior = Spectrum(*spectrum), centre, amplitude
+            return conditional_mean(
+                places[part], values[part], grid.nodes, *prior, noise, tolerance
+            )
+
+        if len(spectra) <= 1:  # samples that share a spectrum are solved together
+            return solve(slice(None), spectra.sum(0))
+        return torch.cat([solve(slice(i, i + 1), each) for i, each in enumerate(spectra)])

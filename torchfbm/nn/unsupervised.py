@@ -7,11 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import check_field, check_same_shape
+from ..core.defaults import marks_omitted
 from ..core.shapes import size_of
+from ..flow.parts import settle_reference
 from ..images.contrast import standardise
-from ..ops.grids.domain import Periodic
+from ..ops.grids.domain import Periodic, one_flag
 from ..ops.spectral.filters import gaussian_blur
-from ..terms.dfd import hide_gaps
+from ..terms.dfd import hide_masked, kept_pixels
+from ..terms.frame_difference import FrameDifference
 from .base import Layer
 from .dfd import DFDLoss
 from .outputs import as_flows, at_size
@@ -52,6 +55,8 @@ class UnsupervisedFlowLoss(Layer):
             frame.
         blurs: the frames are compared after each of these Gaussian blurs, in pixels. A wide one
             gives an untrained network a slope to follow.
+        data: a `terms.FrameDifference`, which then takes the place of `nn.DFDLoss`, and so of
+            `rigid` and `epsilon`. It has another scale, and needs its own `weight`.
 
     Example:
         >>> from torchfbm import data, models, nn
@@ -64,6 +69,7 @@ class UnsupervisedFlowLoss(Layer):
 
     blurs: tuple[float, ...] = BLURS  # for a layer that release 0.1.0 pickled
 
+    @marks_omitted("reference")
     def __init__(
         self,
         hurst: float = 1.0,
@@ -77,6 +83,7 @@ class UnsupervisedFlowLoss(Layer):
         rigid: bool = False,
         epsilon: float = 0.3,
         blurs: tuple[float, ...] = BLURS,
+        data: nn.Module | None = None,
     ) -> None:
         super().__init__()
         if not 0 <= weight < torch.inf or not 0 <= decay <= 1:
@@ -86,6 +93,12 @@ class UnsupervisedFlowLoss(Layer):
         if not blurs or not all(0 <= sigma < torch.inf for sigma in blurs):
             raise ValueError(f"blurs must be one or more widths of 0 or more, got {blurs}")
         self.weight, self.decay, self.blurs = weight, decay, tuple(blurs)
+        if data is not None:
+            if not isinstance(data, FrameDifference):
+                raise TypeError(f"data must be a terms.FrameDifference, got {type(data).__name__}")
+            one_flag(periodic, "terms.FrameDifference")
+            reference = settle_reference(reference, data) if data.reference else reference
+            self.term = data
         self.data = DFDLoss(
             "charbonnier", epsilon=epsilon, reference=reference, periodic=periodic, rigid=rigid
         )
@@ -93,9 +106,18 @@ class UnsupervisedFlowLoss(Layer):
             prior = FBMPrior(hurst, periodic, divergence_weight=divergence_weight)
         self.prior = prior
 
-    def _features(self, frame: Tensor) -> Tensor:
+    def _features(self, frame: Tensor, kept: Tensor | None) -> Tensor:
+        frame = hide_masked(frame, kept)
         blurred = [gaussian_blur(frame, sigma, self.data._domain(frame)) for sigma in self.blurs]
-        return torch.cat([standardise(image) for image in blurred], 1)
+        return torch.cat([standardise(image, kept) for image in blurred], 1)
+
+    def _mismatch(self, features: list[Tensor], flow: Tensor, mask: Tensor | None) -> Tensor:
+        if not hasattr(self, "term"):
+            return self.data(*features, flow, mask)
+        periodic = self.data._domain(flow).is_torus
+        return self.term(
+            *features, flow, mask=mask, reference=self.data.reference, periodic=periodic
+        )
 
     def forward(
         self,
@@ -111,19 +133,19 @@ class UnsupervisedFlowLoss(Layer):
             flow: one flow, `(B, d, *size)`; a list of ever better ones, as from RAFT; or a dict
                 that holds them as `"flow"` or `"flows"`. The list may be a pyramid, in either
                 order. Each level is then in its own pixels, and the finest counts most.
-            mask: `(*size)` or `(B, *size)`; False or 0 leaves a pixel out. Other numbers are
-                weights.
+            mask: `(*size)` or `(B, *size)`; False or 0 leaves a pixel out of both frames, so
+                its grey levels have no effect. Other numbers are weights.
 
         Returns:
             One number, the mean over the batch.
         """
         check_field(frame0, "frame0")
         check_same_shape(frame0, frame1, "frame0 and frame1")
-        features = [self._features(hide_gaps(frame, mask)) for frame in (frame0, frame1)]
+        features = [self._features(frame, kept_pixels(mask, frame)) for frame in (frame0, frame1)]
         flows = as_flows(flow)
         total = features[0].new_zeros(())
         for share, each in zip(sequence_weights(len(flows), self.decay), flows, strict=True):
             each = at_size(each, size_of(frame0), self.data._domain(frame0))
-            loss = self.data(*features, each, mask)
+            loss = self._mismatch(features, each, mask)
             total = total + share * (loss + self.weight * self.prior(each) if self.weight else loss)
         return total

@@ -5,7 +5,8 @@ Its penalty ρ has the derivative r (1 + r²/ε²)^(-3/4), with ε set by the di
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from ..core.checks import as_pixel_weights, check_choice
 from ..core.precision import TINY, as_common_float, full_precision
 from ..core.shapes import channel_mean, sample_mean
 from ..core.tracing import overwrite
-from ..images.checks import check_flow_of, without_gaps
+from ..images.checks import check_flow_of, without_masked
 from ..images.contrast import BACKGROUND_WIDTH
 from ..images.frames import Frames, Level
 from ..images.scene_gradient import SceneModes, scene_gradient
@@ -27,8 +28,11 @@ from ..ops.spectral.filters import local_mean
 from ..solvers.quadratic import LEAST_RESPONSE, Quadratic, pointwise_excess
 from ..solvers.term import Term
 from .binding import Binding
+from .dfd import mean_over_overlap
 from .on_frames import OnFrames
 from .rigid_particles import remove_strain
+
+UNRELATED = 1.0  # half the squared difference of two unrelated frames of unit contrast
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,18 +99,25 @@ class FrameDifference(Term):
             periodic: whether the frames wrap round.
 
         Returns:
-            One number, the mean over the pixels and the batch.
+            One number, the mean over the pixels and the batch. Pixels that leave the frame count as
+            they do in `nn.DFDLoss`.
         """
         check_flow_of(frame0, flow)
         if not len(flow):
             return flow.sum()
-        frame0, frame1 = without_gaps(frame0, frame1, mask)
         frame0, frame1, flow = as_common_float(frame0, frame1, flow)
+        frame0, frame1, usable = without_masked(frame0, frame1, mask)
         weights = None if mask is None else as_pixel_weights(mask, frame0)
-        reference = reference or self.reference or "midpoint"
-        frames = Frames(frame0, frame1, reference=reference, periodic=periodic, weights=weights)
+        layout: dict[str, Any] = {"reference": reference or self.reference or "midpoint"}
+        frames = Frames(frame0, frame1, **layout, periodic=periodic, mask=usable, weights=weights)
         grid = frames.grid(1)
-        return self.bind(Binding(frames, grid))(pad_to(flow, grid.torus.shape))
+        costs, counted = self.bind(Binding(frames, grid)).costs(pad_to(flow, grid.torus.shape))
+        wanted = torch.ones_like(counted) if weights is None else weights
+        unrelated = partial(flow.new_full, (), UNRELATED)
+        return (
+            mean_over_overlap(costs, counted, wanted, flow, unrelated)
+            * sample_mean(wanted).flatten()
+        ).mean()
 
     def bind(self, binding: Binding) -> "BoundDifference":
         return BoundDifference(self, binding.frames, binding.grid, binding.level(self.photometric))
@@ -175,10 +186,13 @@ class BoundDifference(OnFrames):
             difference, squared, weights, gradient, texture, area, bandwidth, typical, threshold
         )
 
-    def forward(self, point: Tensor) -> Tensor:
+    def costs(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """The penalty at each pixel, and its weight."""
         r = self._residual(self.level(), point)
-        penalty = 2 * r.threshold * ((r.squared / r.threshold).log1p() / 4).expm1()
-        return (penalty * r.weights).mean()
+        return 2 * r.threshold * ((r.squared / r.threshold).log1p() / 4).expm1(), r.weights
+
+    def forward(self, point: Tensor) -> Tensor:
+        return torch.mul(*self.costs(point)).mean()
 
     def _normal_equations(
         self, cells: Torus, gradient: list[Tensor], difference: Tensor, weights: Tensor

@@ -57,6 +57,6 @@ def remove_strain(
     response = respond(scene, flow) if periodic else by_rows(respond, [scene, flow], margin=1)
     counted = response * valid
     variance = sample_mean(counted * difference) / (sample_mean(counted * response) + RIDGE)
-    variance = variance if most is None else variance.clamp(-most, 0)
+    variance = variance if most is None else variance.clamp(-most, 0.0)
     del counted
     return torch.addcmul(difference, variance, response, value=-1)

@@ -79,6 +79,21 @@ def _projector(
 
 
 @cached
+def _real_direction(
+    size: Size, domain: Domain, derivative: str, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    return torch.view_as_real(_projector(size, domain, derivative, dtype, device)[0]).clone()
+
+
+def _project_in_reals(flow: Tensor, direction: Tensor) -> Tensor:
+    """`_filter` for the projector, with no complex arithmetic, which ONNX lacks."""
+    (a, b), (re, im) = direction.unbind(-1), torch.view_as_real(to_fourier(flow)).unbind(-1)
+    c, s = (a * re - b * im).sum(1, keepdim=True), (a * im + b * re).sum(1, keepdim=True)
+    kept = torch.stack([re - a * c - b * s, im - a * s + b * c], -1)
+    return from_fourier(torch.view_as_complex(kept), size_of(flow))
+
+
+@cached
 def _plane_projector(
     size: Size, domain: Domain, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, ...]:
@@ -105,11 +120,17 @@ def _project_plane(flow: Tensor, domain: Domain) -> Tensor:
 def leray_project(flow: Tensor, borders: Borders = False, derivative: str = "spectral") -> Tensor:
     """u - ∇φ, where Δφ = div u. On open borders φ = 0, and on walls nothing flows through."""
     domain = as_domain(borders, flow.ndim - 2)
-    if domain.is_torus and derivative == "spectral" and flow.ndim == 4:
+    exporting = torch.compiler.is_compiling() and not torch.compiler.is_dynamo_compiling()
+    if domain.is_torus and derivative == "spectral" and flow.ndim == 4 and not exporting:
         return _project_plane(flow, domain)
     flow = seal_flow(flow, domain, derivative)
     if derivative != "spectral" and not domain.is_torus:
         return flow - gradient_part(flow, domain.in_cells(), derivative)
     whole = mirror_flow(flow, domain)
-    direction, change = _projector(size_of(whole), domain, derivative, flow.dtype, flow.device)
-    return _filter(whole, direction, None, change)[corner(size_of(flow))].contiguous()
+    layout = size_of(whole), domain, derivative, flow.dtype, flow.device
+    if exporting:
+        whole = _project_in_reals(whole, _real_direction(*layout))
+    else:
+        direction, change = _projector(*layout)
+        whole = _filter(whole, direction, None, change)
+    return whole[corner(size_of(flow))].contiguous()
