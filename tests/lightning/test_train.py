@@ -111,7 +111,7 @@ def test_an_unlabelled_folder(folder, capsys):
     assert len(logged(folder, "val/dfd")) == 3
     assert main(words("fit", options)) == 2
     assert "supervised training needs NAME_flow.flo" in capsys.readouterr().err
-    assert main(words("fit", options, loss)) == 2
+    assert main(words("fit", options, loss, "--model.loss.reference=first")) == 2
     assert "loss.data has reference='first'" in capsys.readouterr().err
 
 

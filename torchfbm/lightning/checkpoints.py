@@ -1,16 +1,133 @@
-"""The last checkpoint of a run: writing it, finding it again, and resuming from it."""
+"""A run's checkpoints: writing them with no loss of others, finding them, and resuming."""
 
+import itertools
+import os
+import shutil
 import warnings
+from collections.abc import Iterable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import SaveConfigCallback
 
-from ..io.files import FileError
+from ..io.files import FileError, whole_file
 from ..models.weights_file import fit_weights, read_weights
 from .module import FlowModule
+
+EARLIER = "earlier"  # the sub-folder for the files of other runs, when this one needs their names
+FOLDERS = "checkpoint_folders.txt"  # in a run's root; it lists those that a logger put elsewhere
+
+
+def set_aside(path: Path) -> Path:
+    """Move a file into the first numbered folder under EARLIER that has none of its name."""
+    places = (path.parent / EARLIER / str(number) / path.name for number in itertools.count(1))
+    place = next(each for each in places if not each.exists())
+    place.parent.mkdir(parents=True, exist_ok=True)
+    return path.rename(place)
+
+
+class CarefulTrainer(Trainer):
+    """A trainer that writes over no checkpoint but those of its own run."""
+
+    @cached_property
+    def own_files(self) -> set[Path]:
+        return set()
+
+    def claim(self, path: Path) -> None:
+        """Make a checkpoint's name this run's own. Another run's file there is set aside."""
+        resumed = self.ckpt_path and Path(self.ckpt_path).resolve() == path.resolve()
+        known = resumed or path.resolve() in self.own_files
+        if self.is_global_zero and not known and path.is_file():
+            warnings.warn(f"{path}: was another run's, and is now {set_aside(path)}", stacklevel=2)
+        self.own_files.add(path.resolve())
+
+    def save_checkpoint(self, filepath: Any, *args: Any, **options: Any) -> None:
+        self.claim(Path(filepath))
+        super().save_checkpoint(filepath, *args, **options)
+
+
+class CarefulConfig(SaveConfigCallback):
+    """Saves a run's config. Lightning would refuse a folder that holds one, even to resume."""
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        path = Path(trainer.log_dir or ".", self.config_filename)
+        if trainer.is_global_zero and not self.already_saved and path.is_file():
+            earlier = set_aside(path)
+            shutil.copy2(earlier, path)  # it may be the config of this very run
+        self.overwrite = True
+        super().setup(trainer, pl_module, stage)
+
+
+def _score_in(path: Path, key: str) -> Any:
+    """The monitored score of the step that a checkpoint holds, if there is such a file."""
+    try:
+        return read_weights(path)["callbacks"][key]["current_score"]
+    except (FileError, KeyError):
+        return None
+
+
+class Resumption(Callback):
+    """Lets a later run find this one's checkpoints, and keeps the best of an earlier one."""
+
+    folder_is_given = False
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self.folder_is_given = bool(getattr(trainer.checkpoint_callback, "dirpath", None))
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        folder, root = (
+            getattr(trainer.checkpoint_callback, "dirpath", None),
+            Path(trainer.default_root_dir),
+        )
+        if not folder or self.folder_is_given or not trainer.is_global_zero or "://" in folder:
+            return
+        line = os.path.relpath(folder, root)
+        if not (line == "checkpoints" or (len(Path(line).parts) == 3 and line[0] != ".")):
+            root.mkdir(parents=True, exist_ok=True)
+            with (root / FOLDERS).open("a", encoding="utf-8") as file:
+                print(line, file=file)
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        """Copy the best files to this run's folder. Lightning forgets them if that is a new one."""
+        writer = trainer.checkpoint_callback
+        if not (isinstance(trainer, CarefulTrainer) and isinstance(writer, ModelCheckpoint)):
+            return
+        state = checkpoint.get("callbacks", {}).get(writer.state_key)
+        if trainer.state.fn != "fit" or not (state and writer.monitor and trainer.ckpt_path):
+            return
+        best, source = {}, Path(trainer.ckpt_path).parent
+        for name, score in state["best_k_models"].items():
+            # Lightning deletes a replaced best file unless it spells its name just like this.
+            spelt = os.path.join(writer.dirpath or "", os.path.relpath(name, state["dirpath"]))  # noqa: PTH118
+            places, new = (source / Path(name).name, Path(name)), Path(spelt)
+            old = next((x for x in places if _score_in(x, writer.state_key) == score), None)
+            if old is None:
+                warnings.warn(f"{places[0]}: no longer holds this run's best step", stacklevel=2)
+                continue
+            best[spelt] = score
+            if old.resolve() == new.resolve():
+                trainer.own_files.add(new.resolve())
+                continue
+            trainer.claim(new)
+            if trainer.is_global_zero:
+                new.parent.mkdir(parents=True, exist_ok=True)
+                with whole_file(new) as partial:
+                    shutil.copy2(old, partial)
+        ranked = sorted(best, key=best.__getitem__, reverse=writer.mode == "max") or [""]
+        state |= {
+            "dirpath": writer.dirpath,
+            "best_k_models": best,
+            "best_model_path": ranked[0],
+            "best_model_score": best.get(ranked[0]),
+            "kth_best_model_path": ranked[-1],
+            "kth_value": best.get(ranked[-1], writer.kth_value),
+        }
 
 
 class FinalCheckpoint(Callback):
@@ -63,12 +180,17 @@ def check_resumable(path: str, model: FlowModule, max_steps: int | None) -> None
         warnings.warn(f"{path}: has no step left of trainer.max_steps; {anew}", stacklevel=2)
 
 
-def newest_checkpoint(folder: str | None, root: str) -> Path | None:
-    """The latest in `folder`, or else where Lightning puts those of the runs in `root`."""
-    patterns = ("checkpoints/*.ckpt", "*/*/checkpoints/*.ckpt")
-    found = (
-        list(Path(folder).glob("*.ckpt"))
+def newest_checkpoint(folder: str | None, root: str, logs: Iterable[Path] = ()) -> Path | None:
+    """The latest in `folder`, or else among the runs in `root` and in the loggers' folders."""
+    places = (
+        [Path(folder)]
         if folder
-        else [path for pattern in patterns for path in Path(root).glob(pattern)]
+        else [Path(root, "checkpoints"), *Path(root).glob("*/*/checkpoints")]
     )
+    if not folder:
+        listed = Path(root, FOLDERS)
+        lines = listed.read_text("utf-8").splitlines() if listed.is_file() else []
+        places += [Path(root, line) for line in lines]
+        places += [place for log in logs for place in log.glob("*/checkpoints")]
+    found = [path for place in places for path in place.glob("[!.]*.ckpt")]
     return max(found, key=lambda path: path.stat().st_mtime_ns, default=None)

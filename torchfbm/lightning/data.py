@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, Dataset
 from ..data.datasets import PairFolder, Sample, SyntheticPairs
 from ..data.mixture import DEFAULTS, Mixture
 from ..io.config import check_keys
-from .regions import SolvedRegions
+from .regions import FixedParts, SolvedRegions
 
 VALIDATION_SEED, TEST_SEED = 2**40, 2**41  # the same for every run, and unlike any user's seed
 
@@ -21,7 +21,8 @@ class FlowData(lightning.LightningDataModule):
 
     Args:
         train: the folder to train on, in random crops of `size`.
-        val: the folder to validate on, in whole frames.
+        val: the folder to validate on, in whole frames. With only `train`, validation takes
+            fixed parts of its pairs, which training sees too.
         test: the folder to test on, in whole frames.
         predict: the folder whose flows `predict` writes.
         size: the height and width of a training sample.
@@ -30,7 +31,7 @@ class FlowData(lightning.LightningDataModule):
         pairing: how numbered frames pair, `"consecutive"` or `"pairs"`.
         seed: of the synthetic training stream.
         synthetic: arguments of `data.random_pair`, and the shares of `data.SyntheticPairs`.
-        eval_size: the size of synthetic validation and test pairs.
+        eval_size: the size of synthetic validation and test pairs, and of those parts.
         eval_count: their number.
         eval_noise: noise added to validation and test folders, as a share of the grey range.
         reference: where the synthetic flows' vectors sit; `torchfbm train` copies the model's.
@@ -96,17 +97,26 @@ class FlowData(lightning.LightningDataModule):
             )
         return DataLoader(dataset, self.batch_size, bool(folder), num_workers=self.workers)
 
+    def _folder(self, split: str, noise: float) -> PairFolder:
+        options: dict[str, Any] = {"pairing": self.pairing, "noise": noise, "mask": self.mask}
+        return PairFolder(str(self.folders[split]), labels=split != "predict", **options)
+
     def _evaluation(self, split: str, seed: int, noise: float) -> DataLoader[Sample]:
-        if folder := self.folders[split]:
-            dataset = PairFolder(
-                folder, pairing=self.pairing, noise=noise, mask=self.mask, labels=split != "predict"
-            )
-            return DataLoader(dataset, num_workers=self.workers)
+        if self.folders[split]:
+            return DataLoader(self._folder(split, noise), num_workers=self.workers)
         stream = SyntheticPairs(self.eval_size, seed, count=self.eval_count, **self.synthetic)
         return DataLoader(stream, self.batch_size, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Sample]:
-        return self._evaluation("val", VALIDATION_SEED, self.eval_noise)
+        if self.folders["val"] or not self.folders["train"]:
+            return self._evaluation("val", VALIDATION_SEED, self.eval_noise)
+        pairs = self._folder("train", self.eval_noise)
+        parts = FixedParts(pairs, self.eval_size, self.eval_count)
+        return DataLoader(parts, num_workers=self.workers)
+
+    def _validates_with_labels(self) -> bool:
+        split = "val" if self.folders["val"] else "train"
+        return not self.folders[split] or self._folder(split, 0.0).labelled
 
     def test_dataloader(self) -> DataLoader[Sample]:
         return self._evaluation("test", TEST_SEED, self.eval_noise)

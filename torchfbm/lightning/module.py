@@ -88,6 +88,7 @@ class FlowModule(lightning.LightningModule):
             end-point error of the known vectors.
         learning_rate: the peak rate. With `max_steps` set, it warms up and then falls linearly.
         reference: where the flow's vectors sit; the network and the loss must agree with it.
+            A loss of ours that was given none takes it from here.
         output: the folder that `predict` writes `NAME.flo` into.
         overwrite: whether `predict` may replace files.
         optimiser: `"adam"`, or `"muon"`, which takes convolutional networks further in as many
@@ -119,6 +120,8 @@ class FlowModule(lightning.LightningModule):
         self.network, self.loss, self.learning_rate = network, loss, learning_rate
         self.reference, self.output, self.overwrite = reference, Path(output), overwrite
         for name, part in self.named_modules():
+            if isinstance(part, DFDLoss) and part._any_reference and name.startswith("loss"):
+                part.reference = reference
             own = getattr(part, "reference", None)
             if isinstance(own, str) and own != reference:
                 raise ValueError(

@@ -1,4 +1,4 @@
-"""Fine-tuning data: a few regions of a folder's pairs, read once, and labelled by the solver."""
+"""A few regions of a folder's pairs: for validation, or labelled by the solver for fine-tuning."""
 
 import itertools
 import math
@@ -17,9 +17,29 @@ REGION = 256  # pixels a side; enough for the solver to fit its prior, at a fixe
 EPOCH = 4000  # crops; a checkpoint is written after each epoch
 
 
+def _spread(pairs: PairFolder, count: int) -> list[int]:
+    """The indices of up to `count` pairs, evenly over the folder."""
+    return torch.linspace(0, len(pairs) - 1, min(count, len(pairs))).round().long().tolist()
+
+
+class FixedParts(Dataset[Sample]):
+    """One part, of `size` at most, from each of up to `count` pairs. It is the same every time."""
+
+    def __init__(self, pairs: PairFolder, size: tuple[int, int], count: int) -> None:
+        self.pairs, self.size, self.chosen = pairs, size, _spread(pairs, count)
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+    def __getitem__(self, index: int) -> Sample:
+        sample = self.pairs[self.chosen[index]]
+        sides = list(map(min, sample["frame0"].shape[1:], self.size))
+        return random_crop(sample, sides, sample["name"], torch.Generator().manual_seed(index))
+
+
 def _regions(pairs: PairFolder, size: tuple[int, int], count: int) -> Iterator[Sample]:
     """From pairs that are spread over the folder, but no more of one than cover it."""
-    chosen = torch.linspace(0, len(pairs) - 1, min(count, len(pairs))).round().long().tolist()
+    chosen = _spread(pairs, count)
     generator = torch.Generator().manual_seed(0)
     for index in chosen:
         sample = pairs[index]

@@ -14,15 +14,24 @@ import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..core.devices import DEVICES, choose_device
+from ..core.imports import importing_from
 from ..core.packaged import config_path, is_shipped
 from ..io.config import read_config
 from ..models.checkpoint import read_checkpoint
+from ..ops.interpolation.warp import REFERENCES
 from ..sequence.cluster import srun_tasks
-from .checkpoints import FinalCheckpoint, check_resumable, newest_checkpoint
+from .checkpoints import (
+    CarefulConfig,
+    CarefulTrainer,
+    FinalCheckpoint,
+    Resumption,
+    check_resumable,
+    newest_checkpoint,
+)
 from .data import FlowData
 from .module import FlowModule
 
@@ -36,6 +45,15 @@ IRRELEVANT = (
 )
 
 
+def _log_folders(logger: Any) -> list[Path]:
+    """Where the loggers of a config keep their runs."""
+    settings = [
+        getattr(each, "init_args", {})
+        for each in (logger if isinstance(logger, list) else [logger])
+    ]
+    return [Path(s["save_dir"], s.get("name") or "") for s in settings if s.get("save_dir")]
+
+
 class _Program(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.link_arguments("model.reference", "data.reference")
@@ -44,8 +62,21 @@ class _Program(LightningCLI):
             {"checkpoint.filename": "last", "checkpoint.enable_version_counter": False}
         )
 
-    def _last(self, folder: str | None, root: str | None) -> str | None:
-        if found := newest_checkpoint(folder, root or "."):
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        self.words = args
+
+    def _settle_reference(self, config: Any) -> None:
+        """A loss that is given no `reference` takes the model's."""
+        key = "model.loss.init_args.reference"
+        if config.get(key) in REFERENCES and config[key] != config.model.reference:
+            words = [*self.words, f"--model.reference={config.model.reference}"]  # for its link
+            stated = self.parser.parse_args(words, defaults=False, _skip_validation=True)
+            config[key] = stated[str(self.subcommand)].get(key) or config.model.reference
+
+    def _last(self, folder: str | None, trainer: Any) -> str | None:
+        root = trainer.default_root_dir
+        if found := newest_checkpoint(folder, root or ".", _log_folders(trainer.logger)):
             return str(found)
         problem = f"--ckpt_path last: there is no checkpoint in {folder or root or '.'}"
         if self.subcommand != "fit":
@@ -57,9 +88,7 @@ class _Program(LightningCLI):
         config = self.config[self.subcommand]
         config["weights_only"] = True
         if config.get("ckpt_path") == "last":  # Lightning would only warn if it found none
-            config["ckpt_path"] = self._last(
-                config.checkpoint.dirpath, config.trainer.default_root_dir
-            )
+            config["ckpt_path"] = self._last(config.checkpoint.dirpath, config.trainer)
         path, model = config.get("ckpt_path"), config.model
         if path and is_shipped(path):  # it holds no run to resume
             model.network, model.weights, config["ckpt_path"] = None, str(path), None
@@ -71,6 +100,7 @@ class _Program(LightningCLI):
                 )
             model.weights = str(path)
             model.reference = config.data.reference = read_checkpoint(path)[0]["reference"]
+        self._settle_reference(config)
         if self.subcommand in ("test", "predict") and not (path or model.weights):
             raise ValueError(f"{self.subcommand} needs --ckpt_path, or the network is untrained")
         if self.subcommand == "fit" and config.data.solved_regions and not config.data.val:
@@ -81,11 +111,13 @@ class _Program(LightningCLI):
             config["return_predictions"] = False
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        # Under SLURM, Lightning waits for srun's other tasks, even where there are none.
-        given = self.config[self.subcommand].trainer
-        several = str(given.devices) not in ("1", "auto") and given.plugins is None
-        if several and "SLURM_NTASKS" in os.environ and srun_tasks(os.environ) == 1:
-            kwargs["plugins"] = [LightningEnvironment()]
+        # Under SLURM, Lightning expects srun's other tasks, even where there are none.
+        given, tasks = self.config_init[self.subcommand].trainer, os.environ.get("SLURM_NTASKS")
+        plugins = given.plugins if isinstance(given.plugins, list) else [given.plugins]
+        several = str(given.devices) not in ("1", "auto") or tasks != "1"
+        chosen = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
+        if tasks and several and not chosen and srun_tasks(os.environ) == 1:
+            kwargs["plugins"] = [*filter(None, plugins), LightningEnvironment()]
         return super().instantiate_trainer(**kwargs)
 
     def after_instantiate_classes(self) -> None:
@@ -93,6 +125,17 @@ class _Program(LightningCLI):
             self._parser(self.subcommand).dump(self.config[self.subcommand], skip_none=False)
         )
         self.model.network_spec = saved["model"]["network"] or self.model.network_spec
+        writer = self.trainer.checkpoint_callback
+        if (
+            self.subcommand == "fit"
+            and isinstance(writer, ModelCheckpoint)
+            and writer.monitor in ("val/epe", "val/rmse")
+            and not self.datamodule._validates_with_labels()
+        ):
+            warnings.warn(
+                f"with no true flows, val/dfd stands in for {writer.monitor}", stacklevel=2
+            )
+            writer.monitor = "val/dfd"
         if (path := saved.get("ckpt_path")) and Path(path).is_file():
             steps = self.trainer.max_steps if self.subcommand == "fit" else None
             check_resumable(path, self.model, steps)
@@ -130,6 +173,7 @@ def _with_device(words: list[str]) -> list[str]:
     )
 
 
+@importing_from(Path(), first=False)  # the working folder, as it is at each call
 def main(argv: Sequence[str] | None = None, name: str | None = None) -> int:
     """Run fit, validate, test or predict. Bad input and a non-finite loss end in one line."""
     try:
@@ -138,11 +182,16 @@ def main(argv: Sequence[str] | None = None, name: str | None = None) -> int:
         _Program(
             FlowModule,
             FlowData,
+            trainer_class=CarefulTrainer,
+            save_config_callback=CarefulConfig,
             args=words or ["--help"],
             parser_kwargs={"prog": name, "description": PURPOSE},
             auto_configure_optimizers=False,
             seed_everything_default=0,
-            trainer_defaults={"default_root_dir": "runs", "callbacks": [FinalCheckpoint()]},
+            trainer_defaults={
+                "default_root_dir": "runs",
+                "callbacks": [FinalCheckpoint(), Resumption()],
+            },
         )
     except (ValueError, OSError, FloatingPointError, MisconfigurationException) as error:
         print(f"error: {error}", file=sys.stderr)
