@@ -83,6 +83,9 @@ def _add_estimation(parser: Parser) -> None:
         default="accurate",
         help="more accuracy, or more speed (accurate)",
     )
+    add(
+        "--checkpoint", type=Path, help="a learned prior or a network: prior2, compact, or your own"
+    )
     add("--uncertainty", action="store_true", help="add error bars and resolution (.nc and .mat)")
     add("--particles", action="store_true", help="with --preset best, write NAME.particles.csv too")
     add("--reference", choices=("midpoint", "first"), help="where each vector sits (midpoint)")
@@ -189,7 +192,6 @@ def _parsers() -> tuple[Parser, dict[str, Parser]]:
     add = pair.add_argument
     add("-o", "--output", type=Path, required=True, help="a .flo, .nc, .mat or .txt file")
     add("--plot", type=Path, metavar="FIGURE", help="also draw the result, as .png, .pdf or .svg")
-    add("--checkpoint", type=Path, help="use a network: compact, or one from torchfbm train")
     add("--guesses", action="store_true", help="in .flo, keep the flow where it was not measured")
     _add_estimation(pair)
 

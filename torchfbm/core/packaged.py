@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent
-SHIPPED = ("compact", "prior")
+SHIPPED = ("compact", "prior", "prior2")
 # A wheel holds the configs, and a checkout has them beside the package.
 CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 

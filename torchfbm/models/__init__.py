@@ -6,6 +6,8 @@ from .hybrid import HybridFlowNet
 from .learned_prior import LearnedPrior
 from .prior_training import PriorTraining
 from .raft import RAFT
+from .running import run_network
+from .search_start import SearchStart
 
 __all__ = [
     "RAFT",
@@ -13,6 +15,8 @@ __all__ = [
     "HybridFlowNet",
     "LearnedPrior",
     "PriorTraining",
+    "SearchStart",
     "load_network",
     "load_prior",
+    "run_network",
 ]

@@ -7,12 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..core.imports import importing_from
 from ..core.packaged import SHIPPED, weights_path
 from ..core.shapes import size_of
 from ..io.files import FileError, PathLike, naming
 from ..nn.heads import LerayHead, WaveletHead
 from ..nn.outputs import final_flow
 from .learned_prior import LearnedPrior
+from .prior_training import PriorTraining
 from .raft import RAFT
 from .weights_file import read_weights
 
@@ -38,10 +40,22 @@ def _build(spec: Any) -> Any:
     arguments = {**spec.get("init_args", {}), **spec.get("dict_kwargs", {})}
     if kind is RAFT:  # the checkpoint has the weights, and those it started from may be gone
         arguments.pop("weights", None)
+        arguments.setdefault("bounded", False)  # release 0.1.0 had no such argument
     built = kind(**{key: _build(value) for key, value in arguments.items()})
     if isinstance(built, LerayHead | WaveletHead) and "key" not in arguments:
         del built.key  # release 0.1.0 had no such argument, and took every item for a flow
     return built
+
+
+def _prior_in(network: nn.Module) -> LearnedPrior | None:
+    """A copy that keeps no record of its solves, so that threads can share it."""
+    for module in network.modules():
+        if isinstance(module, LearnedPrior):
+            with torch.random.fork_rng(devices=[]):
+                prior = LearnedPrior(module.widths, module.version)
+            prior.load_state_dict(module.state_dict())
+            return prior.to(module.network.last.weight.device).eval()
+    return None
 
 
 class TrainedNetwork(nn.Module):
@@ -53,6 +67,11 @@ class TrainedNetwork(nn.Module):
 
     def forward(self, frame0: Tensor, frame1: Tensor) -> Tensor:
         return final_flow(self.network(frame0, frame1), size_of(frame0))
+
+    @property
+    def prior(self) -> LearnedPrior | None:
+        """Its learned prior, if it is nothing but the solver with one."""
+        return _prior_in(self) if isinstance(self.network, PriorTraining) else None
 
 
 def read_checkpoint(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -72,7 +91,7 @@ def read_checkpoint(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 def restore(path: PathLike, entry: dict[str, Any], weights: dict[str, Tensor]) -> nn.Module:
     """The network that `read_checkpoint` found at `path`, with its weights."""
-    with naming(path), torch.random.fork_rng(devices=[]):
+    with naming(path), torch.random.fork_rng(devices=[]), importing_from(Path(), first=False):
         network = _build(entry["network"])
         network.load_state_dict(weights)
     return network
@@ -83,7 +102,7 @@ def load_network(path: PathLike) -> TrainedNetwork:
 
     Args:
         path: `"compact"` for the shipped network, or a checkpoint of `torchfbm train`. A network of
-            your own must be importable.
+            your own must be importable, or lie in the working folder.
 
     Returns:
         A module from two frames, `(B, C, H, W)` with grey levels from 0 to 1, to their flow,
@@ -104,15 +123,12 @@ def load_prior(path: PathLike = "prior") -> LearnedPrior:
     """Load a trained prior, to pass as the `prior` of `estimate`.
 
     Args:
-        path: `"prior"` for the shipped one, or a checkpoint of `torchfbm train`.
+        path: `"prior2"` for the shipped one that is the more accurate; `"prior"` for the first,
+            which keeps its results; or a checkpoint of `torchfbm train`.
 
     Returns:
         A `models.LearnedPrior`, on the CPU and in evaluation mode.
     """
-    for module in load_network(path).modules():
-        if isinstance(module, LearnedPrior):
-            with torch.random.fork_rng(devices=[]):
-                prior = LearnedPrior(module.widths, module.version)
-            prior.load_state_dict(module.state_dict())
-            return prior.eval()
-    raise FileError(f"{path}: holds no learned prior; load it with load_network")
+    if (prior := _prior_in(load_network(path))) is None:
+        raise FileError(f"{path}: holds no learned prior; load it with load_network")
+    return prior

@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
 
 
 def _context(model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum, cell: float) -> Tensor:
-    """The nearness of the frame's borders, the local noise, its scatter, and the particles' size."""
+    """The nearness of the borders, the local noise, its scatter, and the particles' size."""
     ones = torch.ones_like(model.point[:, :1][corner(grid.cover)])
     rows, columns = (torch.arange(n, dtype=ones.dtype, device=ones.device) for n in grid.cover)
     inwards = rows.minimum(rows.flip(0))[:, None].minimum(columns.minimum(columns.flip(0)))

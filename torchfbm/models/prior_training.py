@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.shapes import corner, sample_mean
+from ..images.frames import MIN_SIZE
 from ..nn.map_flow import MAPFlow
 from ..ops.grids.flow_grid import FlowGrid
 from ..solvers.spectrum import FlowSpectrum
@@ -125,7 +126,11 @@ class PriorTraining(nn.Module):
         """
         prior, fields = self.solver.prior, (frame0, frame1, truth)
         assert isinstance(prior, _Watched)
-        if self.quartered and torch.rand(()) < self.quartered:
+        if (
+            self.quartered
+            and min(truth.shape[2:]) >= 2 * MIN_SIZE
+            and torch.rand(()) < self.quartered
+        ):
             fields = _quarters(frame0), _quarters(frame1), _quarters(truth)
         with torch.autocast(truth.device.type, enabled=False):
             new = self._lessons(prior, *fields)

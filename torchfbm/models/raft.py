@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..core.checks import check_choice
 from ..core.precision import widen
 from ..core.shapes import corner, size_of
-from ..images.contrast import standardise
+from ..images.contrast import scale_pairs, standardise
 from ..io.files import FileError, naming
 from ..ops.grids.borders import pad_to
 from .weights_file import fit_weights, read_weights
@@ -52,14 +52,21 @@ class RAFT(nn.Module):
         weights: one of torchvision's sets, its name such as `"DEFAULT"`, or a file of them. Those
             put each vector in the first frame, and were trained with 12 updates. Without any, the
             network is untrained.
+        bounded: whether each pair is scaled to the range from -1 to 1, as those weights expect.
+            Otherwise each frame is standardised, as in checkpoints from release 0.1.0.
     """
 
-    def __init__(self, variant: str = "small", updates: int = 4, weights: Any = None) -> None:
+    bounded = False  # for a network that release 0.1.0 pickled
+
+    def __init__(
+        self, variant: str = "small", updates: int = 4, weights: Any = None, bounded: bool = True
+    ) -> None:
         from torchvision.models import optical_flow
 
         super().__init__()
         check_choice(variant, ("small", "large"), "variant")
         self.raft, self.updates = getattr(optical_flow, f"raft_{variant}")(), updates
+        self.bounded = bounded
         if weights is not None:
             fit_weights(self.raft, _published(variant, weights), weights, f"raft_{variant}")
 
@@ -76,8 +83,13 @@ class RAFT(nn.Module):
         size = size_of(frame0)
         frames = widen(torch.cat([frame0, frame1]))
         frames = frames if frames.shape[1] == 3 else frames.mean(1, keepdim=True)
-        frames = standardise(frames).expand(-1, 3, -1, -1) / 2
-        frames = pad_to(frames, tuple(max(-(-n // 8) * 8, SMALLEST) for n in size))
+        padded = tuple(max(-(-n // 8) * 8, SMALLEST) for n in size)
+        if self.bounded:
+            pairs = pad_to(scale_pairs(torch.cat(frames.chunk(2), 1)), padded)
+            frames = 2 * torch.cat(pairs.chunk(2, 1)) - 1
+        else:
+            frames = pad_to(standardise(frames) / 2, padded)
+        frames = frames.expand(-1, 3, -1, -1)
         dtype = next(self.parameters()).dtype
         # torchvision keeps its coordinates in float32, which only autocast mixes with half weights.
         with torch.autocast(frames.device.type, dtype) if dtype.itemsize == 2 else nullcontext():

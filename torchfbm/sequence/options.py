@@ -3,6 +3,7 @@
 import difflib
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from pathlib import Path
@@ -27,6 +28,7 @@ ALONE = (
     "warm_start",
     "share_prior",
     "reference_frame",
+    "checkpoint",
 )
 COUNTS = ("first", "last", "gap", "step", "max_steps", "processes", "nodes")
 
@@ -43,7 +45,7 @@ def _normalised(name: str, value: Any) -> Any:
     """A value from a flag, a config or Python, in one form."""
     if name in ("channel", "reference_frame") and str(value).isdecimal():
         return int(value)
-    if name in ("mask", "walls", "masks", "background_image", "reference_frame"):
+    if name in ("mask", "walls", "masks", "background_image", "reference_frame", "checkpoint"):
         return Path(value) if isinstance(value, str | os.PathLike) else value
     if name == "channel":
         return COLOURS.get(value, value)
@@ -89,6 +91,7 @@ class Options:
     background_image: Any = None
 
     preset: str = "accurate"
+    checkpoint: Path | None = None
     uncertainty: bool = False
     particles: bool = False
     reference: str | None = None
@@ -148,6 +151,8 @@ class Options:
             self.reference_frame
         ):
             raise ValueError("--reference-frame must be a file, or a frame's number from 1")
+        if not isinstance(self.checkpoint, Path | None):
+            raise ValueError("--checkpoint must be a file, or the name of shipped weights")
         if self.pair_period is not None and not 0 < self.pair_period < float("inf"):
             raise ValueError(f"--pair-period must be a number above 0, got {self.pair_period}")
         for broken, message in self._rules():
@@ -160,9 +165,7 @@ class Options:
         chained = self.gap > 1 or self.reference_frame is not None
         separate = self.stacked or patterns or self.pairing not in (None, "consecutive")
         pooled = flag("ensemble" if self.ensemble else "time_resolved")
-        alone = [
-            flag(n) for n in ALONE if getattr(self, n) is not None and getattr(self, n) is not False
-        ]
+        alone = self.given(ALONE)
         alone += [f"--preset {self.preset}"] * (self.preset not in POOLING)
         return [
             (self.time_resolved and self.ensemble, "choose either --time-resolved or --ensemble"),
@@ -244,8 +247,13 @@ class Options:
             **{n: getattr(self, n) for n in ESTIMATION},
         }
 
+    def given(self, names: Sequence[str]) -> list[str]:
+        """The flags of those among the `names` that are in use."""
+        values = {name: getattr(self, name) for name in names}
+        return [flag(n) for n, value in values.items() if value is not None and value is not False]
+
     @property
     def images(self) -> list[Path]:
         """The files that are given as something other than frames."""
-        given = self.mask, self.walls, self.background_image, self.reference_frame
+        given = self.mask, self.walls, self.background_image, self.reference_frame, self.checkpoint
         return [path for path in given if isinstance(path, Path)]

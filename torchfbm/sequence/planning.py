@@ -64,7 +64,7 @@ def _settings(recording: Recording, options: Options) -> dict[str, Any]:
     return {
         "pairing": timeline.pairing,
         **view.regions.checksums(),
-        **view.estimation,
+        **view.settings,
         **asdict(options.calibration(timeline.period)),
         **{name: getattr(options, name) for name in same},
         **{name: value for name, value in newer.items() if value is not None},

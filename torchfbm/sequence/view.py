@@ -25,6 +25,7 @@ from ..io.results import as_field
 from ..io.timeline import FramePair
 from ..priors.fbm import FractionalBrownian
 from ..terms.particles import Particles
+from .learned import Learned
 from .options import Options
 
 OTHER_DEPTH = 8  # the factor between a background and the frames that means other bit depths
@@ -110,6 +111,7 @@ class View:
     masks: dict[str, tuple[Frame, ...]] = field(default_factory=dict)  # by the pair's name
     invert_masks: bool = False
     mask_reader: FrameReader = field(default_factory=FrameReader)  # so neither loses its place
+    learned: Learned | None = None
 
     @classmethod
     def of(cls, options: Options, reader: FrameReader, frame: np.ndarray) -> Self:
@@ -130,6 +132,10 @@ class View:
         ).prepare(blank)
         if options.step > min(view.shape):
             raise ValueError(f"--step must be at most {min(view.shape)} for these frames")
+        if options.checkpoint is not None:
+            learned = Learned.of(options.checkpoint, options)
+            estimation = view.estimation | {"reference": learned.reference}
+            view = replace(view, learned=learned, estimation=estimation)
         if options.background_image is None:
             return view
         return replace(view, background=_own_background(options, frame)[:, *window])
@@ -137,6 +143,14 @@ class View:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(side.stop - side.start for side in self.window)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Those of the estimate that a result records."""
+        if self.learned is None:
+            return self.estimation
+        own = self.estimation if self.learned.prior else {"reference": self.learned.reference}
+        return own | self.learned.settings
 
     def need(self, more: int = 0) -> int:
         """The bytes of one solve, and `more` for each pixel."""
@@ -187,7 +201,7 @@ class View:
         """Its `notes` are not raised as warnings, and the caller has checked the memory."""
         options = {**regions._asdict(), **self.estimation, **changes}
         with quietly(), already_checked():
-            result = estimate(*on_device(images, device), **options)
+            result = (self.learned or estimate)(*on_device(images, device), **options)
         kept = regions.mask
         if kept is not None and (self.masks or self.regions.mask is not None):
             failed = as_array(result.measured)[kept].mean() < INVERTED

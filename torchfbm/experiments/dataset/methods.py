@@ -6,8 +6,7 @@ import inspect
 import pkgutil
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -17,12 +16,13 @@ import torch
 from torch import Tensor, nn
 
 from ... import __version__
+from ...core.imports import importing_from
 from ...core.packaged import SHIPPED, weights_path
 from ...data.datasets import scale_pair
 from ...flow.estimate import estimate
 from ...flow.presets import PRESETS
 from ...flow.result import FlowWarning
-from ...models.checkpoint import TrainedNetwork, load_network, load_prior
+from ...models.checkpoint import TrainedNetwork, load_network
 from ..arguments import METHODS
 from .peers import PEERS, in_byte_range
 
@@ -63,7 +63,7 @@ def _solver(
 
 def _network(network: nn.Module, device: torch.device, both: Tensor, mask: Tensor | None) -> Any:
     with torch.no_grad():
-        return network(*scale_pair(both)[:, None, None].to(device)).cpu()
+        return network(*scale_pair(both, mask)[:, None, None].to(device)).cpu()
 
 
 def _peer(name: str) -> Method:
@@ -73,16 +73,6 @@ def _peer(name: str) -> Method:
     import_module(peer.module)  # now, so that it is not timed
     stamp = str(getattr(sys.modules[peer.module.partition(".")[0]], "__version__", ""))
     return Method(lambda both, mask: peer.solve(*in_byte_range(both)), peer.reference, stamp)
-
-
-@contextmanager
-def _importing_from(folder: Path) -> Iterator[None]:
-    """A console script does not look in the current folder, as python does."""
-    sys.path.insert(0, entry := str(folder.absolute()))
-    try:
-        yield
-    finally:
-        sys.path.remove(entry)
 
 
 def _import(name: str, file: Path | None) -> Any:
@@ -100,7 +90,7 @@ def _callable(name: str, reference: str, device: torch.device) -> Method:
     file = Path(source) if source.endswith(".py") else None
     home = file.parent if file else Path()
     try:
-        with _importing_from(home):
+        with importing_from(home):
             found = _import(name, file)
             found = found() if isinstance(found, type) else found
     except Exception as error:  # the user's module may raise anything
@@ -113,7 +103,7 @@ def _callable(name: str, reference: str, device: torch.device) -> Method:
     is_network = isinstance(found, nn.Module)
     found = TrainedNetwork(found, reference).to(device).eval() if is_network else found
 
-    @_importing_from(home)  # it may import more once it is called
+    @importing_from(home)  # it may import more once it is called
     def solve(both: Tensor, mask: Tensor | None) -> Any:
         return _network(found, device, both, mask) if is_network else found(*both.numpy().copy())
 
@@ -129,17 +119,17 @@ def load_method(name: str, reference: str, device: torch.device) -> Method:
     if name in PRESETS:
         options: dict[str, Any] = {"preset": name, "reference": reference}
         return Method(partial(_solver, device, options), reference, __version__)
-    if name == "learned":
-        options = {"prior": load_prior().to(device), "reference": reference}
-        stamp = __version__ + _digest(weights_path("prior"))
-        return Method(partial(_solver, device, options), reference, stamp)
     if name in PEERS:
         return _peer(name)
+    name = "prior" if name == "learned" else name
     if name in SHIPPED or Path(name).is_file() or name.endswith((".ckpt", ".pt")):
         if name.endswith(".py"):
             raise ValueError(f"--method {name}: name the function too, as in {name}:flow")
         network = load_network(name).to(device)
         stamp = _digest(weights_path(name))
+        if network.prior is not None:
+            options = {"prior": network.prior, "reference": reference}
+            return Method(partial(_solver, device, options), reference, __version__ + stamp)
         return Method(partial(_network, network, device), network.reference, stamp)
     if "." not in name and ":" not in name:
         raise ValueError(f"--method {name}: is unknown; give {METHODS}")

@@ -133,6 +133,20 @@ def assess(
     return Findings._make([*lists, fallbacks, *(x.tolist() for x in more), distrust])
 
 
+def unmeasured_note(share: float, frames: tuple[Tensor, Tensor], index: int, reach: str) -> str:
+    """For the pair of this `index`. `reach` says for what the frames may be too far apart."""
+    blank = [f"frame{i}" for i, f in enumerate(frames) if f[index].min() == f[index].max()]
+    cause = (
+        f"no texture in {' and '.join(blank)}"
+        if blank
+        else f"the frames are blank there, unrelated, or too far apart{reach}"
+    )
+    return (
+        f"motion could not be measured on {share:.0%} of the frame ({cause}); "
+        "the flow is a guess wherever `measured` is False"
+    )
+
+
 def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> tuple[str, ...]:
     """Notes on a batch."""
     notes, reach = [], " for the fast preset" if preset == "fast" else ""
@@ -140,16 +154,7 @@ def describe(frames: tuple[Tensor, Tensor], findings: Findings, preset: str) -> 
         share, status, drowned, speckled, fallback, extrapolated, ambiguous, contested = found
         pair = f"pair {index}: " if len(findings.missed) > 1 else ""
         if share > NOTEWORTHY:
-            blank = [f"frame{i}" for i, f in enumerate(frames) if f[index].min() == f[index].max()]
-            cause = (
-                f"no texture in {' and '.join(blank)}"
-                if blank
-                else f"the frames are blank there, unrelated, or too far apart{reach}"
-            )
-            notes.append(
-                f"{pair}motion could not be measured on {share:.0%} of the frame ({cause}); "
-                "the flow is a guess wherever `measured` is False"
-            )
+            notes.append(pair + unmeasured_note(share, frames, index, reach))
         if ambiguous:
             notes.append(
                 f"{pair}the match is ambiguous: the texture repeats, as a grid or stripes do, so "
