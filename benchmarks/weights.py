@@ -1,6 +1,6 @@
 """The shipped weights on pairs unlike their own: python -m benchmarks.weights prior|finetune
 
-"prior" compares `estimate` with and without the learned prior. "finetune" runs
+"prior" compares `estimate` with and without each learned prior. "finetune" runs
 configs/finetune.yaml on images of kinds that the compact network never saw, and scores it on
 others of the same kind.
 """
@@ -22,13 +22,23 @@ from torch import Tensor
 
 from torchfbm import FlowWarning, estimate
 from torchfbm.data import Pair, particle_pair, scalar_pair, scene, turbulent_flow, turbulent_movie
+from torchfbm.data.depth import FLOWS, thick_scene
 from torchfbm.data.scenes import SCENES
 from torchfbm.experiments.base import markdown, timed
 from torchfbm.models import load_network, load_prior
+from torchfbm.ops.grids.torus import pixel_grid
 
 from .frames import seeded
 
 SIZE, TRAINING_PAIRS, TEST_PAIRS = (256, 256), 12, 6
+PRIORS = ("prior", "prior2")
+# The gradients of flows that are linear in space, in pixels per pixel.
+LINEAR = {
+    "expansion, 10%": [[0.1, 0], [0, 0.1]],
+    "expansion, 3%": [[0.03, 0], [0, 0.03]],
+    "rotation, 6°": [[0, -0.1], [0.1, 0]],
+    "uniform shear": [[0, 0.15], [0, 0]],
+}
 Draw = Callable[..., Pair]  # of a flow, and `generator=`
 
 
@@ -107,6 +117,15 @@ def prior_cases() -> Iterator[tuple[str, list[Pair]]]:
         movies = [film(generator=seeded(seed)) for seed in seeds]
         name = f"turbulence, {tracer}, {100 * noise:g}% noise"
         yield name, [Pair(f[:1, None], f[1:, None], flow) for f, flow in movies]
+    for name in FLOWS:
+        sheets = (
+            thick_scene(name, h, generator=seeded(h + s)) for h in (3, 6, 12, 20) for s in (0, 100)
+        )
+        yield f"thick sheet, {name}", [Pair(*sheet[:3]) for sheet in sheets]
+    places = pixel_grid((128, 128), torch.float32, torch.device("cpu")) - 64
+    for name, slopes in LINEAR.items():
+        linear = torch.einsum("ij,jhw->ihw", torch.tensor(slopes), places)[None]
+        yield name, [particle_pair(linear, noise=0.02, generator=seeded(seed)) for seed in seeds]
     yield "fBm, 2% noise", list(pairs_of(partial(particle_pair, noise=0.02), seeds))
     for name, draw in UNSEEN.items():
         yield f"fBm, {name}", list(pairs_of(draw, seeds))
@@ -114,13 +133,15 @@ def prior_cases() -> Iterator[tuple[str, list[Pair]]]:
 
 def with_prior(name: str, pairs: list[Pair]) -> list[str]:
     errors, covered = [], []
-    for prior in (None, load_prior()):
+    for prior in (None, *map(load_prior, PRIORS)):
         results = [solve(a, b, prior=prior, uncertainty=True) for a, b, _ in pairs]
         misses = torch.cat([r.flow - pair.flow for r, pair in zip(results, pairs, strict=True)])
         within = misses.abs() < 1.96 * torch.cat([result.std for result in results])
-        errors.append(float(misses.norm(dim=1).nanmean()))
+        errors.append(misses.norm(dim=1).nanmean((1, 2)))
         covered.append(f"{within[misses.isfinite()].float().mean():.1%}")
-    return [name, *(f"{e:.4f}" for e in errors), f"{errors[1] / errors[0]:.2f}", *covered]
+    ratios = (f"{each.mean() / errors[0].mean():.2f}" for each in errors[1:])
+    worst = f"{(errors[-1] / errors[0]).max():.2f}"
+    return [name, f"{errors[0].mean():.4f}", *ratios, worst, covered[0], covered[-1]]
 
 
 def main() -> None:
@@ -129,7 +150,7 @@ def main() -> None:
     parser.add_argument("--kinds", nargs="+", choices=UNSEEN, default=list(UNSEEN), metavar="KIND")
     args, overrides = parser.parse_known_args()  # the rest goes to torchfbm train
     if args.what == "prior":
-        header = ["pairs", "default", "learned", "ratio", "coverage, default", "learned"]
+        header = ["pairs", "default", *PRIORS, "its worst pair", "coverage, default", PRIORS[-1]]
         print(markdown(header, [with_prior(*case) for case in prior_cases()]))
     else:
         header = ["images", "shipped", "fine-tuned", "cut", "the solver", "seconds"]

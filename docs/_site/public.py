@@ -11,6 +11,7 @@ PACKAGES = ("nn", "terms", "priors", "analysis", "analysis.metrics", "data", "io
 PACKAGES += ("lightning", "inverse", "solvers")
 
 _FBM = ["energy", "negative_log_likelihood", "hurst", "amplitude"]
+_FBM += ["colour", "whiten", "sample", "log_prob", "prox"]
 _METRIC = ["update", "compute"]
 
 # Besides these and a module's `forward`, a class's methods and properties are internal.

@@ -71,7 +71,7 @@ def test_a_batch_of_flows_is_refused(draw):
 def test_a_folder_s_masks_are_joined_and_cropped_with_its_frames(tmp_path):
     rows, columns = np.indices((20, 24))
     for name in ("1_img1", "1_img2", "2_img1", "2_img2"):
-        np.save(tmp_path / f"{name}.npy", np.where(columns < 20, rows, np.nan))
+        np.save(tmp_path / f"{name}.npy", np.where(columns < 20, rows + int(name[-1]) % 2, np.nan))
     with pytest.raises(FileError, match="exclude them with a mask"):
         PairFolder(tmp_path)[0]
     np.save(tmp_path / "1_mask.npy", rows > 9)
@@ -79,7 +79,7 @@ def test_a_folder_s_masks_are_joined_and_cropped_with_its_frames(tmp_path):
     assert (first["mask"][0].numpy() == (rows > 9) & (columns < 20)).all()
     assert (second["mask"][0].numpy() == (columns < 20)).all()
     crop = PairFolder(tmp_path, mask=columns < 20, crop=(12, 8))[0]
-    assert torch.equal(crop["mask"], crop["frame0"] > 0.5)
+    assert torch.equal(crop["mask"], crop["frame0"] > 0)
 
 
 def test_channel_flows_are_divergence_free_and_at_rest_on_the_walls():

@@ -4,10 +4,11 @@ import pytest
 import torch
 
 from tests.helpers import error, seeded
-from torchfbm import estimate
+from torchfbm import estimate, nn
 from torchfbm.analysis import divergence, vorticity
 from torchfbm.data import SyntheticPairs, mixture, motions, random_pair
 from torchfbm.data.navier_stokes import NavierStokes
+from torchfbm.data.sensors import sensed_fields
 from torchfbm.ops.grids.torus import pixel_grid
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
@@ -89,3 +90,31 @@ def test_an_ideal_fluid_keeps_what_it_carries(order):
 def test_shares_must_be_shares(options):
     with pytest.raises(ValueError, match="together at most 1"):
         SyntheticPairs(**options)
+
+
+@pytest.mark.slow
+def test_lab_pairs_move_as_their_flow_says():
+    stream, ratios, solid = SyntheticPairs((48, 80), lab_share=1.0, count=40), [], 0
+    for sample in stream:
+        frame0, frame1, flow = (sample[name][None] for name in ("frame0", "frame1", "flow"))
+        assert flow.shape == (1, 2, 48, 80)
+        assert torch.cat([frame0, frame1]).isfinite().all()
+        solid += bool(flow.isnan().any())
+        right, reverse = (
+            nn.DFDLoss(reference="midpoint")(frame0, frame1, sign * flow.nan_to_num())
+            for sign in (1, -1)
+        )
+        ratios.append(right / reverse)
+    assert max(ratios) < 1.03  # some are all noise
+    assert torch.stack(ratios).median() < 0.5
+    assert solid
+    with pytest.raises(ValueError, match="at the midpoint"):
+        SyntheticPairs(lab_share=0.1, reference="first").sample(0)
+
+
+def test_sensors_read_a_divergence_free_field():
+    points, values, flow = sensed_fields(motions.simulate(seeded()), (24, 32), 6, 50, 0.1, seeded())
+    assert all(len(own.unique(dim=0)) == 50 for own in points)
+    x, y = points[2].long().T
+    assert (values[2] - flow[2, :, y, x].T).std().item() == pytest.approx(0.1, rel=0.25)
+    assert divergence(flow).std() < 0.15 * vorticity(flow).std()

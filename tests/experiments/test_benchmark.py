@@ -40,6 +40,15 @@ def table(root, tmp_path):
     return rows
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("task", ["sensors", "sensors_noisy"])
+def test_the_layer_helps_to_find_a_field_from_sensors(table, task):
+    small = "size=[24,24]", "steps=12", "widths=[8,8]", "seeds=1", "simulations=2", "test_count=4"
+    errors = {row["arm"]: float(row["error"]) for row in table(task, *small)}
+    assert max(errors[arm] for arm in ("reconstruct", "layer")) < 0.75 * errors["leray"]
+    assert errors["layer"] != errors["prior"]
+
+
 def test_the_projector_helps_to_super_resolve_a_channel(table):
     rows = table("channel", "size=[24,40]", "steps=40", "width=8", "seeds=1")
     none, central, spectral, pixels = rows

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -6,12 +7,13 @@ import torch
 from tests.helpers import error, randn, seeded, uniform
 from torchfbm import estimate, nn
 from torchfbm.analysis import divergence, vorticity
-from torchfbm.data import particle_pair, turbulent_flow, turbulent_movie
+from torchfbm.data import particle_pair, scene, thick_scene, turbulent_flow, turbulent_movie
 from torchfbm.io import FileError
 from torchfbm.lightning.muon import Muon
 from torchfbm.models import LearnedPrior, PriorTraining, load_prior
 from torchfbm.models.evidence import VIEWS, gather, in_view
 from torchfbm.ops.grids.flow_grid import FlowGrid
+from torchfbm.ops.grids.torus import pixel_grid
 from torchfbm.priors import FractionalBrownian
 from torchfbm.priors.gaussian import Mean
 from torchfbm.solvers.damping import Damping
@@ -22,9 +24,9 @@ from torchfbm.solvers.spectrum import FlowSpectrum
 pytestmark = pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
 
 
-@pytest.fixture(scope="module")
-def prior():
-    return load_prior()
+@pytest.fixture(scope="module", params=["prior", "prior2"])
+def prior(request):
+    return load_prior(request.param)
 
 
 @pytest.fixture(scope="module")
@@ -100,6 +102,23 @@ def test_it_lowers_the_error_and_keeps_the_rest(prior, noisy):
     assert spread < 0.02 * curl
 
 
+@pytest.mark.parametrize("kind", ["expansion", "body", "thick sheet"])
+def test_the_second_gains_where_the_first_loses(kind):
+    if kind == "expansion":
+        flow = 0.1 * (pixel_grid((128, 128), torch.float32, "cpu")[None] - 64)
+        frame0, frame1, flow = particle_pair(flow, noise=0.02, generator=seeded())
+    else:
+        draw = partial(scene, "body") if kind == "body" else partial(thick_scene, "turbulence", 12)
+        frame0, frame1, flow, walls = draw(generator=seeded())
+        flow = flow.masked_fill(walls, torch.nan)
+    plain, learned = (
+        estimate(frame0, frame1, prior=p, uncertainty=True) for p in (None, load_prior("prior2"))
+    )
+    errors = [(result.flow - flow).norm(dim=1).nanmean() for result in (plain, learned)]
+    assert errors[1] < 0.98 * errors[0]
+    assert ((learned.flow - flow).abs() > 1.96 * learned.std).float().mean() < 0.07
+
+
 def test_a_batch_is_its_pairs_at_any_intensity(prior, noisy):
     frame0, frame1 = (torch.cat([frame, 200 * frame.mT + 7]) for frame in noisy[:2])
     first, second = estimate(frame0, frame1, prior=prior).flow
@@ -149,15 +168,17 @@ def test_the_gradient_through_the_solver_is_the_finite_difference(pair):
 
 
 @pytest.mark.slow
-def test_replay_lowers_the_solver_s_error(pair):
+@pytest.mark.parametrize("options", [{}, {"version": 2, "crop": 20, "quartered": 0.1}], ids=list)
+def test_replay_lowers_the_solver_s_error(pair, options):
     torch.manual_seed(0)
-    training = PriorTraining((16, 16), replayed=16)
+    training = PriorTraining((16, 16), replayed=16, **options)
     frame0, frame1, truth = (field[..., :48, :48] for field in pair)
+    label = truth.where(torch.arange(48) < (44 if options else 48), torch.nan)
     before = error(training(frame0, frame1).detach(), truth)
     optimiser = Muon(training.parameters(), 2e-2)
     for _ in range(60):
         optimiser.zero_grad()
-        training.supervised_loss(frame0, frame1, truth).backward()
+        training.supervised_loss(frame0, frame1, label).backward()
         optimiser.step()
     assert error(training(frame0, frame1).detach(), truth) < 0.97 * before
 

@@ -17,7 +17,6 @@ from ..ops.grids.domain import Periodic
 from ..ops.interpolation.warp import share_before, warp
 from ..terms.dfd import (
     hide_masked,
-    kept_pixels,
     mean_over_overlap,
     squared_difference,
     unrelated_square,
@@ -109,7 +108,7 @@ class DFDLoss(Loss):
         True
     """
 
-    rigid = False  # for a layer that release 0.1.0 pickled
+    rigid = _hides_masked = False  # for a layer that release 0.1.0 pickled
     _any_reference = False  # whether none was given, so that training may choose its network's
 
     @marks_omitted("reference")
@@ -131,7 +130,7 @@ class DFDLoss(Loss):
         if isinstance(reference, Omitted):
             reference, self._any_reference = reference.default, True
         share_before(reference)
-        self.rigid = rigid
+        self.rigid, self._hides_masked = rigid, True
         self.penalty, self.epsilon, self.reference = penalty, epsilon, reference
         self.mode = mode
         self._place(periodic)
@@ -152,8 +151,7 @@ class DFDLoss(Loss):
         """
         _check_match(frame0, flow, "frame0")
         check_same_shape(frame0, frame1, "frame0 and frame1")
-        kept = kept_pixels(mask, frame0)
-        frame0, frame1 = hide_masked(frame0, kept), hide_masked(frame1, kept)
+        (frame0, kept), (frame1, _) = (self._hidden(frame, mask) for frame in (frame0, frame1))
         squares, counted = squared_difference(
             frame0, frame1, flow, self.reference, self.mode, self._domain(flow), self.rigid, kept
         )
@@ -168,6 +166,15 @@ class DFDLoss(Loss):
         return self.reduce(
             mean_over_overlap(costs, counted * wanted, wanted, widen(flow), unrelated)
         )
+
+    def _hidden(self, frame: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """The frame without what the `mask` excludes, and 1 on the pixels that may be read."""
+        if mask is None:
+            return frame, None
+        kept = as_pixel_weights(mask, widen(frame)) > 0
+        if not self._hides_masked:
+            return frame.where(kept | frame.isfinite(), 0), None
+        return hide_masked(frame, kept), kept.to(widen(frame).dtype)
 
     def _penalty(self, squares: Tensor) -> Tensor:
         if self.penalty == "quadratic":

@@ -165,10 +165,8 @@ class ScalarFBMPrior(Loss):
 
     def _costs(self, field: Tensor, hurst: Value, amplitude: Value, normalised: bool) -> Tensor:
         """One for each sample."""
-        (hurst, amplitude, local), domain = (
-            self._settings(field, hurst, amplitude),
-            self._domain(field),
-        )
+        hurst, amplitude, local = self._settings(field, hurst, amplitude)
+        domain = self._domain(field)
         scales = in_units_of(domain.unit, self.scales)
         energy, log_determinant, share = flow_energy(
             field, hurst, domain.in_cells(), scales, local, self._charge
@@ -194,12 +192,11 @@ class ScalarFBMPrior(Loss):
         domain: Domain | None = None,
         weight: float | Tensor = 1.0,
     ) -> Tensor:
+        """`method(gaussian, field, amplitude, weight)`, for the prior at unit amplitude."""
         hurst, amplitude, local = self._settings(field, hurst, amplitude)
         domain = domain or self._domain(field)
-        sigma, scales = (
-            _in_cells(amplitude, hurst, domain, field),
-            in_units_of(domain.unit, self.scales),
-        )
+        sigma = _in_cells(amplitude, hurst, domain, field)
+        scales = in_units_of(domain.unit, self.scales)
         prior = FBMGaussian(
             per_sample(hurst, field, "hurst"), domain.in_cells(), scales, self._charge
         )

@@ -13,7 +13,6 @@ from ..flow.parts import settle_reference
 from ..images.contrast import standardise
 from ..ops.grids.domain import Periodic, one_flag
 from ..ops.spectral.filters import gaussian_blur
-from ..terms.dfd import hide_masked, kept_pixels
 from ..terms.frame_difference import FrameDifference
 from .base import Layer
 from .dfd import DFDLoss
@@ -106,8 +105,8 @@ class UnsupervisedFlowLoss(Layer):
             prior = FBMPrior(hurst, periodic, divergence_weight=divergence_weight)
         self.prior = prior
 
-    def _features(self, frame: Tensor, kept: Tensor | None) -> Tensor:
-        frame = hide_masked(frame, kept)
+    def _features(self, frame: Tensor, mask: Tensor | None) -> Tensor:
+        frame, kept = self.data._hidden(frame, mask)
         blurred = [gaussian_blur(frame, sigma, self.data._domain(frame)) for sigma in self.blurs]
         return torch.cat([standardise(image, kept) for image in blurred], 1)
 
@@ -141,7 +140,7 @@ class UnsupervisedFlowLoss(Layer):
         """
         check_field(frame0, "frame0")
         check_same_shape(frame0, frame1, "frame0 and frame1")
-        features = [self._features(frame, kept_pixels(mask, frame)) for frame in (frame0, frame1)]
+        features = [self._features(frame, mask) for frame in (frame0, frame1)]
         flows = as_flows(flow)
         total = features[0].new_zeros(())
         for share, each in zip(sequence_weights(len(flows), self.decay), flows, strict=True):

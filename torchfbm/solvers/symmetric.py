@@ -133,9 +133,8 @@ class _SquareRoot(torch.autograd.Function):
         needs = zip(ctx.saved_tensors, ctx.needs_input_grad[3:], strict=True)
         settings = [x.detach().requires_grad_(needed) for x, needed in needs]
         left = _lanczos(ctx.make(*settings), gradient.contiguous(), ctx.tolerance)
-        for part, root in zip(
-            *(x.unbind(1) for x in ctx.ritz or [left.roots[:, :0]] * 2), strict=True
-        ):
+        right = zip(*(x.unbind(1) for x in ctx.ritz), strict=True) if ctx.ritz else ()
+        for part, root in right:
             sums = left.roots + root[:, None]
             other = left.times((1 / sums).where(sums > 0, 0)).view_as(gradient)
             with torch.enable_grad():

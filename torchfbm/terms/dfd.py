@@ -7,8 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.checks import as_pixel_weights
-from ..core.precision import VANISHING, as_common_float, full_precision, widen
+from ..core.precision import VANISHING, as_common_float, full_precision
 from ..core.shapes import axes_of, sample_mean, size_of
 from ..core.tracing import possibly
 from ..ops.grids.domain import Borders
@@ -61,21 +60,13 @@ def squared_difference(
     return torch.cat(left, 1).square(), valid
 
 
-def kept_pixels(mask: Tensor | None, frame: Tensor) -> Tensor | None:
-    """1 on the pixels whose grey levels a `mask` lets a loss read, (B or 1, 1, *size)."""
-    if mask is None:
-        return None
-    weights = as_pixel_weights(mask, widen(frame))
-    return (weights > 0).to(weights.dtype)
-
-
 @full_precision
-def hide_masked(frame: Tensor, kept: Tensor | None) -> Tensor:
+def hide_masked(frame: Tensor, kept: Tensor) -> Tensor:
     """The frame with the nearest `kept` grey levels on its other pixels, whatever they held.
 
     A spline or a blur would spread those into the rest.
     """
-    return frame if kept is None else fill_gaps(frame.where(kept > 0, 0), kept)
+    return fill_gaps(frame.where(kept, 0), kept.to(frame.dtype))
 
 
 def mean_over_overlap(

@@ -1,7 +1,6 @@
 """The mean of a given Gaussian prior, conditioned on a batch of vectors. It has gradients."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -18,17 +17,14 @@ from ...solvers.cg import Operator
 from ...solvers.kriging.batched import BlockModel, Sites, dual_weights
 from ...solvers.kriging.observer import unresolved_share, unresolved_variance
 from ...solvers.kriging.trends import trend_flow
-from .spectra import log_turbulent
+from .noise_ratio import Unknown, noise_factor
+from .spectra import LOG_FAINTEST, log_turbulent
 
 GAP = 0.5  # of the longest side; so much padding parts opposite borders
 # What the nodes cannot hold of the prior counts as noise, but only this share of it. Real flows are
 # smoother than a power law at the grid's scale, and exact values should be met.
 UNRESOLVED = 0.02
 FAINTEST = 1e-4  # of an amplitude map's mean square; less would only unbalance the preconditioner
-# The noise's variance over the prior's has a weak prior: log-normal, about this median.
-USUAL_NOISE, LOG_SPREAD = 1e-3, 6.0
-# Newton's method on the log of that ratio: its finite difference, its longest step, and its last.
-DIFFERENCE, STRIDE, SETTLED, MOST_STEPS = 0.02, 3.0, 0.01, 60
 
 
 class Spectrum(NamedTuple):
@@ -42,12 +38,9 @@ class Spectrum(NamedTuple):
     def densities(self, k: Tensor, ndim: int, lowest: float) -> Tensor:
         """As `radial.Densities`, at unit amplitude. They level off below `lowest` at the latest."""
         k0_squared = (2 * math.pi / self.outer_scale) ** 2 + lowest**2
-        across = log_turbulent(k, ndim, self.hurst, k0_squared, self.inner_scale).clamp_min(-400)
-        ratio = (ndim - 1) * self.divergent_share / (1 - self.divergent_share)
-        return (
-            torch.stack([ratio.new_ones(()), ratio, ratio.new_ones(())]).view(3, *[1] * k.ndim)
-            * across.exp()
-        )
+        logs = log_turbulent(k, ndim, self.hurst, k0_squared, self.inner_scale)
+        across, share = logs.clamp_min(LOG_FAINTEST).exp(), self.divergent_share
+        return torch.stack([across, across * ((ndim - 1) * share / (1 - share)), across])
 
 
 def padded_torus(nodes: Nodes) -> Torus:
@@ -108,62 +101,6 @@ def _power_at(points: Points, power: Tensor, sites: Sites, nodes: Nodes) -> Tens
     return _rows(points, local).maximum(FAINTEST * sample_mean(power).view(-1, 1))
 
 
-def _minimum(cost: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
-    """Where each sample's `cost` is least. The last of Newton's steps carries the gradients."""
-
-    def step(at: Tensor) -> Tensor:
-        below, above = cost(at - DIFFERENCE), cost(at + DIFFERENCE)
-        with torch.no_grad():
-            bend = (below + above - 2 * cost(at)).maximum((DIFFERENCE / LOG_SPREAD) ** 2 + 0 * at)
-        return DIFFERENCE * (below - above) / (2 * bend)
-
-    with torch.no_grad():
-        at, low, high = start.detach(), start - torch.inf, start + torch.inf
-        moving = torch.ones_like(at, dtype=torch.bool)
-        for _ in range(MOST_STEPS):
-            move = step(at).clamp(-STRIDE, STRIDE).where(moving, 0)
-            low, high = at.where(move > 0, low), at.where(move < 0, high)
-            inside = ~moving | ((low <= at + move) & (at + move <= high))
-            at = (at + move).where(inside, (low + high) / 2)
-            if not (moving := move.abs() > SETTLED).any():
-                break
-    return at + step(at).clamp(-SETTLED, SETTLED)
-
-
-class _Unknown(NamedTuple):
-    """Which of the prior's amplitude and the noise's level are to be fitted."""
-
-    amplitude: bool
-    noise: bool
-
-
-def _noise_factor(
-    model: BlockModel, values: Tensor, noise: Tensor, floor: Tensor, prior: Tensor, fit: _Unknown
-) -> Tensor:
-    """The most likely factor on the `noise` against a prior of unit amplitude, (B, 1).
-
-    Only that ratio changes the flow. `prior` is the prior's variance, and `floor` what the nodes
-    cannot hold of it.
-    """
-    known = model.sites.known
-    count = known.sum(1).clamp_min(1)
-    level = (noise * known).sum(1) / count
-    usual, tiny = USUAL_NOISE * prior / level.where(level > 0, 1), torch.finfo(level.dtype).tiny
-
-    def cost(log_ratio: Tensor) -> Tensor:
-        factor = usual * log_ratio.exp()
-        determinant, squares = model.likelihood(values, floor + factor[:, None] * noise)
-        if fit.amplitude:
-            variance = squares / count + tiny**0.5 if fit.noise else 1 / factor
-            determinant, squares = determinant + count * variance.log(), squares / variance
-        return (determinant + squares + (log_ratio / LOG_SPREAD) ** 2) / 2
-
-    start = torch.zeros_like(level)
-    if not fit.noise:  # from the amplitude at which the prior is as strong as the values
-        start = (prior / (usual * (values.square().sum(1) / count + level + tiny**0.5))).log()
-    return (usual * _minimum(cost, start.detach()).exp())[:, None]
-
-
 def conditional_mean(
     places: Tensor,
     values: Tensor,
@@ -198,9 +135,9 @@ def conditional_mean(
     model = BlockModel(sites, lambda k: densities(k) * (1 - unresolved_share(k, cell)), local)
     floor = UNRESOLVED * unresolved_variance(sites.table, densities, cell).mean()
     noise = (1 if std is None else std.where(known, 0).square().flatten(1)) / local
-    if any(fit := _Unknown(amplitude is None, std is None)) and noise.any():
+    if any(fit := Unknown(amplitude is None, std is None)) and noise.any():
         whole = sites.table.rings.variances(densities, components).sum(1).mean()
-        noise = noise * _noise_factor(model, sites.without_trends(rest), noise, floor, whole, fit)
+        noise = noise * noise_factor(model, sites.without_trends(rest), noise, floor, whole, fit)
     covariance, variance = _covariance(spectrum, torus, components, power), (noise + floor) * local
 
     def spread(weights: Tensor) -> Tensor:

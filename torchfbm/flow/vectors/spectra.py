@@ -19,6 +19,7 @@ Values = Mapping[str, float]
 HURST = Unknown("hurst", 0.8, 0.0, MAX_HURST, 0.8, 1.0, stride=0.75)
 LOG_RANGE = 30.0  # a variance stays within e to this power of its first guess
 LEAST_LOG_RATIO = -9.0  # of divergent to other waves; less gains little, and slows the solve
+LOG_FAINTEST = -400  # of a density; numbers too small for a float are slow to work with
 DIFFERENCE = 1e-6  # the step of the finite differences
 MOST_DOUBT = 9.0  # the largest factor by which doubt about a density raises its mean
 LONGEST = 0.5  # the outer wavenumber is at least this many radians over the domain's length
@@ -123,8 +124,7 @@ class Turbulent(Family):
         )
 
         def densities(k: Tensor) -> Tensor:
-            # Numbers too small for a float are slow to work with.
-            across = (self._log_shape(values, k) + factor).clamp_min(-400).exp()
+            across = (self._log_shape(values, k) + factor).clamp_min(LOG_FAINTEST).exp()
             return torch.stack([part * across for part in parts])
 
         return densities

@@ -16,7 +16,7 @@ from torch import Tensor
 from ...core.autograd import refuse_second_derivative
 from ...ops.grids.cells import Nodes
 from ...ops.spectral.radial import Densities
-from ..cg import Operator
+from ..cg import Operator, dot
 from .blocks import SiteBlocks, in_chunks, inverse_rows
 from .dual import DualSystem, regression_of, times
 from .neighbours import coarse_to_fine
@@ -25,6 +25,7 @@ from .readings import Readings, Table
 from .trends import Trends
 
 OWN, NEIGHBOURS = 16, 48  # sites in a block; larger blocks cost more than the iterations they save
+ROUND_OFF = 1e-28  # of a sum of squares in float64
 
 
 def _table(places: Tensor, values: Tensor, nodes: Nodes) -> Table:
@@ -112,15 +113,12 @@ class BlockModel:
 
 def _solve(system: DualSystem, values: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     """λ and β, once the residual has shrunk by the `tolerance`."""
-    norms: list[Tensor] = []
     # Values that are all trend leave only round-off, which must not be taken for something to fit.
-    least = torch.finfo(values.dtype).eps * (values * system.precondition(values)).sum(1, True)
+    limit = ROUND_OFF * dot(values, system.precondition(values)) + torch.finfo(values.dtype).tiny
+    rest = values - times(times(values, system.regression), system.trends.mT)
+    limit += tolerance**2 * dot(rest, system.precondition(rest))
 
-    def unsettled(residual: Tensor, norm: Tensor) -> Tensor:
-        norms.append(norm if not norms else norms[0])
-        return norm / (tolerance**2 * norms[0] + 1e-12 * least + torch.finfo(norm.dtype).tiny)
-
-    weights, amounts, left = system.solve(values, unsettled)
+    weights, amounts, left = system.solve(values, lambda residual, norm: norm / limit)
     if (left >= 1).any():
         warnings.warn(
             "the reconstruction did not converge; raise std", RuntimeWarning, stacklevel=2
