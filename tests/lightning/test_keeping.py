@@ -105,3 +105,16 @@ def test_a_network_in_the_working_folder_trains(root, monkeypatch):
     Path("my_networks.py").write_text((root / "tests/lightning/networks.py").read_text())
     assert main(words("fit", "--model.network=my_networks.Shift --trainer.max_steps=1")) == 0
     del sys.modules["my_networks"]
+
+
+def test_several_best_steps_get_several_files(capsys):
+    watch = "--checkpoint.monitor=step --checkpoint.save_top_k=2 --trainer.val_check_interval=2"
+    assert fit(7, watch) == 0
+    assert saved() == {"last.ckpt": 2, "last-v1.ckpt": 4, "final.ckpt": 7}
+    assert "last.ckpt\nthe checkpoint is" in capsys.readouterr().out
+
+
+def test_a_best_step_outlives_a_run_that_goes_on_from_it_unmonitored():
+    assert fit(3, "--checkpoint.monitor=step --trainer.val_check_interval=2") == 0
+    assert fit(5, "--ckpt_path=last.ckpt") == 0
+    assert saved() == {"earlier/1/last.ckpt": 2, "final.ckpt": 3, "last.ckpt": 5}

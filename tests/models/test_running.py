@@ -92,6 +92,24 @@ def test_measured_is_where_the_flow_is_right():
         run_network(Says(truth * torch.nan), frame0, frame1)
 
 
+def test_a_mask_s_edge_does_not_hold_a_network_back(compact):
+    frame0, frame1, truth = moved(5, 5)
+    result = run_network(compact, frame0, frame1, mask=(torch.arange(160) >= 40).expand(128, -1))
+    assert error(result.flow[..., 8:-8, 40:46], truth[..., 8:-8, 40:46]) < 0.15
+
+
+def test_a_network_is_left_as_it_was(pair):
+    class Normalised(torch.nn.BatchNorm2d):
+        def forward(self, frame0, frame1):
+            return super().forward(torch.cat([frame0, frame1], 1))
+
+    run_network(network := Normalised(2), *pair[:2])
+    assert network.training
+    assert not network.running_mean.any()
+    with pytest.raises(TypeError, match="load_network"):
+        run_network("compact", *pair[:2])
+
+
 def test_each_pair_of_a_batch_is_judged_alone(compact):
     near, far = moved(1, 0), moved(25, 0)
     frame0, frame1 = (

@@ -94,6 +94,7 @@ def test_the_proximal_map_is_the_dense_minimum(name):
 @pytest.mark.parametrize("periodic", [True, False])
 @pytest.mark.parametrize("options", [{"learn": True, "spacing": 0.3}, {"scales": (3, 9)}], ids=str)
 def test_the_proximal_map_is_that_of_the_call(periodic, options):
+    assert nn.FBMPrior(1.0, periodic, **options).prox(randn(1, 2, 32, 32).float(), 1e3).std() < 1
     prior, x = nn.FBMPrior(1.1, periodic, **options).double(), randn(2, 2, 12, 14)
     u = prior.prox(x, 0.7).detach().requires_grad_()
     slope = torch.autograd.grad(0.7 * prior(u) + (u - x).square().sum(1).mean() / 2, u)[0]
@@ -180,6 +181,10 @@ def test_what_they_cannot_do_is_named():
     x = randn(1, 2, 12, 12)
     with pytest.raises(ValueError, match="only a periodic prior can colour"):
         nn.FBMPrior(1.0, scales=(3, 9)).colour(x)
+    with pytest.raises(ValueError, match="no wave"):
+        nn.FBMPrior(1.0, scales=(100, 200)).sample(16, unit_variance=True)
+    with pytest.raises(ValueError, match="2 or more cells"):
+        nn.FBMPrior(1.0).whiten(x[..., :1])
     with pytest.raises(ValueError, match="weight must be"):
         nn.FBMPrior(1.0).prox(x, -1.0)
     with pytest.raises(ValueError, match="NaN"):

@@ -224,6 +224,11 @@ def test_its_parameters_are_learnt_and_saved():
     assert layer.hurst > 1.2
     fresh.load_state_dict(layer.state_dict())
     assert (fresh.hurst, fresh.std, fresh.amplitude) == (layer.hurst, layer.std, 1.0)
+    with pytest.raises(AttributeError, match="std is learnt"):
+        layer.std = 5.0
+    layer.zero_grad()
+    layer(points, points * torch.nan).sum().backward()
+    assert layer.free_std.grad == layer.free_hurst.grad == 0
 
 
 def test_autocast_and_inference_mode_change_nothing():

@@ -39,9 +39,7 @@ class CarefulTrainer(Trainer):
 
     def claim(self, path: Path) -> None:
         """Make a checkpoint's name this run's own. Another run's file there is set aside."""
-        resumed = self.ckpt_path and Path(self.ckpt_path).resolve() == path.resolve()
-        known = resumed or path.resolve() in self.own_files
-        if self.is_global_zero and not known and path.is_file():
+        if self.is_global_zero and path.resolve() not in self.own_files and path.is_file():
             warnings.warn(f"{path}: was another run's, and is now {set_aside(path)}", stacklevel=2)
         self.own_files.add(path.resolve())
 
@@ -98,10 +96,15 @@ class Resumption(Callback):
         writer = trainer.checkpoint_callback
         if not (isinstance(trainer, CarefulTrainer) and isinstance(writer, ModelCheckpoint)):
             return
-        state = checkpoint.get("callbacks", {}).get(writer.state_key)
-        if trainer.state.fn != "fit" or not (state and writer.monitor and trainer.ckpt_path):
+        if trainer.state.fn != "fit" or not trainer.ckpt_path:
             return
-        best, source = {}, Path(trainer.ckpt_path).parent
+        resumed, states = Path(trainer.ckpt_path), checkpoint.get("callbacks", {})
+        kept = (x.get("best_k_models", ()) for x in states.values() if isinstance(x, dict))
+        if all(Path(name).name != resumed.name for names in kept for name in names):
+            trainer.own_files.add(resumed.resolve())  # only a better step may replace a best one
+        if not (writer.monitor and (state := states.get(writer.state_key))):
+            return
+        best, source = {}, resumed.parent
         for name, score in state["best_k_models"].items():
             # Lightning deletes a replaced best file unless it spells its name just like this.
             spelt = os.path.join(writer.dirpath or "", os.path.relpath(name, state["dirpath"]))  # noqa: PTH118

@@ -101,6 +101,8 @@ class _Program(LightningCLI):
             model.weights = str(path)
             model.reference = config.data.reference = read_checkpoint(path)[0]["reference"]
         self._settle_reference(config)
+        if config.checkpoint.save_top_k not in (0, 1):  # several files need several names
+            config.checkpoint.enable_version_counter = True
         if self.subcommand in ("test", "predict") and not (path or model.weights):
             raise ValueError(f"{self.subcommand} needs --ckpt_path, or the network is untrained")
         if self.subcommand == "fit" and config.data.solved_regions and not config.data.val:
@@ -143,6 +145,9 @@ class _Program(LightningCLI):
     def after_fit(self) -> None:
         folder = getattr(self.trainer.checkpoint_callback, "dirpath", None)
         if folder and self.trainer.is_global_zero and (path := newest_checkpoint(folder, ".")):
+            writer = self.trainer.checkpoint_callback
+            if isinstance(writer, ModelCheckpoint) and writer.monitor and writer.best_model_path:
+                print(f"the best {writer.monitor} is that of {writer.best_model_path}")
             print(f"the checkpoint is {path}")
 
     def after_predict(self) -> None:

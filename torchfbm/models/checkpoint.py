@@ -77,7 +77,9 @@ class TrainedNetwork(nn.Module):
 def read_checkpoint(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """What `describe` stored, and the network's own weights."""
     if not weights_path(path).exists() and not Path(path).suffix:
-        raise FileError(f"{path}: no such file; the shipped weights are {' and '.join(SHIPPED)}")
+        network, first, *later = SHIPPED
+        names = f"{network} and {first} (or {', '.join(later)})"
+        raise FileError(f"{path}: no such file; the shipped weights are {names}")
     checkpoint = read_weights(path)
     with naming(path):
         entry = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None

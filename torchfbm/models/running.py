@@ -1,5 +1,7 @@
 """A network's flow on a user's frames, judged as that of `estimate` is."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -45,10 +47,21 @@ class _Judged(NamedTuple):
         apart = squared_length(self.flow - rival.flow, 1) > APART**2
         return self._replace(measured=self.measured & ~(apart & (rival.odds > self.odds)))
 
-    def or_else(self, other: "_Judged", wanted: Tensor) -> "_Judged":
+    def or_else(self, other: "_Judged", wanted: Tensor, handicap: Tensor) -> "_Judged":
         """The `other` for the pairs in which that is `wanted`, and measures more."""
-        better = wanted & (share_of(other.measured) > share_of(self.measured))
+        better = wanted & (share_of(other.measured) > share_of(self.measured) - handicap)
         return _Judged(*(new.where(better, own) for own, new in zip(self, other, strict=True)))
+
+
+@contextmanager
+def _evaluating(network: nn.Module) -> Iterator[None]:
+    training = [part for part in network.modules() if part.training]
+    network.eval()
+    try:
+        yield
+    finally:
+        for part in training:
+            part.training = True
 
 
 def _judge(output: Any, frames: Frames, rival: _Judged) -> _Judged:
@@ -76,12 +89,12 @@ def run_network(
 
     Args:
         network: any module from two grey frames to flows, such as `models.load_network` gives. It
-            gets each pair scaled to run from 0 to 1, as in training.
+            gets each pair scaled to run from 0 to 1, as in training, and runs in evaluation mode.
         frame0, frame1: tensors or arrays, `(H, W)`, `(B, H, W)` or `(B, C, H, W)`.
         mask: `(H, W)`, or one per pair; True or non-zero on the pixels to use.
         reference: where the network's vectors sit, as for `models.SearchStart`.
-        restart: whether a pair in which the network loses the motion is run again, as by
-            `models.SearchStart`. The flow of which more is measured is kept.
+        restart: whether a pair that has a mask, or in which the network loses the motion, is run
+            again as by `models.SearchStart`. The flow of which more is measured is kept.
 
     Returns:
         A `FlowEstimate`, with `flow`, `measured` and `notes`. It has no prior and no error bars.
@@ -91,11 +104,14 @@ def run_network(
     frames, rival = found.frames, _Judged.of(found.grid.to_pixels(found.flow), found.frames)
     grey = (frame.mean(1, keepdim=True) for frame in given.given)
     first, second = scale_pairs(torch.cat(list(grey), 1)).float().chunk(2, 1)
-    best = _judge(network(first, second), frames, rival)
-    lost = share_of(rival.measured & ~best.measured) > LOST
-    if restart and lost.any():
-        output = run_from(network, frames.before, found, first, second)
-        best = best.or_else(_judge(output, frames, rival), lost)
+    with _evaluating(network):
+        best = _judge(network(first, second), frames, rival)
+        lost = share_of(rival.measured & ~best.measured) > LOST
+        # A mask's edge stands still, and holds a network back unless the frames are aligned first.
+        masked = torch.zeros_like(lost) if frames.mask is None else share_of(frames.mask) < 1
+        if restart and (lost | masked).any():
+            output = run_from(network, frames.before, found, first, second)
+            best = best.or_else(_judge(output, frames, rival), lost | masked, LOST * masked)
     missed = 1 - share_of(best.measured) / (1 if task.usable is None else share_of(task.usable))
     notes = tuple(
         f"pair {index}: " * (len(missed) > 1)

@@ -16,12 +16,17 @@ from ..nn.outputs import at_size, map_flows
 from ..ops.interpolation.spline import sample_linear
 from ..ops.interpolation.warp import REFERENCES, inside, positions, share_before, warp
 from ..ops.spectral.filters import gaussian_blur
+from ..terms.dfd import NEARLY_KEPT
 
 SMOOTHING = 3.0  # pixels; the search's finer detail is mostly noise, and is left to the network
 
 
 def reference_of(network: nn.Module, given: str | None) -> str:
     """Where a network's vectors sit: as `given`, as it or a part of it says, or at the midpoint."""
+    if not isinstance(network, nn.Module):
+        raise TypeError(
+            f"network must be a torch.nn.Module, such as models.load_network gives; got {network!r}"
+        )
     stated = (getattr(part, "reference", None) for part in network.modules())
     own = next((each for each in stated if isinstance(each, str) and each in REFERENCES), None)
     if given and own and given != own:
@@ -50,6 +55,9 @@ def run_from(
     smooth = gaussian_blur(found.flow, SMOOTHING / max(found.grid.torus.spacing), True)
     start, shares = found.grid.to_pixels(smooth), (-before, 1 - before)
     seen = torch.logical_and(*(inside(positions(start, share), start) for share in shares))
+    if (mask := found.frames.mask) is not None:
+        for share in shares:
+            seen &= sample_linear(mask.expand_as(seen), positions(start, share)) > NEARLY_KEPT
     # What only one frame shows is made blank in both, and keeps the search's flow.
     blank = (frame0.mean((2, 3), keepdim=True) + frame1.mean((2, 3), keepdim=True)) / 2
     aligned = (

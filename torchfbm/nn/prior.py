@@ -194,6 +194,8 @@ class ScalarFBMPrior(Loss):
     ) -> Tensor:
         """`method(gaussian, field, amplitude, weight)`, for the prior at unit amplitude."""
         hurst, amplitude, local = self._settings(field, hurst, amplitude)
+        if min(size_of(field)) < 2:
+            raise ValueError(f"a field needs 2 or more cells a side, got {size_of(field)}")
         domain = domain or self._domain(field)
         sigma = _in_cells(amplitude, hurst, domain, field)
         scales = in_units_of(domain.unit, self.scales)
@@ -205,8 +207,8 @@ class ScalarFBMPrior(Loss):
     def colour(self, noise: Tensor, hurst: Value = None, *, amplitude: Value = None) -> Tensor:
         """Turn white noise into a draw from the prior. That of a flow is divergence-free.
 
-        It undoes `whiten`. What costs nothing is left at zero: the mean, and at open borders the
-        low polynomials. Open borders or an amplitude map make it an iterative solve.
+        It undoes `whiten`, but for what costs nothing: the mean, and at open borders the low
+        polynomials. Open borders or an amplitude map make it an iterative solve.
 
         Args:
             noise: standard normal numbers, `(B, C, *size)` like a field.
@@ -221,7 +223,8 @@ class ScalarFBMPrior(Loss):
     def whiten(self, field: Tensor, hurst: Value = None, *, amplitude: Value = None) -> Tensor:
         """Filter a field so that a draw from the prior becomes white noise.
 
-        Half the result's squared length, as a mean over the pixels, is the `energy` of one cell.
+        Half the result's squared length, as a mean over the pixels, is the `energy` times a cell's
+        volume.
 
         Args:
             field: `(B, C, *size)`.
@@ -247,7 +250,9 @@ class ScalarFBMPrior(Loss):
             \arg\min_u \; \text{weight} \cdot \mathrm{prior}(u)
             + \tfrac12 \operatorname{mean} |u - x|^2
 
-        With the variance of a white noise as the weight, it is the prior's best denoiser.
+        It is the prior's best denoiser if the weight is the variance of a white noise. With a
+        `spacing`, multiply that by a cell's volume, unless the prior learns: its call is then
+        per cell already.
 
         Args:
             x: `(B, C, *size)`.

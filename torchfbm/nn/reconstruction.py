@@ -39,6 +39,10 @@ def _check(name: str, value: Value | None) -> None:
     if value is None:
         if name not in ("std", "amplitude"):
             raise ValueError(f"the layer does not fit {name}; learn it, or give reconstruct's")
+    elif isinstance(value, list | tuple):
+        raise TypeError(f"{name} must be a number or a tensor, got {value}; use torch.as_tensor")
+    elif name == "std" and isinstance(value, int | float) and not 0 <= value < math.inf:
+        raise ValueError(f"std must be finite and 0 or more, got {value}")
     elif name == "hurst":
         check_hurst(value)
     elif name == "divergent_share":
@@ -167,6 +171,11 @@ class Reconstruction(Layer):
             return super().__getattr__(name)
         free, most = widen(getattr(self, f"free_{name}")), LEARNABLE[name]
         return free.exp() if most == math.inf else most * free.sigmoid()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self).get("learn", ()):
+            raise AttributeError(f"{name} is learnt; pass another to a call, or build a new layer")
+        super().__setattr__(name, value)
 
     def _measurements(self, points: Tensor, values: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         """The places from the first node, and the values, in float64."""

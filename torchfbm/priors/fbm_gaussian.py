@@ -17,6 +17,7 @@ from ..core.autograd import ordinary
 from ..core.checks import check_finite
 from ..core.precision import as_double
 from ..core.shapes import Size, size_of
+from ..core.tracing import possibly
 from ..ops.grids.domain import Domain
 from ..ops.grids.potentials import curl, curl_transposed, padded_size, polynomial_flows, widened
 from ..ops.spectral.fourier import filter_field, mode_wavenumbers
@@ -177,6 +178,12 @@ class IterativeFBMGaussian(FBMGaussian):
 
     def prox(self, field: Tensor, weight: Tensor) -> Tensor:
         symbol = 1 / (1 + weight * self._power(1.0)).detach()
+        if (
+            self.scales
+            and not self.cells.is_torus
+            and self._modes.k2.max() * self.scales[0] ** 2 > math.tau**2
+        ):
+            symbol = torch.ones_like(symbol)  # these modes would misplace the band's sharp edge
         precondition = partial(self._modes.filter, symbol=symbol)
         return solve(lambda x: x + weight * self._hessian(x), precondition, field, self.tolerance)
 
@@ -186,6 +193,8 @@ def mean_variance(prior: FBMGaussian, like: Tensor) -> Tensor:
     impulse = like.new_zeros(1, 1, *size_of(like))
     impulse.view(-1)[0] = 1
     scalar = FBMGaussian(prior.hurst, prior.cells, prior.scales, None).colour(impulse)
+    if not possibly(scalar.any()):
+        raise ValueError(f"no wave of a field of size {size_of(like)} lies within scales")
     share = 1 if prior.divergence_weight is None else 1 - 1 / like.shape[1]
     return share * scalar.square().sum(tuple(range(1, like.ndim)), keepdim=True)
 

@@ -1,5 +1,6 @@
 """A checkpoint in place of `estimate`: a network, or the solver with a learned prior."""
 
+import warnings
 import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,6 +36,8 @@ class Learned(NamedTuple):
             raise ValueError(f"{flag} is the solver's; drop it or --checkpoint")
         if not prior and options.reference not in (None, network.reference):
             raise FileError(f"{path}: was trained with --reference {network.reference}")
+        if not prior and options.preset != "accurate":
+            warnings.warn(f"--preset {options.preset} has no effect on a network", stacklevel=2)
         reference = options.reference or network.reference
         checksum = zlib.crc32(weights_path(path).read_bytes())
         return cls(path, prior or network, bool(prior), reference, checksum)

@@ -135,6 +135,7 @@ class View:
         if options.checkpoint is not None:
             learned = Learned.of(options.checkpoint, options)
             estimation = view.estimation | {"reference": learned.reference}
+            estimation |= {} if learned.prior else {"preset": "accurate"}  # that of the search
             view = replace(view, learned=learned, estimation=estimation)
         if options.background_image is None:
             return view
@@ -147,10 +148,7 @@ class View:
     @property
     def settings(self) -> dict[str, Any]:
         """Those of the estimate that a result records."""
-        if self.learned is None:
-            return self.estimation
-        own = self.estimation if self.learned.prior else {"reference": self.learned.reference}
-        return own | self.learned.settings
+        return self.estimation | (self.learned.settings if self.learned else {})
 
     def need(self, more: int = 0) -> int:
         """The bytes of one solve, and `more` for each pixel."""

@@ -20,7 +20,8 @@ CHECK_EVERY = 6  # steps of Lanczos's method
 
 def _unconverged() -> None:
     warnings.warn(
-        "an iterative solve did not converge; use a more even amplitude, or periodic borders",
+        "an iterative solve did not converge; an amplitude map of high contrast, or scales at open "
+        "borders, can cause that",
         RuntimeWarning,
         stacklevel=3,
     )

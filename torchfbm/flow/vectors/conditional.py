@@ -117,8 +117,9 @@ def conditional_mean(
     the values. Either is fitted if None.
     """
     (batch, _, components), known = values.shape, ~values.isnan()
-    if not known.any():
-        nothing = values[:, :0].sum(1).view(batch, components, *[1] * len(nodes.size))
+    if not known.any():  # zeros, through which a backward pass still reaches every input
+        own = (x.flatten()[:0].sum() for x in (*spectrum, amplitude, std) if x is not None)
+        nothing = sum(own, values[:, :0].sum(1)).view(batch, components, *[1] * len(nodes.size))
         return nothing.expand(-1, -1, *nodes.size) + (0 if mean is None else mean)
     sites, torus, ndim = Sites(places, known, nodes), padded_torus(nodes), len(nodes.size)
     rest = values.where(known, 0).flatten(1)
