@@ -6,7 +6,7 @@ model:
     init_args:
       reference: midpoint
       hurst: 0.5
-      weight: 2.0
+      weight: 3.0
       data: {class_path: torchfbm.terms.FrameDifference}
   learning_rate: 5e-3
 data:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.shapes import Size, corner
@@ -75,21 +76,51 @@ def _linear(canvas: Canvas, snapshots: Snapshots) -> Motion:
     return Motion(flow)
 
 
-MOTIONS = {_turbulence: 0.68, _channel: 0.18, _linear: 0.14}  # with their shares
+def _brownian(canvas: Canvas, snapshots: Snapshots) -> Motion:
+    """A Gaussian flow, on which there is nothing to gain over the fBm. It may drift far."""
+    between, generator = canvas.between, canvas.generator
+    scales = {"outer": log_uniform(between, 64, 1024), "inner": log_uniform(between, 6, 60)}
+    peak, hurst = log_uniform(between, 1, 8), between(1 / 3, 2)
+    flow = turbulent_flow(canvas.size, hurst, peak=peak, generator=generator, **scales)
+    return Motion(flow + max(between(-25, 15), 0) * torch.randn(1, 2, 1, 1, generator=generator))
+
+
+MOTIONS = {_turbulence: 0.58, _channel: 0.15, _linear: 0.09, _brownian: 0.18}  # with their shares
+
+
+def _through_a_lens(frames: Tensor, canvas: Canvas) -> Tensor:
+    """Spots drawn out into rings or streaks, as by defocus, astigmatism or a long exposure."""
+    between = canvas.between
+    x, y = torch.meshgrid([torch.arange(-7.0, 8)] * 2, indexing="xy")
+    turn, radius = between(0, math.pi), max(between(-4, 5), 0)
+    along, across = x * math.cos(turn) + y * math.sin(turn), y * math.cos(turn) - x * math.sin(turn)
+    length = between(0.7, 1.4) if radius else between(0.2, 0.7)
+    kernel = torch.exp(-(((length * along).hypot(across) - radius) ** 2))[None, None]
+    return F.conv2d(frames, kernel / kernel.norm(), padding=7)
 
 
 def _film(motion: Motion, canvas: Canvas) -> Pair:
-    """Dye, particles of about even brightness, or those of a Gaussian light sheet."""
+    """Dye, odd spots, particles of about even brightness, or those of a Gaussian light sheet."""
     between, generator = canvas.between, canvas.generator
     assert generator is not None
     noise, kind = MOST_NOISE * between(0, 1) ** 2, between(0, 1)
-    density, diameter = log_uniform(between, 0.012, 0.2), log_uniform(between, 1.3, 5)
+    density, diameter = log_uniform(between, 0.012, 0.2), log_uniform(between, 1.2, 5)
     if between(0, 1) < 0.06:  # a few large or blurred particles
         density, diameter = density / 6, 2.2 * diameter
     if kind < 0.08:
         noise, slope, blur = noise / 5, between(0, 3.6), between(0.7, 2.5)
         pair = scalar_pair(motion.flow, slope=slope, blur=blur, noise=noise, generator=generator)
-    elif kind < 0.55:
+    elif kind < 0.14:
+        pair = particle_pair(motion.flow, density=density / 4, diameter=2.0, generator=generator)
+        frames = _through_a_lens(torch.cat(pair[:2]), canvas)
+        first, second = (frames + noise / 2 * torch.randn(frames.shape, generator=generator)).split(
+            1
+        )
+        pair = Pair(first, second, motion.flow)
+    elif kind < 0.2:  # spots so small that their samples alias
+        tiny: dict[str, Any] = {"density": between(0.04, 0.2), "diameter": between(0.9, 1.5)}
+        pair = particle_pair(motion.flow, noise=noise / 3, generator=generator, **tiny)
+    elif kind < 0.62:
         options: dict[str, Any] = {
             "density": density,
             "diameter": diameter,

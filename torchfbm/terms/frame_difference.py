@@ -30,7 +30,7 @@ from ..solvers.term import Term
 from .binding import Binding
 from .dfd import mean_over_overlap
 from .on_frames import OnFrames
-from .rigid_particles import remove_strain
+from .rigid_particles import WIDEST, remove_strain
 
 UNRELATED = 1.0  # half the squared difference of two unrelated frames of unit contrast
 
@@ -111,7 +111,9 @@ class FrameDifference(Term):
         layout: dict[str, Any] = {"reference": reference or self.reference or "midpoint"}
         frames = Frames(frame0, frame1, **layout, periodic=periodic, mask=usable, weights=weights)
         grid = frames.grid(1)
-        costs, counted = self.bind(Binding(frames, grid)).costs(pad_to(flow, grid.torus.shape))
+        bound = self.bind(Binding(frames, grid))
+        bound.widest = WIDEST
+        costs, counted = bound.costs(pad_to(flow, grid.torus.shape))
         wanted = torch.ones_like(counted) if weights is None else weights
         unrelated = partial(flow.new_full, (), UNRELATED)
         return (
@@ -143,6 +145,8 @@ def _mean(products: Tensor) -> Tensor:
 class BoundDifference(OnFrames):
     """The term with these `options`, on the level of the frames' pyramid that `level` gives."""
 
+    widest: float | None = None  # the limit of `remove_strain`, which only a network needs
+
     def __init__(
         self, options: FrameDifference, frames: Frames, grid: FlowGrid, level: Callable[[], Level]
     ) -> None:
@@ -161,7 +165,7 @@ class BoundDifference(OnFrames):
             light = local_mean(difference, valid, BACKGROUND_WIDTH, periodic)
             difference = overwrite(difference).sub_(light)
             del light
-            difference = remove_strain(difference, scene, flow, valid, periodic)
+            difference = remove_strain(difference, scene, flow, valid, periodic, self.widest)
         del first, second, flow
         return SceneModes.of(scene, level), difference, valid
 
