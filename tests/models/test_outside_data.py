@@ -26,3 +26,11 @@ def test_the_learned_prior_gains_a_tenth_and_loses_no_class(outside_data, tmp_pa
     assert all(learned <= default for learned, default in pairs)
     learned, default = map(sum, zip(*pairs, strict=True))
     assert learned < 0.9 * default
+
+
+def test_the_second_prior_gains_more(outside_data, tmp_path):
+    errors = class_errors(outside_data, tmp_path, "--method accurate prior prior2 --noise 0.05")
+    kinds = {kind for _, kind in errors}
+    assert all(errors["prior2", kind] <= errors["accurate", kind] for kind in kinds)
+    first, second = (sum(errors[name, kind] for kind in kinds) for name in ("prior", "prior2"))
+    assert second < 0.985 * first
