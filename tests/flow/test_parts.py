@@ -146,8 +146,12 @@ def test_frames_that_only_the_data_term_can_compare(seed):
 def test_a_search_that_leaves_the_frame_is_not_believed(small):
     frames = Frames(*small[:2], reference="midpoint", periodic=False)
     far = Start(frames.start(small[2] + 300, frames.grid(2)), frames.grid(2), frames)
-    away = BetterStart(lambda *_: far, FromCallable(DFD))
-    assert DFD(*small[:2], small[2] + 300) == 0
+
+    def naive(frame0, frame1, flow):  # as a user's own might be: nothing is left to mismatch
+        return DFD(frame0, frame1, flow) * (flow.abs().median() < 100)
+
+    away = BetterStart(lambda *_: far, FromCallable(naive))
+    assert naive(*small[:2], small[2] + 300) == 0
     assert not away(frames, None, print).flow.any()
 
 

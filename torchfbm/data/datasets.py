@@ -47,7 +47,7 @@ class SyntheticPairs(IterableDataset[Sample]):
             fractional Brownian flow.
         scene_share: the share that have the flow of a `data.scene`.
         lab_share: the share that are as varied as a lab's pairs: turbulence, channels, expansion,
-            `data.scene`s and `data.thick_scene`s, each with its own speeds and images. Their flow
+            scenes and thick light sheets, each with its own speeds and images. Their flow
             is NaN deep inside solids.
         **options: the arguments of `data.random_pair`. They hold for all but the lab pairs.
 
