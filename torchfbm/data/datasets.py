@@ -120,7 +120,7 @@ def _with_frames(folder: Path) -> list[Path]:
     ]
     if found and folder not in found:
         return found
-    if others := [place.name for place in found if place.parent == folder]:
+    if others := [place.name for place in found if place.parent == folder != place]:
         warnings.warn(
             f"{folder}: has frames of its own, so those in {some(others)} are passed over",
             stacklevel=3,
