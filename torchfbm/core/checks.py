@@ -110,6 +110,13 @@ def per_sample(value: float | Tensor, like: Tensor, name: str) -> Tensor:
     return values.reshape(values.numel(), *[1] * (like.ndim - 1))
 
 
+def is_map(value: Tensor, like: Tensor) -> bool:
+    """Whether `value` is meant for each pixel of the field `like`, not for each of its samples."""
+    ndim = like.ndim - 2
+    has_size = value.shape[-ndim:] == like.shape[2:]
+    return value.ndim >= 2 and (has_size or value.numel() not in (1, like.shape[0]))
+
+
 def as_pixel_weights(mask: Tensor, like: Tensor, name: str = "mask") -> Tensor:
     """`mask`, with or without batch and channel axes, as (B or 1, 1, *size) in `like`'s type."""
     mask, size = torch.as_tensor(mask), tuple(like.shape[2:])

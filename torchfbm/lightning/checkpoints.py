@@ -185,12 +185,10 @@ def check_resumable(path: str, model: FlowModule, max_steps: int | None) -> None
 
 def newest_checkpoint(folder: str | None, root: str, logs: Iterable[Path] = ()) -> Path | None:
     """The latest in `folder`, or else among the runs in `root` and in the loggers' folders."""
-    places = (
-        [Path(folder)]
-        if folder
-        else [Path(root, "checkpoints"), *Path(root).glob("*/*/checkpoints")]
-    )
-    if not folder:
+    if folder:
+        places = [Path(folder)]
+    else:
+        places = [Path(root, "checkpoints"), *Path(root).glob("*/*/checkpoints")]
         listed = Path(root, FOLDERS)
         lines = listed.read_text("utf-8").splitlines() if listed.is_file() else []
         places += [Path(root, line) for line in lines]

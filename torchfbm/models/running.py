@@ -110,7 +110,7 @@ def run_network(
         # A mask's edge stands still, and holds a network back unless the frames are aligned first.
         masked = torch.zeros_like(lost) if frames.mask is None else share_of(frames.mask) < 1
         if restart and (lost | masked).any():
-            output = run_from(network, frames.before, found, first, second)
+            output = run_from(network, found, first, second)
             best = best.or_else(_judge(output, frames, rival), lost | masked, LOST * masked)
     missed = 1 - share_of(best.measured) / (1 if task.usable is None else share_of(task.usable))
     notes = tuple(

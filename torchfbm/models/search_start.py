@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import check_field
+from ..core.checks import check_choice, check_field
 from ..core.precision import full_precision
 from ..core.shapes import size_of
 from ..flow.presets import PRESETS
@@ -14,7 +14,7 @@ from ..images.checks import check_frames
 from ..images.frames import Frames
 from ..nn.outputs import at_size, map_flows
 from ..ops.interpolation.spline import sample_linear
-from ..ops.interpolation.warp import REFERENCES, inside, positions, share_before, warp
+from ..ops.interpolation.warp import REFERENCES, inside, positions, warp
 from ..ops.spectral.filters import gaussian_blur
 from ..terms.dfd import NEARLY_KEPT
 
@@ -47,13 +47,11 @@ def _search(frame0: Tensor, frame1: Tensor, reference: str) -> Start:
     return search(Frames(frame0, frame1, reference=reference, periodic=False))
 
 
-def run_from(
-    network: nn.Module, before: float, found: Start, frame0: Tensor, frame1: Tensor
-) -> Any:
-    """The `network`'s flows, from a search's. `before` is the `share_before` of both."""
+def run_from(network: nn.Module, found: Start, frame0: Tensor, frame1: Tensor) -> Any:
+    """The `network`'s flows, from that which a search has `found`."""
     # The blur runs on the torus, past the frame's borders, so that it keeps the slopes there.
     smooth = gaussian_blur(found.flow, SMOOTHING / max(found.grid.torus.spacing), True)
-    start, shares = found.grid.to_pixels(smooth), (-before, 1 - before)
+    start, shares = found.grid.to_pixels(smooth), (-found.frames.before, 1 - found.frames.before)
     seen = torch.logical_and(*(inside(positions(start, share), start) for share in shares))
     if (mask := found.frames.mask) is not None:
         for share in shares:
@@ -95,7 +93,7 @@ class SearchStart(nn.Module):
         super().__init__()
         self.network = network
         self.reference: str = reference_of(network, reference)
-        self.before = share_before(self.reference)
+        check_choice(self.reference, REFERENCES, "reference")
 
     def forward(self, frame0: Tensor, frame1: Tensor) -> Any:
         """Estimate the flow.
@@ -106,6 +104,4 @@ class SearchStart(nn.Module):
         Returns:
             What the network returns, with each flow made whole, `(B, 2, H, W)`.
         """
-        return run_from(
-            self.network, self.before, _search(frame0, frame1, self.reference), frame0, frame1
-        )
+        return run_from(self.network, _search(frame0, frame1, self.reference), frame0, frame1)

@@ -14,6 +14,7 @@ from ..core.checks import (
     check_flow,
     check_hurst,
     check_positive,
+    is_map,
     per_sample,
 )
 from ..core.precision import full_precision, keeps_type, widen
@@ -34,11 +35,7 @@ Value = float | Tensor | None
 
 def _split(amplitude: float | Tensor, field: Tensor) -> tuple[float | Tensor, Tensor | None]:
     """One amplitude a sample, and for a map the weights at each pixel that make up the rest."""
-    if not isinstance(amplitude, Tensor) or amplitude.ndim < 2:
-        return amplitude, None
-    ndim = field.ndim - 2
-    is_map = amplitude.ndim >= ndim and amplitude.shape[-ndim:] == field.shape[2:]
-    if not is_map and amplitude.numel() in (1, field.shape[0]):
+    if not (isinstance(amplitude, Tensor) and is_map(amplitude, field)):
         return amplitude, None
     logs = as_pixel_weights(amplitude, widen(field[:, :0]), "amplitude").log()
     mean = sample_mean(logs)

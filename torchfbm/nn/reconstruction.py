@@ -16,6 +16,7 @@ from ..core.checks import (
     check_measurements,
     check_positive,
     check_share,
+    is_map,
     per_sample,
 )
 from ..core.precision import as_double, autocasts, widen
@@ -206,12 +207,9 @@ class Reconstruction(Layer):
 
     def _amplitude(self, amplitude: Tensor, values: Tensor) -> Tensor:
         like = values.new_empty(len(values), 0, *self.size)
-        is_map = amplitude.shape[-len(self.size) :] == self.size
-        if amplitude.ndim < 2 or not (is_map or amplitude.numel() not in (1, len(values))):
-            return per_sample(amplitude, like, "amplitude").expand(
-                len(values), *[-1] * (like.ndim - 1)
-            )
-        return as_pixel_weights(amplitude, like, "amplitude").expand(len(values), 1, *self.size)
+        shape = as_pixel_weights if is_map(amplitude, like) else per_sample
+        shaped = shape(amplitude, like, "amplitude")
+        return shaped.expand(len(values), *shaped.shape[1:])
 
     def forward(
         self,

@@ -127,8 +127,8 @@ def load_method(name: str, reference: str, device: torch.device) -> Method:
             raise ValueError(f"--method {name}: name the function too, as in {name}:flow")
         network = load_network(name).to(device)
         stamp = _digest(weights_path(name))
-        if network.prior is not None:
-            options = {"prior": network.prior, "reference": reference}
+        if (prior := network.prior) is not None:
+            options = {"prior": prior, "reference": reference}
             return Method(partial(_solver, device, options), reference, __version__ + stamp)
         return Method(partial(_network, network, device), network.reference, stamp)
     if "." not in name and ":" not in name:
