@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..core.autograd import refuse_second_derivative
 from .cg import Operator, dot
+from .whole_cg import solve_until_settled
 
 MOST_ITERATIONS, MOST_VECTORS = 3000, 400  # of conjugate gradients, and of Lanczos's method
 NULL = 1e-11  # of the largest eigenvalue; smaller ones are round-off
@@ -29,21 +30,12 @@ def _unconverged() -> None:
 
 @torch.no_grad()
 def _inverse(operator: Operator, precondition: Operator, given: Tensor, tolerance: float) -> Tensor:
-    """By conjugate gradients. Unlike those of `cg`, they take the operator whole."""
-    x, residual = torch.zeros_like(given), given
-    direction = precondition(residual)
-    norm = dot(residual, direction)
-    floor = tolerance**2 * norm
-    for _ in range(MOST_ITERATIONS):
-        if not (moving := norm > floor).any():
-            return x
-        product = operator(direction)
-        length = (norm / dot(direction, product)).where(moving, 0)
-        x, residual = x + length * direction, residual - length * product
-        search = precondition(residual)
-        norm, previous = dot(residual, search), norm
-        direction = search + (norm / previous).where(moving, 0) * direction
-    _unconverged()
+    limit = tolerance**2 * dot(given, precondition(given)) + torch.finfo(given.dtype).tiny
+    x, left = solve_until_settled(
+        operator, precondition, given, lambda residual, norm: norm / limit, MOST_ITERATIONS
+    )
+    if (left >= 1).any():
+        _unconverged()
     return x
 
 

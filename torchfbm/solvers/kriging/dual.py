@@ -6,7 +6,7 @@ Unlike the equations for the flow itself, these stay well posed as the noise van
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from ...ops.spectral.radial import Densities
 from ..cg import Operator, dot
 from ..gauss_newton import FittedPrior, Step
 from ..quadratic import Quadratic
+from ..whole_cg import Unsettled, solve_until_settled
 from .observer import Observer
 from .preconditioner import BLOCK_ROWS, Preconditioner
 from .trends import Trends, trend_flow
@@ -46,29 +47,17 @@ class DualSystem(NamedTuple):
     trends: Tensor
     regression: Tensor
 
-    def solve(
-        self, values: Tensor, unsettled: Callable[[Tensor, Tensor], Tensor]
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """λ, β and the last `unsettled`, by conjugate gradients among the weights with Tᵀ λ = 0.
-
-        `unsettled` takes the residual r and rᵀ M r. A sample is done once that falls below 1.
-        """
-        weights, direction = torch.zeros_like(values), torch.zeros_like(values)
-        residual, norm = values.clone(), values.new_ones(len(values), 1)
+    def solve(self, values: Tensor, unsettled: Unsettled) -> tuple[Tensor, Tensor, Tensor]:
+        """λ, β and the last `unsettled`, by conjugate gradients among the weights with Tᵀ λ = 0."""
         amounts = values.new_zeros(len(values), self.regression.shape[-1])
-        for _ in range(MOST_ITERATIONS):
-            amounts = amounts + (trend := times(residual, self.regression))
-            residual -= times(trend, self.trends.mT)
-            search = self.precondition(residual)
-            norm, previous = dot(residual, search), norm
-            left = unsettled(residual, norm)
-            if not (left >= 1).any():
-                break
-            direction = search.addcmul_(direction, (norm / previous).nan_to_num(0, 0, 0))
-            product = self.covariance(direction)
-            length = torch.where(left >= 1, norm / dot(direction, product), 0)
-            weights.addcmul_(direction, length)
-            residual.addcmul_(product, length, value=-1)
+
+        def take_trends(residual: Tensor) -> Tensor:
+            amounts.add_(trend := times(residual, self.regression))
+            return residual - times(trend, self.trends.mT)
+
+        weights, left = solve_until_settled(
+            self.covariance, self.precondition, values, unsettled, MOST_ITERATIONS, take_trends
+        )
         return weights, amounts, left
 
 
