@@ -119,6 +119,16 @@ def test_the_second_gains_where_the_first_loses(kind):
     assert ((learned.flow - flow).abs() > 1.96 * learned.std).float().mean() < 0.07
 
 
+def test_the_second_adds_no_fine_texture_to_a_smooth_flow():
+    flow = turbulent_flow((192, 192), inner=100, generator=seeded())
+    frames = particle_pair(flow, noise=0.08, generator=seeded())[:2]
+    plain, learned = (estimate(*frames, prior=p).flow for p in (None, load_prior("prior2")))
+    window, waves = torch.hann_window(192), torch.fft.fftfreq(192)
+    power = torch.fft.fft2(vorticity(learned - plain) * window * window[:, None]).abs().square()
+    fine = waves.hypot(waves[:, None]) > 1 / 10  # wavelengths below 10 px
+    assert (power * fine).sum() < 0.05 * power.sum()  # the network alone has over 0.1
+
+
 def test_a_batch_is_its_pairs_at_any_intensity(prior, noisy):
     frame0, frame1 = (torch.cat([frame, 200 * frame.mT + 7]) for frame in noisy[:2])
     first, second = estimate(frame0, frame1, prior=prior).flow

@@ -1,5 +1,6 @@
 """A prior whose mean a network sets, from a first estimate."""
 
+import math
 from dataclasses import replace
 from functools import reduce
 from typing import NoReturn
@@ -10,6 +11,7 @@ from torch import Tensor
 from ..core.checks import check_choice
 from ..ops.grids.borders import fade_out
 from ..ops.grids.flow_grid import FlowGrid
+from ..ops.spectral.fourier import isotropic_filter
 from ..ops.spectral.helmholtz import leray_project
 from ..priors.base import Prior
 from ..priors.fbm import FractionalBrownian
@@ -26,10 +28,20 @@ AVERAGED_VIEWS = (0, 3, 13, 14)  # outside training; four gain about 1% over one
 # there is large enough to show a smoother flow, and none has sparser particles.
 KNOWN_CUTOFFS = (0.04, 0.08)  # radians per pixel
 KNOWN_FILLS = (0.07, 0.14)  # about 0.006 to 0.013 particles a pixel
+# Beyond so many times the cutoff, what the network says is only its own noise. That is too faint
+# to change the flow's error, but shows as a fine texture in the vorticity. At 3 the error grows.
+FINEST = 4.0
 
 
 def _ramp(x: Tensor, low: float, high: float) -> Tensor:
     return ((x - low) / (high - low)).clamp(0, 1)
+
+
+def _without_texture(offset: Tensor, cutoff: Tensor, grid: FlowGrid) -> Tensor:
+    """The `offset`, less the waves that are far finer than the frames resolve."""
+    cell = math.sqrt(math.prod(grid.torus.spacing))
+    limit = (FINEST * cell * cutoff.clamp_min(KNOWN_CUTOFFS[0])).square()
+    return isotropic_filter(offset, lambda k2: 1 / (1 + (k2 / limit) ** 3), grid.periodic)
 
 
 class LearnedPrior(Prior):
@@ -45,7 +57,8 @@ class LearnedPrior(Prior):
         widths: the number of channels at each level of the U-Net.
         version: of the network's design: 1 for the shipped `"prior"`, and 2 for `"prior2"`. The
             second is also told where the frame's borders are, how the noise varies over the frame,
-            and how much of it is the particles' own motion.
+            and how much of it is the particles' own motion. It leaves no fine texture in the
+            vorticity.
     """
 
     version = 1  # for a prior that release 0.1.0 pickled
@@ -90,6 +103,8 @@ class LearnedPrior(Prior):
         total = reduce(torch.add, (in_view(self.network, evidence.channels, v) for v in views))
         say = _ramp(spectrum.cutoff, *KNOWN_CUTOFFS) * _ramp(evidence.fill, *KNOWN_FILLS)
         offset = total.contiguous() * (say * evidence.error / len(views))
+        if self.version > 1:
+            offset = _without_texture(offset, spectrum.cutoff, grid)
         return offset.where(spectrum.divergent_share > 0, leray_project(offset, grid.periodic))
 
     def fit(self, model: Quadratic, grid: FlowGrid, spectrum: FlowSpectrum) -> Gaussian:
