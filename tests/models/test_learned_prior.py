@@ -15,7 +15,7 @@ from torchfbm.models.evidence import VIEWS, gather, in_view
 from torchfbm.ops.grids.flow_grid import FlowGrid
 from torchfbm.ops.grids.torus import pixel_grid
 from torchfbm.priors import FractionalBrownian
-from torchfbm.priors.gaussian import Mean
+from torchfbm.priors.gaussian import Gaussian, Mean
 from torchfbm.solvers.damping import Damping
 from torchfbm.solvers.gauss_newton import Problem
 from torchfbm.solvers.quadratic import Quadratic, pointwise_excess
@@ -127,6 +127,22 @@ def test_the_second_adds_no_fine_texture_to_a_smooth_flow():
     power = torch.fft.fft2(vorticity(learned - plain) * window * window[:, None]).abs().square()
     fine = waves.hypot(waves[:, None]) > 1 / 10  # wavelengths below 10 px
     assert (power * fine).sum() < 0.05 * power.sum()  # the network alone has over 0.1
+
+
+def test_the_second_leaves_dark_walls_nearer_to_rest(monkeypatch):
+    across = (torch.arange(160.0)[:, None].expand(-1, 128) - 80) / 41
+    speed, inside = 4 * (1 - across**2).clamp_min(0), across.abs() < 1
+    flow = torch.stack([speed, 0 * speed])[None]
+    frames = torch.cat(particle_pair(flow, generator=seeded())[:2]) * inside
+    frames = (frames + 0.05 * torch.randn(frames.shape, generator=seeded(1)))[:, 0]
+
+    def in_walls(prior):
+        return estimate(*frames, prior=prior).flow.norm(dim=0)[~inside].mean()
+
+    plain, learned = in_walls(None), in_walls(load_prior("prior2"))
+    monkeypatch.setattr(Gaussian, "trusted", lambda self, measured: measured)
+    assert in_walls(None) == plain
+    assert learned < min(plain, 0.9 * in_walls(load_prior("prior2")))
 
 
 def test_a_batch_is_its_pairs_at_any_intensity(prior, noisy):

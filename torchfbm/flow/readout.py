@@ -54,7 +54,7 @@ def flow_of(task: Task, optimum: Optimum) -> tuple[Tensor, Tensor, Agreement]:
         # Frames that drown in noise are measured on a few specks, which do not bound the rest.
         sure = measured & (agreement.evidence.overall > CHANCE / 2)
         known, shown = (x if pooled is None else x | pooled.known for x in (sure, has_data))
-        flow = guess_blanks(flow, known, ~shown, task.periodic)
+        flow = guess_blanks(flow, known, optimum.prior.trusted(known), ~shown, task.periodic)
     return flow, measured, agreement
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_choice
+from ..core.shapes import sample_mean
 from ..ops.grids.borders import fade_out
 from ..ops.grids.flow_grid import FlowGrid
 from ..ops.spectral.fourier import isotropic_filter
@@ -119,4 +120,5 @@ class LearnedPrior(Prior):
             offset = fade_out(self.offset(evidence, grid, spectrum), grid.torus.shape)
             # The model overstates the curvature, for the sake of safe steps.
             force = model.curvature(offset) * (spectrum.response / model.mean_curvature)
-        return replace(fitted, mean=Mean(offset, force))
+        has_say = sample_mean(offset.detach().abs()) > 0
+        return replace(fitted, mean=Mean(offset, force, has_say if self.version > 1 else None))

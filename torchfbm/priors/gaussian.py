@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..ops.grids.flow_grid import FlowGrid
 from ..ops.grids.torus import Torus
+from ..ops.spectral.filters import dilate
 from ..ops.spectral.helmholtz import helmholtz_filter
 from ..ops.spectral.octave_filter import OctaveFilter, to_parts
 from ..solvers.cg import Operator
@@ -49,10 +50,12 @@ class Mean(NamedTuple):
     """The mean `offset` + R⁻¹ `force`.
 
     If `force` is the data's curvature times `offset`, the optimum moves by just `offset`.
+    `knows_walls` marks the samples in which it is right a little way beyond the last data too.
     """
 
     offset: Tensor
     force: Tensor
+    knows_walls: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,16 @@ class Gaussian(FittedPrior):
     free_trends: bool = False
     parameters: dict[str, Tensor] = field(default_factory=dict)
     mean: Mean | None = None
+
+    def trusted(self, measured: Tensor) -> Tensor:
+        """Also the pixel beyond them, if the mean knows walls: the data end short of a wall.
+
+        That cuts the error of frames with dark walls by a tenth. The fBm alone is not trusted
+        so far: it carries a wall's shear on through the wall, and would lose on clean frames.
+        """
+        if self.mean is None or self.mean.knows_walls is None:
+            return measured
+        return measured | (dilate(measured, 1) & self.mean.knows_walls)
 
     def filter(self, gain: Gain, torus: Torus | None = None) -> Operator:
         """The operator with the symbol `gain`, on the prior's own cells or on others."""
@@ -91,14 +104,14 @@ class Gaussian(FittedPrior):
 
     def cost(self, flow: Tensor) -> Tensor:
         """The cost per pixel of the frame, averaged over the samples, up to a constant."""
-        offset, force = self.mean or (0, 0)
+        offset, force, _ = self.mean or (0, 0, None)
         total = ((flow - offset) * (self.hessian()(flow - offset) / 2 - force)).sum()
         return total * math.prod(self.grid.torus.spacing) / (len(flow) * math.prod(self.grid.size))
 
     def centred(self, model: Quadratic) -> Quadratic:
         if self.mean is None:
             return model
-        offset, force = self.mean
+        offset, force, _ = self.mean
         return replace(model, point=model.point - offset, gradient=model.gradient - force)
 
     def add_to(self, model: Quadratic) -> Quadratic:

@@ -22,6 +22,10 @@ class FittedPrior(ABC):
         """The data's `model`, in coordinates in which the prior's mean is zero."""
         return model
 
+    def trusted(self, measured: Tensor) -> Tensor:
+        """The pixels from whose flow a blank is filled, given those that were `measured`."""
+        return measured
+
     # Only a line search asks for the rest.
 
     @property

@@ -26,19 +26,30 @@ def _remoteness(share: Tensor, periodic: bool) -> Tensor:
     return (1 - around / (NEAR + AT_A_WALL * empty * full)).clamp(0, 1)
 
 
-def guess_blanks(flow: Tensor, measured: Tensor, blank: Tensor, periodic: bool) -> Tensor:
-    """`flow`, fading on the `blank` pixels to the nearest `measured` flow, and within its range."""
+def _on_blocks(flow: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean flow of each block's `chosen` pixels, and their share of the block."""
+    weight = chosen.to(flow.dtype)
+    share = block_mean(weight, BLOCK)
+    return block_mean(flow * weight, BLOCK) / share.clamp_min(BLOCK**-4), share
+
+
+def guess_blanks(
+    flow: Tensor, measured: Tensor, trusted: Tensor, blank: Tensor, periodic: bool
+) -> Tensor:
+    """`flow`, fading on the `blank` pixels to the nearest `trusted` flow.
+
+    It stays within the range of the `measured` flow.
+    """
     axes = axes_of(flow)
     if not blank.any():
         return flow
-    known = measured.to(flow.dtype)
-    share = block_mean(known, BLOCK)
-    means = block_mean(flow * known, BLOCK) / share.clamp_min(BLOCK**-4)
-    nearest = fill_gaps(means, share * dilate(share < 1, 1))
+    means, share = _on_blocks(flow, measured)
+    sources, held = (means, share) if trusted is measured else _on_blocks(flow, trusted)
+    nearest = fill_gaps(sources, held * dilate(held < 1, 1))
     far = _remoteness(share, periodic)
     low = means.where(share > 0, torch.inf).amin(axes, keepdim=True)
     high = means.where(share > 0, -torch.inf).amax(axes, keepdim=True)
     guess, far = (enlarge(field, BLOCK, size_of(flow)) for field in (nearest, far))
     guess = guess.sub_(flow).mul_(far).add_(flow).clamp_min_(low).clamp_max_(high)
     # A product stands in for `where`, which is many times slower. With nothing measured it is 0.
-    return flow.lerp(guess.nan_to_num_(0, 0, 0), known.copy_(blank).mul_(low[:, :1].isfinite()))
+    return flow.lerp(guess.nan_to_num_(0, 0, 0), far.copy_(blank).mul_(low[:, :1].isfinite()))
