@@ -6,9 +6,8 @@ import torch
 from tests.helpers import error, seeded
 from torchfbm import estimate, nn
 from torchfbm.analysis import divergence, vorticity
-from torchfbm.data import Pair, SyntheticPairs, lab, mixture, motions, random_pair
+from torchfbm.data import SyntheticPairs, mixture, motions, random_pair
 from torchfbm.data.navier_stokes import NavierStokes
-from torchfbm.data.scenes import Canvas
 from torchfbm.data.sensors import sensed_fields
 from torchfbm.ops.grids.torus import pixel_grid
 
@@ -94,16 +93,6 @@ def test_shares_must_be_shares(options):
 
 
 @pytest.mark.slow
-def test_a_shadow_dims_the_particles_and_keeps_the_noise():
-    canvas, flow = Canvas((128, 128), seeded(2)), torch.zeros(1, 2, 128, 128)
-    lit = lab._in_shade(Pair(*torch.ones(2, 1, 1, 128, 128), flow), 0.0, canvas)
-    assert torch.equal(lit.frame0, lit.frame1)
-    assert 0 <= lit.frame0.min() < 0.7 < 0.99 < lit.frame0.max() <= 1
-    grain = Pair(*(0.1 * torch.randn(2, 1, 1, 128, 128, generator=seeded())), flow)
-    noisy = lab._in_shade(grain, 0.1, Canvas((128, 128), seeded(2)))
-    assert noisy.frame0[lit.frame0 < 0.7].std().item() == pytest.approx(0.1, rel=0.1)
-
-
 def test_lab_pairs_move_as_their_flow_says():
     stream, ratios, solid = SyntheticPairs((48, 80), lab_share=1.0, count=40), [], 0
     for sample in stream:

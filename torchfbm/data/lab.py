@@ -20,7 +20,6 @@ from .synthetic import Pair, particle_pair, scalar_pair, texture, turbulent_flow
 Snapshots = Callable[[], Tensor]  # as `motions.simulate` gives them; they are made only if needed
 
 SCENE_SHARE, THICK_SHARE = 0.15, 0.14  # of the pairs; the rest are filmed from the `MOTIONS`
-SHADED_SHARE = 0.08  # of those that are filmed
 MOST_NOISE = 0.16  # of the grey range; the square of an even draw makes a third of it under 0.02
 KNOWN_DEPTH = 12  # pixels into a solid; further in, `estimate` fills in the nearest measured flow
 
@@ -100,16 +99,6 @@ def _through_a_lens(frames: Tensor, canvas: Canvas) -> Tensor:
     return F.conv2d(frames, kernel / kernel.norm(), padding=7)
 
 
-def _in_shade(pair: Pair, noise: float, canvas: Canvas) -> Pair:
-    """A body's shadow, or the edge of the light: a band that is dimmer, and no less noisy."""
-    between = canvas.between
-    across = canvas.axes(math.pi)[1] - canvas.side * between(-0.5, 0.5)
-    inside = torch.sigmoid((log_uniform(between, 4, 60) - across.abs()) / between(0.5, 8)).float()
-    light = 1 - between(0.5, 1) * inside
-    grain = noise * (1 - light**2).sqrt() * torch.randn(2, *canvas.size, generator=canvas.generator)
-    return Pair(light * pair.frame0 + grain[0], light * pair.frame1 + grain[1], pair.flow)
-
-
 def _film(motion: Motion, canvas: Canvas) -> Pair:
     """Dye, odd spots, particles of about even brightness, or those of a Gaussian light sheet."""
     between, generator = canvas.between, canvas.generator
@@ -143,8 +132,6 @@ def _film(motion: Motion, canvas: Canvas) -> Pair:
         grain = noise * torch.randn(2, *canvas.size, generator=generator)
         first, second = (x.clamp_max(1) for x in sheet.frames(motion.flow, generator))
         pair = Pair(first + grain[0], second + grain[1], motion.flow)
-    if between(0, 1) < SHADED_SHARE:
-        pair = _in_shade(pair, noise, canvas)
     return motion.with_solids(pair, noise, generator)
 
 
