@@ -21,7 +21,7 @@ data:
     scalar_share: 0.2
     noise: [0.0, 0.1]
 trainer:
-  max_steps: 11500
+  max_steps: 11500  # twice as many drew false eddies in real pairs; see the model card
   val_check_interval: 1000
   check_val_every_n_epoch: null
   num_sanity_val_steps: 0

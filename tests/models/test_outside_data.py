@@ -2,7 +2,11 @@ import csv
 
 import pytest
 
+from torchfbm import estimate
+from torchfbm.analysis import vorticity
 from torchfbm.cli.main import main
+from torchfbm.io import read_image
+from torchfbm.models import load_prior
 
 pytestmark = pytest.mark.slow
 
@@ -34,3 +38,13 @@ def test_the_second_prior_gains_more(outside_data, tmp_path):
     assert all(errors["prior2", kind] <= errors["accurate", kind] for kind in kinds)
     first, second = (sum(errors[name, kind] for kind in kinds) for name in ("prior", "prior2"))
     assert second < 0.985 * first
+
+
+@pytest.mark.filterwarnings("ignore::torchfbm.FlowWarning")
+def test_the_second_prior_draws_no_eddies_in_a_real_free_stream(outside_data):
+    frames = [read_image(outside_data / "lab" / f"karman_{name}.bmp") for name in "ab"]
+    plain, learned = (
+        vorticity(estimate(*frames, prior=prior).flow[None])[..., 560:700, 100:950].std()
+        for prior in (None, load_prior("prior2"))
+    )
+    assert learned < plain
