@@ -113,10 +113,8 @@ def _film(motion: Motion, canvas: Canvas) -> Pair:
     elif kind < 0.14:
         pair = particle_pair(motion.flow, density=density / 4, diameter=2.0, generator=generator)
         frames = _through_a_lens(torch.cat(pair[:2]), canvas)
-        first, second = (frames + noise / 2 * torch.randn(frames.shape, generator=generator)).split(
-            1
-        )
-        pair = Pair(first, second, motion.flow)
+        frames += noise / 2 * torch.randn(frames.shape, generator=generator)
+        pair = Pair(frames[:1], frames[1:], motion.flow)
     elif kind < 0.2:  # spots so small that their samples alias
         tiny: dict[str, Any] = {"density": between(0.04, 0.2), "diameter": between(0.9, 1.5)}
         pair = particle_pair(motion.flow, noise=noise / 3, generator=generator, **tiny)
