@@ -2,21 +2,21 @@
 
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
 import zipapp
 from pathlib import Path
 
-import lightning  # noqa: F401  # its import sets variables, which a test here must not blame on us
+import psutil
 import pytest
 import torch
 import xarray
 
-from tests.recordings import mean_u, pairs, save, scene, sequence, statistics
+from tests.recordings import frames, mean_u, pairs, sequence, statistics
 from torchfbm import open_run, process
 from torchfbm.sequence.cluster import find_place
+from torchfbm.sequence.jobs import HELPER
 from torchfbm.sequence.view import View
 
 pytestmark = pytest.mark.slow
@@ -25,7 +25,9 @@ COMMAND = [sys.executable, "-m", "torchfbm", "sequence", "in", "-o", "out"]
 BATCH = {"SLURM_JOB_ID": "77", "SLURM_NTASKS": "2", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
 BATCH |= {"SLURM_NODEID": "0", "SLURM_NNODES": "1", "SLURM_NODELIST": "localhost"}
 STEP = BATCH | {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "2"}
-TWO_MACHINES = {"SLURM_STEP_NUM_NODES": "2", "SLURM_STEP_NODELIST": "n[07-08,11],m1"}
+TWO_MACHINES = {"SLURM_STEP_NUM_NODES": "2"}
+ARRAY = {"SLURM_ARRAY_JOB_ID": "70", "SLURM_ARRAY_TASK_MIN": "1", "SLURM_ARRAY_TASK_COUNT": "3"}
+TORCHRUN = {"TORCHELASTIC_RUN_ID": "a", "RANK": "3", "WORLD_SIZE": "4", "LOCAL_RANK": "1"}
 
 
 @pytest.mark.parametrize(
@@ -37,81 +39,191 @@ TWO_MACHINES = {"SLURM_STEP_NUM_NODES": "2", "SLURM_STEP_NODELIST": "n[07-08,11]
         (STEP | {"SLURM_PTY_PORT": "1"}, 1, (0, 2, 0, 1)),
         (STEP | {"SLURM_STEP_NUM_TASKS": "1"}, 1, (0, 2, 0, 1)),
         (STEP | {"SLURM_PROCID": "1", "SLURM_LOCALID": "1"}, 1, (1, 2, 1, 0)),
+        (STEP | {"SLURM_PROCID": "1", "SLURM_JOB_NAME": "interactive"}, 1, (1, 2, 0, 0)),
         (STEP | {"SLURM_STEP_NUM_TASKS": "3"}, 1, (0, 3, 0, 0)),
         (STEP | TWO_MACHINES | {"SLURM_PROCID": "1"}, 2, (2, 4, 0, 1)),
         ({"NODE_RANK": "1", "MASTER_PORT": "9"}, 2, (2, 4, 0, 1)),
+        ({}, 2, (0, 4, 0, 1)),
         ({"LOCAL_RANK": "1", "MASTER_PORT": "9"}, 1, (1, 2, 1, 0)),
+        (STEP | TORCHRUN, 1, (3, 4, 1, 0)),
     ],
 )
-def test_rank_world_local_rank_and_helpers(variables, nodes, expected):
-    assert find_place(2, nodes, variables)[:4] == expected
-
-
-def test_the_first_machine_and_tasks_that_work_apart():
-    assert find_place(1, 2, STEP | TWO_MACHINES).address == "n07"
-    assert find_place(1, 1, STEP | {"SLURM_PROCID": "1"})[:2] == (0, 1)
-    with pytest.raises(ValueError, match="MASTER_PORT"):
-        find_place(1, 2, {})
-
-
-def test_a_spare_task_of_an_interactive_job_waits_for_no_one(monkeypatch):
-    for name, value in (STEP | {"SLURM_JOB_NAME": "bash", "SLURM_PROCID": "1"}).items():
+def test_rank_world_local_rank_and_helpers(monkeypatch, variables, nodes, expected):
+    for name, value in variables.items():
         monkeypatch.setenv(name, value)
-    with pytest.warns(UserWarning, match="leaves the run to task 0"):
-        assert process("in", "out", processes=2) is None
+    assert find_place(2, nodes)[:4] == expected
 
 
-def solvers(stderr):
-    """How many pairs a process solved, from the warning that each of `with_warnings` earns."""
-    return stderr.count("could not be measured")
+def test_tasks_that_start_apart_begin_far_from_each_other():
+    assert find_place(1, 1, STEP | {"SLURM_PROCID": "1"})[:2] == (0, 1)
+    starts = [find_place(1, 1, ARRAY | {"SLURM_ARRAY_TASK_ID": n}).start for n in "123"]
+    assert starts == pytest.approx([0, 1 / 3, 2 / 3])
+
+
+@pytest.mark.parametrize(
+    ("seen", "variables", "expected"),
+    [
+        (8, {"SLURM_CPUS_PER_TASK": "8"}, 8),
+        (64, {"SLURM_CPUS_PER_TASK": "8"}, 8),
+        (8, {"SLURM_CPUS_ON_NODE": "32"}, 8),
+        (32, {"SLURM_CPUS_ON_NODE": "32"}, 8),
+        (32, {"SLURM_STEP_NUM_NODES": "4", "SLURM_CPUS_PER_TASK": "32"}, 8),
+        (32, {"SLURM_STEP_NUM_TASKS": "1"}, 8),
+        (3, {"OMP_NUM_THREADS": "3"}, 3),
+    ],
+)
+def test_each_of_four_processes_gets_its_own_cores(monkeypatch, seen, variables, expected):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: seen)
+    assert find_place(4, 1, STEP | {"SLURM_STEP_NUM_TASKS": "4"} | variables).threads == expected
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def results():
+    return {path: path.stat().st_mtime_ns for path in Path("out").glob("r*.nc")}
 
 
 @pytest.fixture
-def with_warnings():
-    for index in range(4):
-        for side, shift in zip("ab", (0, 2), strict=True):
-            save(f"in/r{index}_{side}.png", scene(shift, index) * (torch.arange(80) < 50).numpy())
+def start():
+    """Starts the command, with more words and variables. None outlives the test."""
+    started = []
+
+    def launch(words="", **variables):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        command = [*COMMAND, *words.split()]
+        started.append(subprocess.Popen(command, env=os.environ | variables, **pipes))
+        return started[-1]
+
+    yield launch
+    for each in started:
+        each.kill()
+        each.communicate()
 
 
-@pytest.mark.filterwarnings("ignore")
-def test_from_python_in_a_batch_job_with_no_trace_left(with_warnings, monkeypatch, capfd):
+def pause_at_work(task):
+    """Once it has written a result, and so has another in hand."""
+    count = len(results())
+    wait_until(lambda: len(results()) > count or task.poll() is not None)
+    task.send_signal(signal.SIGSTOP)
+
+
+def assert_whole(shifts):
+    assert mean_u(open_run("out")) == pytest.approx(shifts, abs=0.02)
+    xarray.testing.assert_allclose(statistics().u, open_run("out").u.mean("time").compute())
+    assert not list(Path("out").glob(".*"))
+
+
+def test_from_python_in_a_batch_job_with_no_trace_left(monkeypatch):
+    pairs([1, 2, 3])
     for name, value in BATCH.items():
         monkeypatch.setenv(name, value)
+    solve, own = View.solve, []
+
+    def after_the_helper(*args, **options):
+        wait_until(lambda: len(results()) == 2)
+        own.append(None)
+        return solve(*args, **options)
 
     def state():
         handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
-        return (
-            dict(os.environ),
-            torch.get_num_threads(),
-            handlers,
-            torch.distributed.is_initialized(),
-        )
+        return dict(os.environ), torch.get_num_threads(), handlers
 
+    monkeypatch.setattr(View, "solve", after_the_helper)
     before = state()
-    assert mean_u(process("in", "out", processes=2)) == pytest.approx([2] * 4, abs=0.05)
-    assert solvers(capfd.readouterr().err) == 2  # the helper's; ours are Python's warnings
-    assert state() == before
+    process("in", "out", processes=2)
+    assert (len(own), state()) == (1, before)
+    assert_whole([1, 2, 3])
 
 
-def test_under_srun(with_warnings):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        variables = os.environ | STEP | {"MASTER_PORT": str(free.getsockname()[1])}
-    tasks = [
-        subprocess.Popen(
-            [*COMMAND, "--processes", "2"],
-            env=variables | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank},
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        for rank in "01"
-    ]
-    try:
-        assert [solvers(task.communicate(timeout=300)[1]) for task in tasks] == [2, 2]
-    finally:
-        for task in tasks:
-            task.kill()
-    assert [task.returncode for task in tasks] == [0, 0]
-    assert statistics()["count"].max() == 4
+def test_the_pairs_of_a_helper_that_is_killed_are_done_all_the_same(monkeypatch):
+    pairs([1, 2] * 10)
+    solve = View.solve
+
+    def killing(*args, **options):
+        wait_until(results)
+        for child in psutil.Process().children():
+            if child.status() != "zombie" and HELPER in child.cmdline():
+                child.kill()
+        return solve(*args, **options)
+
+    monkeypatch.setattr(View, "solve", killing)
+    with pytest.warns(UserWarning, match="a process of this run died"):
+        process("in", "out", processes=2)
+    assert_whole([1, 2] * 10)
+
+
+def test_under_srun_the_first_task_waits_for_the_others_and_reports(start):
+    pairs([1, 2] * 6)
+    second = start("--processes 2 --overwrite", **STEP | {"SLURM_PROCID": "1"})
+    pause_at_work(second)
+    early = results()
+    first = start("--processes 2 --overwrite", **STEP)
+    wait_until(lambda: any(Path("out").glob(".holds/*/idle")))
+    assert not Path("out/statistics.nc").exists()
+    second.send_signal(signal.SIGCONT)
+    assert "12 results" in first.communicate(timeout=300)[0]
+    assert second.communicate(timeout=300)[0] == ""
+    assert (first.returncode, second.returncode) == (0, 0)
+    assert early.items() <= results().items()
+    assert_whole([1, 2] * 6)
+
+
+def test_a_job_array_whose_tasks_start_apart_and_of_which_one_is_killed(start):
+    pairs([1, 2] * 8)
+    words = "--overwrite --background min --share-prior"
+
+    def task(number):
+        return start(words, SLURM_ARRAY_TASK_ID=str(number), **ARRAY)
+
+    pause_at_work(killed := task(1))
+    pause_at_work(slow := task(2))
+    killed.kill()
+    quick = task(3)
+    assert "the process that ends last" in quick.communicate(timeout=300)[0]
+    assert not Path("out/statistics.nc").exists()
+    slow.send_signal(signal.SIGCONT)
+    assert "16 results" in slow.communicate(timeout=300)[0]
+    assert (quick.returncode, slow.returncode) == (0, 0)
+    assert_whole([1, 2] * 8)
+    assert sequence(words, out="alone") == 0
+    xarray.testing.assert_allclose(statistics(), statistics("alone"), atol=2e-3)
+
+    done, requeued = results(), task(1)
+    assert "resuming: 16 are done" in requeued.communicate(timeout=300)[0]
+    assert results() == done
+
+
+@pytest.mark.parametrize("kind", ["--time-resolved", "--ensemble --pairing consecutive"])
+def test_a_job_array_shares_pairs_that_are_solved_together(start, kind):
+    frames(range(25), speed=1)
+    tasks = [start(kind, SLURM_ARRAY_TASK_ID=number, **ARRAY) for number in "12"]
+    assert [task.wait(300) for task in tasks] == [0, 0]
+    assert sequence(kind, out="alone") == 0
+    xarray.testing.assert_allclose(open_run("out").u, open_run("alone").u, atol=2e-3)
+    assert not list(Path("out").glob(".*"))
+
+
+def test_a_second_run_is_refused_until_the_first_is_dead(start, capsys, monkeypatch):
+    pairs([2] * 8)
+    pairs([-1] * 8, "other/r{}_{}.png")
+    pause_at_work(first := start(SLURM_ARRAY_TASK_ID="1", **ARRAY))
+    before = results()
+    assert sequence() == sequence("--overwrite", source="other") == 2
+    with monkeypatch.context() as patch:
+        for name, value in (ARRAY | {"SLURM_ARRAY_TASK_ID": "2"}).items():
+            patch.setenv(name, value)
+        assert sequence(source="other") == sequence("--dt 2") == 2
+    assert capsys.readouterr().err.count(f"in use by another run (process {first.pid} on") == 4
+    assert results() == before
+    first.kill()
+    first.wait()
+    assert sequence() == 0
+    assert_whole([2] * 8)
 
 
 def test_from_a_zipped_console_script_as_on_windows():
@@ -146,7 +258,7 @@ def test_a_signal_stops_the_run_between_pairs_and_it_resumes(processes, number, 
     with pytest.raises(ProcessLookupError):
         os.killpg(run.pid, 0)
     assert len(list(Path("out").glob("r*.nc"))) < 30
-    assert not list(Path("out").glob(".partial*"))
+    assert not list(Path("out").glob(".*"))
     assert sequence() == 0
     assert mean_u(open_run("out")) == pytest.approx([1, 2] * 15, abs=0.02)
     xarray.testing.assert_allclose(statistics().u, open_run("out").u.mean("time").compute())

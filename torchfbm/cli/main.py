@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (MemoryError, RuntimeError) as error:
         # Torch has no error of its own for a CPU's memory.
         if isinstance(error, RuntimeError) and not re.search(
-            "(allocate|out of) memory", str(error)
+            "(allocate|out of|not enough) memory", str(error)
         ):
             raise
         say(f"error: the memory ran out; {smaller}, or ask for less at once")

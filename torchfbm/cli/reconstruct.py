@@ -12,6 +12,7 @@ from ..io.mesh import Mesh
 from ..io.outputs import check_output
 from ..io.results import FORMATS, check_holds, format_of
 from ..sequence.folder import STATISTICS
+from ..sequence.hold import held
 from ..sequence.snapshots import pooled
 from ..sequence.vector_files import Survey, list_vector_files
 from ..sequence.vector_options import VectorOptions
@@ -83,11 +84,12 @@ def _one_flow(args: Namespace, survey: Survey) -> None:
 
 
 def _many_flows(args: Namespace, survey: Survey) -> None:
-    planned = VectorRun.plan(survey, args.output, args.config)
-    tell(_grid(planned.mesh, planned.size))
-    planned.solve(tell)
-    if not (count := planned.finish()):
-        raise FileError(f"{args.output}: has no results, as every flow was skipped")
+    with held(args.output):
+        planned = VectorRun.plan(survey, args.output, args.config)
+        tell(_grid(planned.mesh, planned.size))
+        planned.solve(tell)
+        if not (count := planned.finish()):
+            raise FileError(f"{args.output}: has no results, as every flow was skipped")
     tell(f"{count} results ({_units(planned.mesh)}) and {STATISTICS} in {args.output}")
 
 

@@ -10,10 +10,15 @@ PathLike = str | os.PathLike[str]
 
 MAX_MEGAPIXELS = 64.0
 PARTIAL = ".partial-"
+DRAFTS: dict[Path, Path] = {}  # for each folder that this process holds, where its files are begun
 
 
 class FileError(ValueError):
     """A `ValueError` about a file. Its message is one line: the file, then the cause."""
+
+
+class WriteError(FileError):
+    """A file cannot be written, which ends a run. One that cannot be read is only skipped."""
 
 
 @contextmanager
@@ -25,7 +30,20 @@ def naming(path: PathLike, action: str = "read") -> Iterator[None]:
         raise
     except Exception as error:
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        raise FileError(f"{path}: cannot {action} it: {' '.join(cause.split())}") from error
+        kind = WriteError if action == "write" else FileError
+        raise kind(f"{path}: cannot {action} it: {' '.join(cause.split())}") from error
+
+
+@contextmanager
+def writing(path: PathLike, drafts: Path | None = None) -> Iterator[None]:
+    """`naming` for a write, which needs the sub-folder of `drafts` if a run holds the folder."""
+    with naming(path, "write"):
+        try:
+            yield
+        except OSError:
+            if drafts and not drafts.exists():
+                raise OSError("this run lost its hold on the folder; run it again") from None
+            raise
 
 
 def check_size(path: PathLike, height: int, width: int, max_megapixels: float) -> None:
@@ -53,8 +71,9 @@ def check_writable(path: PathLike, overwrite: bool) -> None:
 def whole_file(path: PathLike) -> Iterator[Path]:
     """A hidden path to write to, which takes the place of `path` once the block succeeds."""
     path = Path(path)
-    partial = path.with_name(f"{PARTIAL}{os.urandom(6).hex()}{path.suffix}")
-    with naming(path, "write"):
+    drafts = next(filter(None, map(DRAFTS.get, path.absolute().parents[:2])), None)
+    partial = (drafts or path.parent) / f"{PARTIAL}{os.urandom(6).hex()}{path.suffix}"
+    with writing(path, drafts):
         try:
             yield partial
             with partial.open("rb+") as written:

@@ -5,6 +5,7 @@ its low bits zero, and the file's compression then removes them. A flow from vec
 by which to judge the loss, and is not rounded.
 """
 
+import io
 import math
 from dataclasses import replace
 from typing import Any
@@ -125,15 +126,17 @@ def write_netcdf(path: PathLike, field: FlowField) -> None:
     import h5netcdf
     import h5py
 
-    variables = field.variables()
+    # It is made in memory, since HDF5 crashes the process after a write that fails.
+    variables, content = field.variables(), io.BytesIO()
+    # HDF5 1.10's layout halves the header, which counts on small frames.
+    with h5netcdf.File(content, "w", libver=("v110", "v110")) as file:
+        _declare(file, field, variables)
+        _add_inputs(file, field)
+    with h5py.File(content, "r+") as file:
+        for name, (values, *_) in variables.items():
+            _fill(file[name], _rounded(name, values, field), thorough=_is_rounded(field))
     with whole_file(path) as partial:
-        # HDF5 1.10's layout halves the header, which counts on small frames.
-        with h5netcdf.File(partial, "w", libver=("v110", "v110")) as file:
-            _declare(file, field, variables)
-            _add_inputs(file, field)
-        with h5py.File(partial, "r+") as file:
-            for name, (values, *_) in variables.items():
-                _fill(file[name], _rounded(name, values, field), thorough=_is_rounded(field))
+        partial.write_bytes(content.getbuffer())
 
 
 def load_netcdf(path: PathLike, max_megapixels: float) -> dict[str, Any]:

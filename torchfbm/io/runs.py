@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
-from .files import PARTIAL, FileError, check_writable, naming, whole_file
+from .files import PARTIAL, FileError, naming, whole_file
 
 MANIFEST = "run.json"
 # The formats of a recording's folder, from images and from vectors. An experiment's is in format 1.
@@ -23,11 +23,15 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
     if not path.exists():
         return None
     with naming(path):
-        manifest = json.loads(path.read_text(encoding="utf-8"))
+        manifest = json.loads(path.read_text(encoding="utf-8-sig"))
         if manifest["format_version"] > MESH_FORMAT:
             raise FileError(f"{path}: has format {manifest['format_version']}; upgrade torchfbm")
         settings, outputs = dict(manifest["settings"]), list(manifest["outputs"])
         return {**manifest, "settings": settings, "outputs": outputs}
+
+
+def amend_manifest(folder: Path, **entries: Any) -> None:
+    write_json(folder / MANIFEST, (read_manifest(folder) or {}) | entries)
 
 
 def check_settings(
@@ -51,12 +55,9 @@ def claim(
 ) -> None:
     """Start a run that will write `outputs`, or confirm that `folder` holds a start of this one.
 
-    `overwrite` removes those outputs, and an earlier run's; other files are never touched.
+    The caller must hold the folder. `overwrite` removes those outputs, and an earlier run's.
     The settings named in `free` may differ from the earlier run's. `record` is a recording's.
     """
-    with naming(folder, "write"):
-        folder.mkdir(parents=True, exist_ok=True)
-    check_writable(folder / MANIFEST, overwrite=True)
     settings, outputs = json.loads(json.dumps(settings)), list(outputs)
     earlier = read_manifest(folder) or {"settings": settings, "outputs": []}
     known = set(earlier["outputs"])
@@ -77,4 +78,6 @@ def claim(
     if record is not None:
         version = MESH_FORMAT if "mesh" in record else PIXEL_FORMAT
         manifest |= {"format_version": version, "recording": record}
+    if not overwrite and "overwritten_by" in earlier:
+        manifest["overwritten_by"] = earlier["overwritten_by"]
     write_json(folder / MANIFEST, manifest)

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import io
 import sys
 import time
 import warnings
@@ -21,7 +22,7 @@ from ..experiments.dataset.run import benchmark
 from ..io.config import check_keys, parse_yaml, read_config
 from ..io.files import FileError, whole_file
 from ..io.runs import claim
-from ..sequence.jobs import Plan, run_jobs
+from ..sequence.jobs import Plan, Share, Worker
 
 PLAIN = ("paper", "restoration", "linear", "elliptic", "directionality", "volume", "channel")
 EXPERIMENTS = dict.fromkeys(PLAIN, "..experiments.") | {"sensors": "."}  # with their packages
@@ -50,33 +51,40 @@ def load_experiment(path: Path, overrides: Sequence[str] = ()) -> Experiment:
 
 
 def _work(
-    experiment: Experiment, out: Path, job: str, device: torch.device
+    experiment: Experiment, out: Path, share: Share, device: torch.device
 ) -> Generator[None, None, None]:
-    start = time.perf_counter()
-    result = dataclasses.replace(experiment, device=str(device)).run(*experiment.jobs()[job])
-    with whole_file(out / f"{job}.pt") as hidden:
-        torch.save(result, hidden)
-    print(f"{job}: done in {time.perf_counter() - start:.1f} s", flush=True)
-    yield
+    for job in share(_left(experiment, out)):
+        start = time.perf_counter()
+        result = dataclasses.replace(experiment, device=str(device)).run(*experiment.jobs()[job])
+        torch.save(result, saved := io.BytesIO())  # torch words a full disk as a fault of its own
+        with whole_file(out / f"{job}.pt") as hidden:
+            hidden.write_bytes(saved.getbuffer())
+        print(f"{job}: done in {time.perf_counter() - start:.1f} s", flush=True)
+        yield
+
+
+def _left(experiment: Experiment, out: Path) -> list[str]:
+    return [job for job in experiment.jobs() if not (out / f"{job}.pt").exists()]
 
 
 def run(experiment: Experiment, out: Path, overwrite: bool = False, processes: int = 1) -> None:
     """Do the jobs that `out` lacks, then write the tables and figures."""
-    jobs = experiment.jobs()
+    jobs, worker = experiment.jobs(), Worker.of(processes, 1, experiment.device)
+    settings = {"experiment": type(experiment).__name__, **dataclasses.asdict(experiment)}
+    del settings["device"]
 
-    def plan(device: torch.device) -> Plan:
-        settings = {"experiment": type(experiment).__name__, **dataclasses.asdict(experiment)}
-        del settings["device"]
-        claim(out, settings, [*(f"{job}.pt" for job in jobs), *experiment.outputs], overwrite)
-        left = [job for job in jobs if not (out / f"{job}.pt").exists()]
-        return Plan(partial(_work, experiment, out), left)
+    def plan(first: bool, overwrite: bool) -> Plan:
+        if first:
+            claim(out, settings, [*(f"{job}.pt" for job in jobs), *experiment.outputs], overwrite)
+        return Plan(partial(_work, experiment, out), len(_left(experiment, out)))
 
-    if run_jobs(plan, out, processes=processes, device=experiment.device):
-        results: dict[Any, Any] = {
-            key: torch.load(out / f"{job}.pt", weights_only=True) for job, key in jobs.items()
-        }
-        experiment.report(results, out)
-        print((out / "table.md").read_text(encoding="utf-8"))
+    with worker.run(out, settings, overwrite, plan) as last:
+        if last:
+            results: dict[Any, Any] = {
+                key: torch.load(out / f"{job}.pt", weights_only=True) for job, key in jobs.items()
+            }
+            experiment.report(results, out)
+            print((out / "table.md").read_text(encoding="utf-8"))
 
 
 def execute(args: argparse.Namespace) -> int:

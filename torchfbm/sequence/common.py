@@ -11,7 +11,7 @@ from ..io.images import Frame
 from ..io.timeline import FramePair
 from .view import View
 
-PRIOR = ("hurst", "weight", "divergent_share")
+FITTED = ("hurst", "weight", "divergent_share")
 PRIOR_PAIRS = 5
 FEWEST_FOR_BACKGROUND = 3
 DARK = 1.2  # dark tracers take pixels this many times further below their mean than above it
@@ -71,7 +71,7 @@ def find_prior(view: View, pairs: list[FramePair], device: torch.device) -> dict
         except FileError:
             continue
         if result.measured.any():
-            priors.append({name: float(getattr(result, name)) for name in PRIOR})
+            priors.append({name: float(getattr(result, name)) for name in FITTED})
     if not priors:
         raise ValueError("--share-prior found no pair with measurable motion to fit")
     # Priors are compared at a wavelength of 20 pixels, about where the data give out.

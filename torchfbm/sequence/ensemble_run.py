@@ -1,7 +1,7 @@
 """A run that gives one flow for all pairs. Each pass over them is summed in shards, through files.
 
-Every process runs the same solve. It sums its own shards first, and then any that are missing, so
-none waits for another, and a run that was killed goes on from the shards that it had.
+Every process runs the same solve. It sums the shards that it can claim, and then any that are
+missing, so none waits for another, and a killed run goes on from the shards that it had.
 """
 
 import json
@@ -12,6 +12,7 @@ from collections.abc import Callable, Generator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,7 @@ from ..io.files import naming, whole_file
 from ..terms.summed import Sums, add
 from .faults import is_mismatch
 from .folder import DROPPED, ENSEMBLE, SHARDS, UNITS, UNREAD, Entry, read_checksums
+from .jobs import Share
 from .run import Run
 
 SAME_INTERVAL = 0.01  # a pair's may differ from the usual one by this share
@@ -58,13 +60,10 @@ class EnsembleRun(Run):
         if not (pairs := [pair for pair in run.pairs if pair.name not in left_out]):
             raise ValueError("every pair is left out, so there is no ensemble")
         run.folder.entries = [Entry(ENSEMBLE, run.folder.entries[0].time, span)]
-        run.folder.save()
         return cls(pairs, run.view, run.folder, run.options, run.settings | {"left_out": left_out})
 
     def jobs(self) -> list[range]:
-        """Each process's own pairs."""
-        edges = [len(self.pairs) * rank // self.world for rank in range(self.world + 1)]
-        return [] if self.is_done(0) else list(filter(None, map(range, edges, edges[1:])))
+        return [] if self.is_done(0) else shards_of(len(self.pairs))
 
     def _path(self, *place: int) -> Path:
         """Of a pass's sum or of a shard's. Its name holds a checksum of all that it depends on."""
@@ -90,14 +89,14 @@ class EnsembleRun(Run):
             return summand(task, index)
 
     def _sum(
-        self, term: Callable[[int], Sums], number: int, job: range, device: torch.device
+        self, term: Callable[[int], Sums], number: int, share: Share, device: torch.device
     ) -> Generator[None, None, Sums]:
         """That of the pass with this `number`. What another process has written is not repeated."""
         whole = self._path(number)
         shards = {self._path(number, shard.start): shard for shard in shards_of(len(self.pairs))}
-        own_first = sorted(shards, key=lambda path: shards[path].stop <= job.start)
+        claimed = (self.folder.path / name for name in share(path.name for path in shards))
         while not whole.exists():
-            for path in own_first:
+            for path in chain(claimed, shards):
                 total: Sums = {}
                 for index in shards[path]:
                     if path.exists() or whole.exists():
@@ -126,16 +125,18 @@ class EnsembleRun(Run):
             for note in result.notes:
                 warnings.warn(f"{ENSEMBLE}: {note}", FlowWarning, stacklevel=2)
 
-    def work(self, job: range, device: torch.device) -> Generator[None, None, None]:
+    def work(self, share: Share, device: torch.device) -> Generator[None, None, None]:
+        if self.is_done(0):
+            return
         solver = passes(len(self.pairs), self.view.setup, self.options.uncertainty)
         term = partial(self._first_term, next(solver), device)
-        total = overview = yield from self._sum(term, 0, job, device)
+        total = overview = yield from self._sum(term, 0, share, device)
         for number in range(1, MOST_PASSES + 1):
             try:
                 term = partial(self._term, solver.send(total), device, overview["read"])
             except StopIteration as end:
                 return self._store(end.value, overview)
-            total = yield from self._sum(term, number, job, device)
+            total = yield from self._sum(term, number, share, device)
 
     def tidy(self) -> None:
         """Once the result is there: note in the folder which pairs it lacks, and drop the sums."""

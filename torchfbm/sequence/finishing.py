@@ -11,6 +11,7 @@ from ..io import FileError, FlowField, write_field
 from ..io.attributes import unit_attributes
 from ..io.catalogue import some
 from ..io.field import FLAGS, VOID, thin
+from ..io.files import WriteError
 from .ensemble_run import EnsembleRun
 from .faults import is_mismatch, with_jumps
 from .folder import DROPPED, STATISTICS, UNITS, UNREAD, Entry
@@ -113,6 +114,8 @@ def finish(run: Run) -> list[Entry]:
             continue
         try:
             field = _up_to_date(run, entry)
+        except WriteError:
+            raise
         except FileError as error:
             warnings.warn(f"{error}; remove it to solve that pair again", stacklevel=2)
             continue

@@ -13,7 +13,7 @@ from ..io.catalogue import some
 from ..io.field import Grid, Units
 from ..io.files import naming
 from ..io.mesh import Mesh
-from ..io.runs import MANIFEST, read_manifest, write_json
+from ..io.runs import MANIFEST, REMEDY, amend_manifest, read_manifest
 from ..io.text import load_text
 
 BACKGROUND, PRIOR, STATISTICS = "background.npy", "prior.json", "statistics.nc"
@@ -35,7 +35,10 @@ class Entry(NamedTuple):
 
 def read_checksums(folder: Path) -> dict[str, int]:
     with naming(path := folder / FRAMES):
-        return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+        stored = json.loads(path.read_text(encoding="utf-8-sig")) if path.exists() else {}
+        if not isinstance(stored, dict):
+            raise ValueError("it does not list the results' checksums by name")
+        return stored
 
 
 @dataclass
@@ -108,8 +111,7 @@ class RunFolder:
         return stored | {"grid": self.grid._asdict(), "entries": entries}
 
     def save(self) -> None:
-        manifest = read_manifest(self.path) or {}
-        write_json(self.path / MANIFEST, manifest | {"recording": self.record()})
+        amend_manifest(self.path, recording=self.record())
 
     def file(self, name: str) -> Path:
         return self.path / Path(f"{name}.{self.kind}").name
@@ -129,6 +131,12 @@ class RunFolder:
         that the sources could give.
         """
         earlier = {n: c for n, c in read_checksums(self.path).items() if self.file(n).exists()}
+        for name in current:
+            if name not in earlier and self.file(name).exists():
+                raise FileError(
+                    f"{self.path / FRAMES}: no longer says which {sources} gave the result {name}; "
+                    f"restore it, {REMEDY}"
+                )
         changed = [name for name, value in earlier.items() if current.get(name, value) != value]
         if changed or (earlier and not earlier.keys() & {*names, *current}):
             name = (changed or list(earlier))[0]

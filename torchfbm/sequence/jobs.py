@@ -1,140 +1,180 @@
-"""Independent jobs, shared out among processes and machines."""
+"""Independent jobs, shared out among processes and machines through their folder alone.
 
+The first process to come plans the run. Each then takes the jobs that no other has claimed. The
+last to end does those that a dead process left, and finishes the run.
+"""
+
+import hashlib
+import math
+import os
+import pickle
+import shutil
 import subprocess
-import threading
-from collections.abc import Callable, Generator, Sequence
-from contextlib import AbstractContextManager, closing, nullcontext, suppress
+import sys
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import AbstractContextManager as Context
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from tqdm import tqdm
 
+from .. import __version__
 from ..core.devices import choose_device, device_of
-from .cluster import Place, dismiss, find_place, started
-from .stopping import Stop, Terminated
+from ..io.files import writing
+from ..io.runs import amend_manifest, read_manifest
+from .cluster import Place, find_place
+from .hold import MEMBER, POLL, TURN, Hold
+from .stopping import Stop
 
-Memory = Callable[[int], AbstractContextManager[Any]]  # surrounds solves of so many pixels
-Progress = Callable[[int], Any]  # is told of so many more steps
+Memory = Callable[[int], Context[Any]]  # surrounds solves of so many pixels
+Share = Callable[[Iterable[Any]], Iterator[Any]]  # claims jobs as they are asked for, by their repr
 
-POLL = 0.05  # seconds between looks at the signals and the helpers
+CLAIMS = ".claims"  # a sub-folder with a file for each job, until a run of several processes ends
+# A helper is a program of its own, so it starts alike from a script, a notebook or an .exe.
+HELPER = "torchfbm.cli.helper"
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:16]
 
 
 class Plan(NamedTuple):
-    """`work(job, device)` yields wherever it may be stopped. Every process gets a copy of it."""
+    """`work(share, device)` does a share of the `left` jobs, and yields where it may be stopped."""
 
-    work: Callable[[Any, torch.device], Generator[None, None, None]]
-    jobs: Sequence[Any]
+    work: Callable[[Share, torch.device], Generator[None, None, None]]
+    left: int
     pixels: int = 0
 
 
-class Member(NamedTuple):
-    """One process of a run."""
+@dataclass
+class Worker:
+    """One process of a run, on a device of this `kind`."""
 
     place: Place
-    device: torch.device
-    stop: Stop
+    kind: str
     memory: Memory = nullcontext
-    progress: Progress = lambda steps: None
-    helpers: list[subprocess.Popen[bytes]] = []
+    bar: tqdm | None = None  # of the steps of all processes
+    claims: Path | None = None  # None while no other process can take a job
+    tried: set[str] = field(default_factory=set)
 
-    def do_share(self, plan: Plan) -> None:
-        with self.memory(plan.pixels):
-            for job in plan.jobs[self.place.rank :: self.place.world]:
-                with closing(plan.work(job, self.device)) as steps:
-                    while not self.stop.signal and next(steps, False) is None:
-                        self.progress(self.place.world)  # the others keep about the same pace
+    @classmethod
+    def of(cls, processes: int, nodes: int, device: str, memory: Memory = nullcontext) -> "Worker":
+        if processes < 1:
+            raise ValueError(f"--processes must be at least 1, got {processes}")
+        place = find_place(processes, nodes)
+        return cls(place, choose_device(device, place.helpers + 1), memory)
 
-    def _wait(self, call: Callable[[], Any], joining: bool = False) -> Any:
-        """Wait for the others in a thread, as this one must stay free for signals."""
-        outcome: list[Any] = []
+    @property
+    def device(self) -> torch.device:
+        return device_of(self.kind, self.place.local_rank)
 
-        def attempt() -> None:
-            with suppress(RuntimeError):  # torch's word for a lost connection
-                outcome.append(call())
+    def _claim(self, name: str) -> bool:
+        if self.claims:
+            with writing(self.claims):
+                try:
+                    self.claims.mkdir(exist_ok=True)
+                    (self.claims / name).touch(exist_ok=False)
+                except FileExistsError:
+                    return False
+        self.tried.add(name)
+        return True
 
-        thread = threading.Thread(target=attempt, daemon=True)
-        thread.start()
-        while thread.is_alive():
-            thread.join(POLL)
-            if self.stop.signal:
-                dismiss(self.helpers)
-            if joining and thread.is_alive():
-                self.stop.check()
-                if any(helper.poll() is not None for helper in self.helpers):
-                    raise OSError("a process of this run ended before it could start its work")
-        if not outcome:
-            self.stop.check()
-            raise OSError("a process of this run died or cannot be reached; run it again to resume")
-        return outcome[0]
+    def _share(self, jobs: Iterable[Any]) -> Iterator[Any]:
+        jobs = list(jobs)
+        start = int(self.place.start * len(jobs)) if self.claims else 0
+        for job in jobs[start:] + jobs[:start]:
+            if (name := _digest(job)) not in self.tried and self._claim(name):
+                yield job
 
-    def take_part(
-        self, plan: Plan | BaseException | None, folder: str | None
-    ) -> BaseException | None:
-        """Get the first process's plan, do a share of it, and return any process's error."""
-        from .group import gather, strategy_for
+    def _show(self, steps: float) -> None:
+        if self.bar is not None and self.bar.total:
+            self.bar.update(min(steps, self.bar.total - self.bar.n))
 
-        with strategy_for(self.place, self.device) as strategy:
-            self._wait(strategy.setup_environment, joining=True)
-            folders = set(self._wait(lambda: gather(folder))) - {None}
-            plan, error = self._wait(lambda: strategy.broadcast(plan)), None
-            try:
-                if len(folders) > 1:
-                    raise ValueError("srun's tasks share one run, so they need the same output")
-                if isinstance(plan, BaseException):
-                    raise plan
-                assert plan is not None
-                self.do_share(plan)
-            except (Exception, KeyboardInterrupt, Terminated) as caught:
-                if self.stop.signal and not isinstance(plan, BaseException):
-                    raise  # a second Ctrl-C waits for no one
-                error = caught
-            if error or self.stop.signal:
-                dismiss(self.helpers)
-            errors, signals = zip(
-                *self._wait(lambda: gather((error, self.stop.signal))), strict=True
-            )
-        error = error or next(filter(None, errors), None)
-        self.stop.signal = self.stop.signal or (0 if error else max(signals))
-        return error
+    def work(self, plan: Plan, stopped: Callable[[], Any]) -> None:
+        """Do this process's share, or go on until `stopped()`."""
+        with ExitStack() as stack:
+            if self.place.world > 1:
+                stack.callback(torch.set_num_threads, torch.get_num_threads())
+                torch.set_num_threads(self.place.threads)
+            if self.device.type == "cuda":
+                stack.enter_context(torch.cuda.device(self.device))
+            stack.enter_context(self.memory(plan.pixels))
+            steps = stack.enter_context(closing(plan.work(self._share, self.device)))
+            while not stopped() and next(steps, False) is None:
+                self._show(self.place.world)  # the others keep about the same pace
 
+    def _start_helper(self, number: int, plan: Plan, hold: Hold) -> subprocess.Popen[bytes]:
+        # A helper must find the modules that this process found, even in a zip file.
+        paths = {"PYTHONPATH": os.pathsep.join(str(Path(path).absolute()) for path in sys.path)}
+        place = self.place
+        place = place._replace(rank=place.rank + number, local_rank=place.local_rank + number)
+        sent = pickle.dumps((os.getpid(), place, self.kind, plan))
+        command = [sys.executable, "-m", HELPER, str(hold.folder), hold.run]
+        helper: Any = subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | paths)
+        with suppress(BrokenPipeError), helper.stdin:
+            helper.stdin.write(sent)
+        return helper
 
-def run_jobs(
-    plan: Callable[[torch.device], Plan],
-    folder: Path,
-    *,
-    processes: int = 1,
-    nodes: int = 1,
-    device: str = "cpu",
-    progress: Progress = lambda steps: None,
-    memory: Memory = nullcontext,
-) -> bool:
-    """Plan on the first process, and do each job once. Returns whether this is the first.
-
-    SIGINT and SIGTERM end each process after its current step, and are then raised.
-    """
-    if min(processes, nodes) < 1:
-        raise ValueError(f"--processes and --nodes must be at least 1, got {processes} and {nodes}")
-    place = find_place(processes, nodes)
-    if not place.world:
-        return False
-    kind = choose_device(device, place.helpers + 1)
-    with Stop() as stop:
-        member = Member(place, device_of(kind, place.local_rank), stop, memory, progress)
-        made: Plan | BaseException | None = None
-        try:
-            made = plan(member.device) if place.rank == 0 else None
-        except (Exception, KeyboardInterrupt, Terminated) as failure:
-            if place.is_alone or stop.signal:
-                raise
-            made = failure  # the other machines wait for a word
-        error = None
-        with stop.deferred():
-            if isinstance(made, Plan) and place.is_alone and (place.world == 1 or not made.jobs):
-                member.do_share(made)
-            else:
-                with started(place, kind) as helpers:
-                    error = member._replace(helpers=helpers).take_part(made, str(folder.absolute()))
+    def _take_part(self, plan: Plan, hold: Hold, stop: Stop) -> bool:
+        """Do a share of the jobs, and return whether this process is to finish the run."""
+        self.claims = claims = hold.folder / CLAIMS
+        with writing(claims):
+            claims.mkdir(exist_ok=True)
+        hold.mark(TURN, False)
+        with stop.deferred(), ExitStack() as stack:
+            helpers = []
+            for number in range(1, min(self.place.helpers + 1, plan.left)):
+                helpers.append(stack.enter_context(self._start_helper(number, plan, hold)))
+                stack.callback(helpers[-1].kill)
+            self.work(plan, lambda: stop.signal)
+            while running := [helper for helper in helpers if helper.poll() is None]:
+                for helper in running if stop.signal else ():
+                    helper.terminate()  # on which it ends its step
+                time.sleep(POLL)
         stop.check()
-    if error:
-        raise error
-    return place.rank == 0
+        if any(helper.returncode for helper in helpers):
+            warnings.warn("a process of this run died, and the others do its work", stacklevel=2)
+        if self.place.has_peers:
+            hold.wait_for_members()
+        self.claims, alone = None, hold.take_turn() and claims.exists()
+        return alone or (self.place.has_peers and self.place.rank == 0)
+
+    @contextmanager
+    def run(
+        self, folder: Path, identity: Any, overwrite: bool, plan: Callable[[bool, bool], Plan]
+    ) -> Iterator[bool]:
+        """Hold the folder and do the jobs. The block is told whether it is to finish the run.
+
+        Processes that are started as parts of a run share it if they have the same `identity`.
+        `plan(first, overwrite)` may write to the folder only in the first of them.
+        SIGINT and SIGTERM end each process after its current step, and are then raised.
+        """
+        place, claims = self.place, folder / CLAIMS
+        is_part = bool(place.launch) or place.has_peers
+        run = _digest([__version__, identity, overwrite and place.launch]) if is_part else ""
+        with Stop() as stop, Hold(folder, run) as hold:
+            if first := hold.take_turn():
+                shutil.rmtree(claims, ignore_errors=True)
+            hold.mark(TURN, first)  # the others only read the plan
+            # A task that starts after the others have ended must not discard their work.
+            if once := first and overwrite and place.launch:
+                overwrite = (read_manifest(folder) or {}).get("overwritten_by") != run
+            made, last = plan(first, first and overwrite), False
+            if once:
+                amend_manifest(folder, overwritten_by=run)
+            try:
+                with nullcontext() if self.bar is None else self.bar:
+                    last = not (is_part or place.helpers) or self._take_part(made, hold, stop)
+                    with stop.deferred():
+                        self.work(made, lambda: stop.signal or not last)
+                    stop.check()
+                    self._show(math.inf)
+                yield last
+            finally:
+                if last or not any(MEMBER in other.marks for other in hold.others()):
+                    shutil.rmtree(claims, ignore_errors=True)

@@ -6,15 +6,15 @@ Reading, writing and parts of the solve use one thread alone. A second lane fill
 import math
 import threading
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from typing import Any
 
 import torch
 
 from ..core.memory import free_memory
 from ..io import FileError
+from .jobs import Share
 from .run import Run, Written
 
 LANES = 2  # more would each take a solve's memory, for little gain
@@ -24,11 +24,6 @@ LEAST_PIXELS = 500_000  # on smaller frames the lanes would mostly wait for Pyth
 
 class LaneRun(Run):
     """For pairs that do not start from each other. Frames are still read in order."""
-
-    def jobs(self) -> list[Any]:
-        """Each process's whole share, as one job."""
-        left = [index for job in super().jobs() for index in job]
-        return [left[rank :: self.world] for rank in range(min(self.world, len(left)))]
 
     def _has_lanes(self, device: torch.device) -> bool:
         return (
@@ -65,11 +60,10 @@ class LaneRun(Run):
         except FileError as error:
             self.skip(index, error)
 
-    def work(self, job: Sequence[int], device: torch.device) -> Generator[None, None, None]:
+    def work(self, share: Share, device: torch.device) -> Generator[None, None, None]:
         """If it is stopped, the pairs that are being solved are finished. An error drops them."""
-        if len(job) < LANES or not self._has_lanes(device):
-            for index in job:
-                yield from super().work(range(index, index + 1), device)
+        if len(jobs := self.jobs()) < LANES or not self._has_lanes(device):
+            yield from super().work(share, device)
             return
         threads, dropped = torch.get_num_threads(), threading.Event()
         in_hand: deque[tuple[int, Future[Written]]] = deque()
@@ -79,11 +73,14 @@ class LaneRun(Run):
             stack.callback(pool.shutdown, cancel_futures=True)
             stack.callback(dropped.set)
             try:
-                for index in job:
+                for (index,) in share(jobs):
                     in_hand.append((index, self._start(index, pool, dropped)))
-                    while len(in_hand) > (0 if index == job[-1] else LANES):
+                    if len(in_hand) > LANES:
                         self._finish(*in_hand.popleft())
                         yield
+                while in_hand:
+                    self._finish(*in_hand.popleft())
+                    yield
             except GeneratorExit:
                 for started in [each for each in in_hand if not each[1].cancel()]:
                     self._finish(*started)

@@ -5,7 +5,7 @@ import warnings
 import zlib
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,10 +19,11 @@ from ..io.files import naming, whole_file
 from ..io.mesh import Mesh
 from ..io.outputs import check_not_input
 from ..io.particles import particles_beside
+from ..io.results import FORMATS
 from ..io.runs import MANIFEST, REMEDY, claim, read_manifest, write_json
 from ..io.spacing import is_increasing
 from ..io.timeline import FramePair, Timeline
-from .common import check_enough_for_background, find_background, find_prior
+from .common import FITTED, check_enough_for_background, find_background, find_prior
 from .ensemble_run import EnsembleRun
 from .faults import find_repeats
 from .folder import (
@@ -98,12 +99,10 @@ def _checksums(recording: Recording, options: Options) -> dict[str, int]:
     return checksums
 
 
-def _claim(
-    recording: Recording, path: Path, options: Options, settings: dict[str, Any]
-) -> RunFolder:
+def _claim(request: "Request", overwrite: bool) -> RunFolder:
+    recording, path, options, settings, checksums = request
     timeline, _, inputs = recording
     folder = RunFolder(path, options.format, options.calibration(timeline.period))
-    checksums = _checksums(recording, options)
     outputs = [folder.file(name).name for name in checksums]
     if options.particles:
         outputs += [particles_beside(Path(name)).name for name in outputs]
@@ -113,7 +112,7 @@ def _claim(
         raise FileError(f"{path / STATISTICS}: a pair has this name too; rename its frames")
     for name in (*shared, MANIFEST):
         check_not_input(path / name, inputs)  # a mask or a config could be so named
-    manifest = None if options.overwrite else read_manifest(path)
+    manifest = None if overwrite else read_manifest(path)
     resumed = manifest is not None and "format" in manifest["settings"]
     migrating = manifest is not None and resumed and manifest["format_version"] == 1
     if migrating:
@@ -123,8 +122,8 @@ def _claim(
         if isinstance(folder.units, Mesh):
             raise FileError(f"{path}: holds results from vectors, not from frames; {REMEDY}")
     kept = folder.check_sources(checksums, timeline.names, "frames") if resumed else checksums
-    claim(path, settings, outputs + shared, options.overwrite, free=UNITS, record=folder.record())
-    for sums in (*path.glob(OLD_SUMS), *path.glob(SHARDS)) if options.overwrite else ():
+    claim(path, settings, outputs + shared, overwrite, free=UNITS, record=folder.record())
+    for sums in (*path.glob(OLD_SUMS), *path.glob(SHARDS)) if overwrite else ():
         sums.unlink()
     write_json(path / FRAMES, kept)
     if migrating:
@@ -132,14 +131,17 @@ def _claim(
     return folder
 
 
-def _with_background(recording: Recording, folder: RunFolder, kind: str) -> View:
+def _keep_background(recording: Recording, folder: RunFolder, kind: str) -> None:
     """The background is found once. It is kept for as long as any result rests on it."""
     (timeline, view, _), path = recording, folder.path / BACKGROUND
     names = [pair.name for pair in timeline.pairs]
     in_use = any(folder.file(name).exists() for name in read_checksums(folder.path))
+    if in_use and folder.background != names and not path.exists():
+        raise FileError(f"{path}: is lost, and was made from other pairs; restore it, {REMEDY}")
     if not (path.exists() and in_use):
+        background = find_background(view, timeline.pairs, kind)
         with whole_file(path) as partial:
-            np.save(partial, find_background(view, timeline.pairs, kind))
+            np.save(partial, background)
         folder.background = names
         folder.save()
     elif folder.background != names:
@@ -149,8 +151,13 @@ def _with_background(recording: Recording, folder: RunFolder, kind: str) -> View
             "pass --overwrite to refresh it and solve all pairs again",
             stacklevel=2,
         )
+
+
+def _with_background(view: View, path: Path) -> View:
     with naming(path):
-        return replace(view, background=np.load(path, allow_pickle=False))
+        if (background := np.load(path, allow_pickle=False)).shape != (2, *view.shape):
+            raise ValueError(f"its shape is {background.shape}, not {(2, *view.shape)}")
+    return replace(view, background=background)
 
 
 def _with_prior(
@@ -160,7 +167,10 @@ def _with_prior(
         sound = [pair for pair, entry in zip(pairs, folder.entries, strict=True) if not entry.flag]
         write_json(path, find_prior(view, sound, device))
     with naming(path):
-        return replace(view, estimation=view.estimation | json.loads(path.read_text()))
+        stored = json.loads(path.read_text(encoding="utf-8-sig"))
+        if set(stored) != set(FITTED):
+            raise ValueError(f"it must give {', '.join(FITTED)}, and no more")
+        return replace(view, estimation=view.estimation | {n: float(stored[n]) for n in FITTED})
 
 
 def _list_pairs(recording: Recording, folder: RunFolder, options: Options) -> None:
@@ -175,11 +185,15 @@ def _list_pairs(recording: Recording, folder: RunFolder, options: Options) -> No
         flag = "repeat" if pair.name in repeats else "gap" if pair.gap else ""
         entry = Entry(pair.name, time, pair.span, "" if pair.name in options.keep else flag)
         folder.entries.append(entry)
-        if pair.name in options.keep and folder.file(pair.name).exists():
+
+
+def _clear_kept(folder: RunFolder, keep: tuple[str, ...]) -> None:
+    """A pair that is now to be kept is solved again if its file holds no measurement."""
+    for entry in folder.entries:
+        if entry.name in keep and folder.file(entry.name).exists():
             stored = folder.stored(entry)
-            if stored.flag in VOID or stored.masked.all():  # it holds no measurement yet
-                folder.file(pair.name).unlink()
-    folder.save()
+            if stored.flag in VOID or stored.masked.all():
+                folder.file(entry.name).unlink()
 
 
 def check_room(view: View, count: int, options: Options, device: torch.device) -> None:
@@ -189,26 +203,57 @@ def check_room(view: View, count: int, options: Options, device: torch.device) -
     check_memory(sharing * view.need(more), view.shape, device)
 
 
-def plan_run(recording: Recording, path: Path, options: Options, device: torch.device) -> Run:
-    pairs, view = recording.timeline.pairs, recording.view
-    if options.background:
-        check_enough_for_background(len(pairs))
-    if options.time_resolved and len(pairs) + 1 < FEWEST_FRAMES:
-        raise ValueError(
-            f"--time-resolved needs at least {FEWEST_FRAMES} frames, got {len(pairs) + 1}"
-        )
-    names = [pair.name for pair in pairs]
-    if unknown := sorted({*options.drop, *options.keep}.difference(names)):
-        raise ValueError(f"{unknown[0]}: no pair has this name; they are {some(names)}")
-    if options.overwrite or not (path / MANIFEST).exists():  # an older run may have nothing left
-        check_room(view, len(pairs), options, device)
-    settings = _settings(recording, options)
-    folder = _claim(recording, path, options, settings)
-    _list_pairs(recording, folder, options)
-    if options.background:
-        view = _with_background(recording, folder, options.background)
-    if options.share_prior:
-        view = _with_prior(view, pairs, folder, device)
-    kind = SeriesRun if options.time_resolved else Run if options.warm_start else LaneRun
-    run = kind(pairs, view, folder, options, settings)
-    return EnsembleRun.of(run) if options.ensemble else run
+class Request(NamedTuple):
+    """A run that is checked as far as it can be before its folder is held."""
+
+    recording: Recording
+    path: Path
+    options: Options
+    settings: dict[str, Any]
+    checksums: dict[str, int]
+
+    @classmethod
+    def of(cls, recording: Recording, path: Path, options: Options) -> "Request":
+        names = [pair.name for pair in recording.timeline.pairs]
+        kind = path.suffix.lower()[1:]
+        if kind in FORMATS and kind != options.format and not path.is_dir():
+            raise FileError(f"{path}: a recording's results fill a folder; add --format {kind}")
+        if options.background:
+            check_enough_for_background(len(names))
+        if options.time_resolved and len(names) + 1 < FEWEST_FRAMES:
+            raise ValueError(
+                f"--time-resolved needs at least {FEWEST_FRAMES} frames, got {len(names) + 1}"
+            )
+        if unknown := sorted({*options.drop, *options.keep}.difference(names)):
+            raise ValueError(f"{unknown[0]}: no pair has this name; they are {some(names)}")
+        settings, checksums = _settings(recording, options), _checksums(recording, options)
+        return cls(recording, path, options, settings, checksums)
+
+    @property
+    def identity(self) -> list[Any]:
+        """What processes must agree on to share the run."""
+        options = self.options
+        return [self.settings, self.checksums, options.drop, options.keep, options.pair_period]
+
+    def plan(self, device: torch.device, first: bool, overwrite: bool) -> Run:
+        """The `first` process prepares the folder, and the others find it prepared."""
+        recording, path, options, settings, _ = self
+        pairs, view = recording.timeline.pairs, recording.view
+        if overwrite or not (path / MANIFEST).exists():  # an older run may have nothing left
+            check_room(view, len(pairs), options, device)
+        folder = _claim(self, overwrite) if first else RunFolder.load(path)
+        _list_pairs(recording, folder, options)
+        if first:
+            _clear_kept(folder, options.keep)
+        if first and options.background:
+            _keep_background(recording, folder, options.background)
+        if options.background:
+            view = _with_background(view, path / BACKGROUND)
+        if options.share_prior:
+            view = _with_prior(view, pairs, folder, device)
+        kind = SeriesRun if options.time_resolved else Run if options.warm_start else LaneRun
+        run = kind(pairs, view, folder, options, settings)
+        run = EnsembleRun.of(run) if options.ensemble else run
+        if first:
+            folder.save()
+        return run

@@ -4,11 +4,10 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import torch
 from tqdm import tqdm
 
 from ..io.field import Units
@@ -19,9 +18,9 @@ from .dataset import open_run
 from .ensemble_run import EnsembleRun
 from .finishing import finish, finish_ensemble
 from .folder import Entry
-from .jobs import Memory, Plan, run_jobs
+from .jobs import Memory, Plan, Worker
 from .options import Options
-from .planning import check_room, plan_run
+from .planning import Request, check_room
 from .recording import Recording, open_recording
 from .run import Run
 
@@ -51,6 +50,21 @@ def _introduce(recording: Recording, options: Options, tell: Callable[[str], Non
         tell(note)
 
 
+def _finish(run: Run, problems: Sequence[str]) -> Summary:
+    count, problems = len(run.pairs), list(problems)
+    if isinstance(run, EnsembleRun):
+        entry, skipped = finish_ensemble(run)
+        done, nothing = [entry], "the frames do not match, so the ensemble's flow is a guess"
+    else:
+        done, nothing = finish(run), "every pair is left out, so there are no statistics"
+        skipped = count - len(done)
+    if skipped:
+        problems.append(f"{skipped} of {count} pairs were skipped")
+    if done and all(entry.flag for entry in done):
+        problems.append(nothing)
+    return Summary(done, run.folder.units, problems)
+
+
 def execute(
     sources: Sequence[PathLike],
     output: Path,
@@ -60,56 +74,34 @@ def execute(
     memory: Memory = nullcontext,
     config: Path | None = None,
 ) -> Summary | None:
-    """Plan, solve and finish. Of several processes, all but the first return None."""
-    runs: list[Run] = []
-    problems: list[str] = []
-    bar = tqdm(disable=True)
+    """Plan, solve and finish. A process that leaves the end to another returns None."""
+    worker = Worker.of(options.processes, options.nodes, options.device, memory)
+    speaks, runs = worker.place.rank == 0, list[Run]()
+    tell = tell if speaks else lambda line: None
 
-    def plan(device: torch.device) -> Plan:
-        nonlocal bar
-        recording = open_recording(sources, options, reader)
-        recording.inputs.extend(filter(None, [config]))
-        _introduce(recording, options, tell)
-        problems.extend(recording.timeline.problems)
-        runs.append(run := plan_run(recording, output, options, device))
+    def plan(first: bool, overwrite: bool) -> Plan:
+        runs.append(run := request.plan(worker.device, first, overwrite))
         jobs, count = run.jobs(), len(run.pairs)
         if jobs:
-            check_room(run.view, count, options, device)
+            check_room(run.view, count, options, worker.device)
         if done := count - sum(map(len, jobs)):
             tell(f"resuming: {done} are done already")
-        bar = tqdm(total=count * run.passes, initial=done, unit="pair", disable=not jobs)
-        return Plan(run.work, jobs, math.prod(run.view.shape))
+        if jobs and speaks:
+            worker.bar = tqdm(total=count * run.passes, initial=done, unit="pair")
+        return Plan(run.work, len(jobs), math.prod(run.view.shape))
 
-    with FrameReader(options.max_megapixels) as reader:
-        try:
-            run_jobs(
-                plan,
-                output,
-                processes=options.processes,
-                nodes=options.nodes,
-                device=options.device,
-                progress=lambda steps: bar.update(min(steps, (bar.total or 0) - bar.n)),
-                memory=memory,
-            )
-            bar.update((bar.total or 0) - bar.n)  # an ensemble may need fewer passes
-        finally:
-            bar.close()
-            for run in runs:
-                run.view.mask_reader.close()
-    if not runs:
-        return None
-    count = len(runs[0].pairs)
-    if isinstance(runs[0], EnsembleRun):
-        entry, skipped = finish_ensemble(runs[0])
-        done, nothing = [entry], "the frames do not match, so the ensemble's flow is a guess"
-    else:
-        done, nothing = finish(runs[0]), "every pair is left out, so there are no statistics"
-        skipped = count - len(done)
-    if skipped:
-        problems.append(f"{skipped} of {count} pairs were skipped")
-    if done and all(entry.flag for entry in done):
-        problems.append(nothing)
-    return Summary(done, runs[0].folder.units, problems)
+    with ExitStack() as stack:
+        reader = stack.enter_context(FrameReader(options.max_megapixels))
+        recording = open_recording(sources, options, reader)
+        stack.enter_context(recording.view.mask_reader)
+        recording.inputs.extend(filter(None, [config]))
+        _introduce(recording, options, tell)
+        request = Request.of(recording, output, options)
+        with worker.run(output, request.identity, options.overwrite, plan) as last:
+            summary = _finish(runs[0], recording.timeline.problems) if last else None
+    if not last:
+        tell("no pair is left to take; the process that ends last finishes the run")
+    return summary if speaks else None
 
 
 def process(
@@ -126,8 +118,9 @@ def process(
             may be arrays, `(H, W)`.
 
     Returns:
-        The run, as `open_run` gives it. Where a scheduler starts the same program several times,
-        all but the first get None. Frames and pairs that were left out are named in warnings.
+        The run, as `open_run` gives it. Of the processes of a launcher, all but the first get None,
+        and of a job array's tasks all but the last to end. Frames and pairs that were left out are
+        named in warnings.
 
     Example:
         >>> import numpy as np, torchfbm

@@ -12,11 +12,13 @@ from torch import Tensor
 from ..flow.quality.notes import FALLBACK
 from ..flow.result import FlowEstimate, FlowWarning
 from ..io import FileError, FlowField, write_field
+from ..io.files import WriteError
 from ..io.netcdf import as_stored
 from ..io.regions import Regions
 from ..io.timeline import FramePair
 from .faults import is_mismatch
 from .folder import Entry, RunFolder
+from .jobs import Share
 from .moments import Moments
 from .options import Options
 from .view import View
@@ -47,10 +49,6 @@ class Run:
     def __post_init__(self) -> None:
         self.moments = Moments()  # of the entries that this process has `summed` as it wrote them
         self.summed: set[Entry] = set()
-
-    @property
-    def world(self) -> int:
-        return self.options.processes * self.options.nodes
 
     def is_done(self, index: int) -> bool:
         return self.folder.file(self.folder.entries[index].name).exists()
@@ -99,6 +97,8 @@ class Run:
         return written.mismatch
 
     def skip(self, index: int, error: FileError) -> None:
+        if isinstance(error, WriteError):
+            raise error
         warnings.warn(f"skipped {self.pairs[index].name}: {error}", stacklevel=2)
 
     def _solve(self, index: int, start: Tensor | None, device: torch.device) -> Tensor | None:
@@ -114,13 +114,14 @@ class Run:
         sound = not mismatch and all(FALLBACK in note for note in result.notes)
         return result.flow / pair.span if sound else None
 
-    def work(self, job: range, device: torch.device) -> Generator[None, None, None]:
+    def work(self, share: Share, device: torch.device) -> Generator[None, None, None]:
         """Yields after each pair, which is where a run can stop."""
-        start = None
-        for index in job:
-            try:
-                start = self._solve(index, start, device)
-            except FileError as error:
-                self.skip(index, error)
-                start = None
-            yield
+        for chain in share(self.jobs()):
+            start = None
+            for index in chain:
+                try:
+                    start = self._solve(index, start, device)
+                except FileError as error:
+                    self.skip(index, error)
+                    start = None
+                yield

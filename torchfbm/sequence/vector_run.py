@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from ..flow.result import FlowWarning
 from ..io import FileError, FlowField, write_field
-from ..io.files import naming
+from ..io.files import WriteError, naming
 from ..io.mesh import Mesh
 from ..io.outputs import check_not_input
 from ..io.results import check_holds
@@ -50,7 +50,8 @@ def _started(path: Path) -> tuple[RunFolder, dict[str, Any]] | None:
     if "mesh" not in manifest.get("recording", {}):
         raise FileError(f"{path}: holds another kind of run; {REMEDY}")
     folder = RunFolder.load(path)
-    done = any(folder.file(name).exists() for name in read_checksums(path))
+    names = [*read_checksums(path), *(entry.name for entry in folder.entries)]
+    done = any(folder.file(name).exists() for name in names)
     return (folder, manifest["settings"]) if done else None
 
 
@@ -138,6 +139,8 @@ class VectorRun:
         for entry in tqdm(written, "statistics", leave=False, disable=None):
             try:
                 field = self._up_to_date(entry)
+            except WriteError:
+                raise
             except FileError as error:
                 self.survey.skip(f"{error}; remove it to solve it again")
                 folder.entries.remove(entry)

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from tqdm import tqdm
 from ...io.catalogue import some
 from ...io.files import FileError
 from ...io.runs import claim, write_json
-from ...sequence.jobs import Plan, run_jobs
+from ...sequence.jobs import Plan, Share, Worker
 from .cases import Case, choose_listed, find_cases
 from .methods import Method, expand, load_method
 from .report import OUTPUTS, Row, report
@@ -63,8 +64,14 @@ class _Scorer:
         done = {key: s.get("stamp") for key, s in self._kept(case).items() if "epe" in s}
         return [trial for trial in self._trials(case) if done.get(trial[0]) != trial[-1]]
 
-    def work(self, case: Case, device: torch.device) -> Generator[None, None, None]:
+    def work(
+        self, cases: dict[str, Case], share: Share, device: torch.device
+    ) -> Generator[None, None, None]:
         self.prepare(device)
+        for name in share(cases):
+            yield from self._score(cases[name])
+
+    def _score(self, case: Case) -> Iterator[None]:
         kept, pair = self._kept(case), None
         for key, name, noise, stamp in self.left(case):
             try:
@@ -123,22 +130,34 @@ def benchmark(
     scorer = _Scorer(out, expand(methods), list(dict.fromkeys(noises)), reference)
     cases, unlabelled, faults = _chosen(folder, listed)
 
-    def plan(place: torch.device) -> Plan:
-        scorer.prepare(place)
-        settings = {"dataset": str(folder.resolve()), "reference": reference}
-        claim(out, settings, OUTPUTS, overwrite)
-        (out / SCORES).mkdir(exist_ok=True)
+    worker = Worker.of(processes, 1, device)
+    scorer.prepare(worker.device)
+    settings = {"dataset": str(folder.resolve()), "reference": reference}
+    stamps = {name: method.stamp for name, method in scorer.methods.items()}
+
+    def plan(first: bool, overwrite: bool) -> Plan:
+        if first:
+            claim(out, settings, OUTPUTS, overwrite)
+            (out / SCORES).mkdir(exist_ok=True)
         for path in (out / SCORES).glob(f"{'[0-9a-f]' * 20}.json") if overwrite else ():
             path.unlink()
         left = {case: count for case in cases if (count := len(scorer.left(case)))}
-        bar.reset(sum(left.values()))
         print(f"{len(cases)} pairs, of which {len(cases) - len(left)} are done", flush=True)
-        return Plan(scorer.work, list(left))
+        worker.bar = tqdm(
+            total=sum(left.values()), delay=2, leave=False, disable=None, unit="score"
+        )
+        return Plan(partial(scorer.work, {case.name: case for case in left}), len(left))
 
-    with tqdm(delay=2, leave=False, disable=None, unit="score") as bar:
-        if not run_jobs(plan, out, processes=processes, device=device, progress=bar.update):
+    identity = [settings, stamps, scorer.noises, [case.name for case in cases]]
+    with worker.run(out, identity, overwrite, plan) as last:
+        if not last:
             return True
-    rows = [row for case in cases for row in scorer.rows(case)]
+        return _report(
+            [row for case in cases for row in scorer.rows(case)], unlabelled, faults, out
+        )
+
+
+def _report(rows: list[Row], unlabelled: list[str], faults: list[str], out: Path) -> bool:
     problems = list(dict.fromkeys(row.problem for row in rows if row.problem))
     for problem in problems:
         warnings.warn(problem, stacklevel=2)
