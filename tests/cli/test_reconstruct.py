@@ -221,4 +221,4 @@ def test_a_temperature_that_was_taken_as_the_time_is_told_its_remedy(calls, caps
 
 
 def test_the_size_limit_is_the_readers():
-    assert parser.MAX_MEGABYTES == vectors.MAX_MEGABYTES
+    assert parser.parse(["reconstruct", "a", "-o", "b"]).max_megabytes == vectors.MAX_MEGABYTES

@@ -12,7 +12,13 @@ import torchfbm
 from tests.recordings import SIZE, frames, mean_u, pairs, save, scene, sequence, statistics
 from torchfbm import open_run, process
 from torchfbm.cli.parser import parse
+from torchfbm.core.devices import DEVICES
+from torchfbm.flow.presets import PRESETS
 from torchfbm.io import FileError, read_field
+from torchfbm.io.config import parse_yaml
+from torchfbm.io.files import MAX_MEGAPIXELS
+from torchfbm.io.pairing import PAIRINGS
+from torchfbm.io.results import FORMATS
 from torchfbm.sequence.options import Options
 
 
@@ -22,8 +28,8 @@ def close(expected):
 
 def test_process_takes_the_commands_flags_with_their_defaults(root):
     flags = vars(parse(["sequence", "in", "-o", "out"]))
-    assert flags.keys() - {"command", "source", "output", "config"} == set(Options.names())
-    assert Options.of({name: flags[name] for name in Options.names()}) == Options()
+    assert flags.keys() - {"command", "source", "output", "config"} == set(Options.options())
+    assert Options.among(flags) == Options()
     manual = "".join(page.read_text("utf-8") for page in root.glob("docs/*.md"))
     named = {flag.replace("-", "_") for flag in re.findall(r"--([a-z-]+)", manual)}
     assert {field.name for field in dataclasses.fields(Options)} <= named
@@ -129,6 +135,68 @@ def test_a_background_of_ones_own():
     assert mean_u(process("in/[ab].npy", "array", background_image=glare)) == close([2])
     frames = [torchfbm.io.read_image(f"in/{side}.npy") for side in "ab"]
     assert torchfbm.estimate(*frames).flow[0].mean() < 1
+
+
+def test_the_flags_choices_and_limits_are_the_librarys():
+    options = Options.options()
+    known = {"preset": PRESETS, "format": FORMATS, "pairing": PAIRINGS, "device": DEVICES}
+    assert {name: set(options[name].reader) for name in known} == {
+        name: set(choices) for name, choices in known.items()
+    }
+    assert Options().max_megapixels == MAX_MEGAPIXELS
+
+
+@pytest.mark.parametrize(
+    ("name", "written", "words", "value"),
+    [
+        ("last", "010", "010", 10),
+        ("last", "08", "08", 8),
+        ("last", "1_000", "1000", 1000),
+        ("series", "010", "010", "010"),
+        ("series", "1.10", "1.10", "1.10"),
+        ("series", "no", "no", "no"),
+        ("series", "2024-01-31", "2024-01-31", "2024-01-31"),
+        ("drop", "[0010, 0011.nc]", "0010 0011", ["0010", "0011"]),
+        ("keep", "0007", "0007", "0007"),
+        ("roi", "[010, 020, 030, 040]", "10,20,30,40", np.array([10, 20, 30, 40])),
+        ("reference_frame", "010", "010", np.int64(10)),
+        ("channel", "green", "2", "green"),
+        ("dt", "2e-5", "2e-5", 2e-5),
+        ("dt", "010", "10", 10),
+        ("max_megapixels", ".inf", "inf", np.inf),
+        ("warm_start", "Yes", "", 1),
+    ],
+)
+def test_a_flag_a_config_and_python_mean_the_same(name, written, words, value):
+    Path("c.yaml").write_text(f"{name}: {written}\n")
+    command = ["sequence", "in", "-o", "out"]
+    by_flag = parse([*command, f"--{name.replace('_', '-')}", *words.split()])
+    assert vars(parse([*command, "--config", "c.yaml"])) | {"config": None} == vars(by_flag)
+    assert Options.among(vars(by_flag)) == Options.of({name: value}) != Options()
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "dt: 1:30",
+        "dt: 0,5",
+        "last: 0x10",
+        "last: true",
+        "preset: quick",
+        "warm_start: maybe",
+        "pattern_a: [ab]",
+        "pixel-size: 1\npixel_size: 2",
+    ],
+)
+def test_a_setting_in_doubt_is_refused_with_its_file(capsys, lines):
+    Path("c.yaml").write_text(lines)
+    assert sequence("--config c.yaml") == 2
+    assert "error: c.yaml: " in capsys.readouterr().err
+
+
+def test_numbers_in_other_configs_are_decimal():
+    found = parse_yaml("[010, -08, 1_000, 1e-3, 1:30, '010', 0.5, yes, 0x10]")
+    assert found == [10, -8, 1000, 0.001, "1:30", "010", 0.5, True, 16]
 
 
 def test_a_config_holds_the_new_options():

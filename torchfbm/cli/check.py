@@ -46,8 +46,7 @@ def _report(found: Check) -> Iterator[str]:
 
 
 def run(args: Namespace) -> int:
-    given = {name: value for name, value in vars(args).items() if name in Options.names()}
-    options = Options.of(given | {"uncertainty": True})
+    options = Options.among(vars(args) | {"uncertainty": True})
     device = device_of(choose_device(options.device))
     first, second = two_frames(args, options)
     with FrameReader(args.max_megapixels) as reader:

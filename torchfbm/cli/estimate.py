@@ -58,8 +58,7 @@ def _summary(field: FlowField) -> str:
 
 
 def run(args: Namespace) -> int:
-    given = {name: value for name, value in vars(args).items() if name in Options.names()}
-    options = Options.of(given | {"format": format_of(args.output)})
+    options = Options.among(given := vars(args) | {"format": format_of(args.output)})
     device = device_of(choose_device(options.device))
     inputs = (args.frame0, args.frame1, args.config, *options.images)
     check_output(args.output, args.overwrite, inputs)

@@ -1,16 +1,15 @@
 """torchfbm reconstruct: a flow from a file of vectors, or a run from many."""
 
-import math
 import warnings
 from argparse import Namespace
-from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import asdict, replace
 from functools import partial
 
 from ..io import FileError, FlowField, write_field
 from ..io.mesh import Mesh
 from ..io.outputs import check_output
 from ..io.results import FORMATS, check_holds, format_of
+from ..sequence.flags import VectorFlags
 from ..sequence.folder import STATISTICS
 from ..sequence.hold import held
 from ..sequence.snapshots import pooled
@@ -21,16 +20,6 @@ from ..sequence.vector_solve import solve_snapshot
 from .main import say
 
 tell = partial(print, flush=True)
-
-
-def _spacing(text: str | None) -> tuple[float, ...] | None:
-    if text is None:
-        return None
-    with suppress(ValueError):
-        steps = tuple(map(float, text.split(",")))
-        if all(0 < step < math.inf for step in steps):
-            return steps
-    raise ValueError(f"--spacing must be a number above 0, or one for each axis, got {text}")
 
 
 def _units(mesh: Mesh) -> str:
@@ -107,9 +96,8 @@ def run(args: Namespace) -> int:
             raise ValueError(f"--format is for a folder; {args.output} names its own")
         if args.period is not None:
             raise ValueError("--period is the time between the flows of a folder, and this is one")
-    given = {field.name: getattr(args, field.name) for field in fields(VectorOptions)}
-    given |= {"format": kind if one else args.format or "nc", "spacing": _spacing(args.spacing)}
-    survey = Survey(files, VectorOptions(**given))
+    flags = asdict(VectorFlags.among(vars(args))) | {"format": kind if one else args.format or "nc"}
+    survey = Survey(files, VectorOptions(**flags))
     (_one_flow if one else _many_flows)(args, survey)
     if survey.skipped:
         say(f"{len(survey.skipped)} of the files or times had to be skipped")

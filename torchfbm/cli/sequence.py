@@ -11,7 +11,7 @@ from .main import say
 
 
 def run(args: Namespace) -> int:
-    options = Options.of({name: getattr(args, name) for name in Options.names()})
+    options = Options.among(vars(args))
     tell = partial(print, flush=True)
     summary = execute(
         args.source, args.output, options, tell=tell, memory=recycling, config=args.config

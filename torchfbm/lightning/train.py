@@ -123,9 +123,9 @@ class _Program(LightningCLI):
         return super().instantiate_trainer(**kwargs)
 
     def after_instantiate_classes(self) -> None:
-        saved = yaml.safe_load(
-            self._parser(self.subcommand).dump(self.config[self.subcommand], skip_none=False)
-        )
+        # False keeps each None. That argument's name changes between versions of jsonargparse.
+        dumped = self._parser(self.subcommand).dump(self.config[self.subcommand], "yaml", False)
+        saved = yaml.safe_load(dumped)
         self.model.network_spec = saved["model"]["network"] or self.model.network_spec
         writer = self.trainer.checkpoint_callback
         if (

@@ -1,160 +1,25 @@
 """The options of `process` and of the commands, checked before anything is read."""
 
-import difflib
-import os
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from numbers import Integral
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-from ..core.checks import check_choice
-from ..flow.presets import POOLING, PRESETS
+from ..core.options import flag
+from ..flow.presets import POOLING
 from ..io import Calibration
-from ..io.catalogue import ALL
-from ..io.files import MAX_MEGAPIXELS
-from ..io.pairing import PAIRINGS
-from ..io.results import FORMATS
+from .flags import FrameFlags
 
-COLOURS = {"red": 1, "green": 2, "blue": 3}
 ESTIMATION = ("preset", "uncertainty", "hurst", "weight", "divergent_share", "max_steps")
 # What applies to a pair that is solved alone.
-ALONE = (
-    "hurst",
-    "weight",
-    "divergent_share",
-    "max_steps",
-    "warm_start",
-    "share_prior",
-    "reference_frame",
-    "checkpoint",
-)
-COUNTS = ("first", "last", "gap", "step", "max_steps", "processes", "nodes")
-
-
-def flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
-
-
-def _is_count(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) > 0
-
-
-def _normalised(name: str, value: Any) -> Any:
-    """A value from a flag, a config or Python, in one form."""
-    if name in ("channel", "reference_frame") and str(value).isdecimal():
-        return int(value)
-    if name in ("mask", "walls", "masks", "background_image", "reference_frame", "checkpoint"):
-        return Path(value) if isinstance(value, str | os.PathLike) else value
-    if name == "channel":
-        return COLOURS.get(value, value)
-    if name == "roi":
-        text = value if isinstance(value, str) else ",".join(map(str, value))
-        if not re.fullmatch(r"\d+(,\d+){3}", text := text.replace(" ", "")):
-            raise ValueError(f"--roi must be LEFT,TOP,WIDTH,HEIGHT in whole pixels, got {text}")
-        return tuple(map(int, text.split(",")))
-    if name in ("drop", "keep"):
-        names: list[Any] = [value] if isinstance(value, str | int) else list(value)
-        if not all(isinstance(each, str) for each in names):
-            raise ValueError(f"{flag(name)} takes names as text; put quotes round {value}")
-        return tuple(re.sub(rf"\.({'|'.join(FORMATS)})$", "", each) for each in names)
-    if name in ("pixel_size", "dt", "pair_period", "hurst", "weight", "divergent_share"):
-        return float(value)
-    if name in COUNTS and _is_count(value):
-        return int(value)
-    return str(value) if name == "series" else value
+ALONE = (*ESTIMATION[2:], "warm_start", "share_prior", "reference_frame", "checkpoint")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
-    """Each field is a flag of `torchfbm sequence`, which docs/recordings.md describes."""
-
-    pairing: str | None = None
-    stacked: bool = False
-    pattern_a: str | None = None
-    pattern_b: str | None = None
-    series: str | None = None
-    channel: int | str | None = None
-    first: int | None = None
-    last: int | None = None
-    gap: int = 1
-    reference_frame: int | Path | None = None
-    max_megapixels: float = MAX_MEGAPIXELS
-
-    roi: tuple[int, int, int, int] | None = None
-    mask: Any = None
-    masks: Path | None = None
-    invert_mask: bool = False
-    walls: Any = None
-    background: str | None = None
-    background_image: Any = None
-
-    preset: str = "accurate"
-    checkpoint: Path | None = None
-    uncertainty: bool = False
-    particles: bool = False
-    reference: str | None = None
-    hurst: float | None = None
-    weight: float | None = None
-    divergent_share: float | None = None
-    max_steps: int | None = None
-    warm_start: bool = False
-    share_prior: bool = False
-    time_resolved: bool = False
-    acceleration: bool = False
-    ensemble: bool = False
-
-    format: str = "nc"
-    pixel_size: float | None = None
-    dt: float | None = None
-    pair_period: float | None = None
-    length_unit: str = "m"
-    time_unit: str = "s"
-    y_axis: str | None = None
-    step: int = 1
-    mask_column: bool = False
-    drop: tuple[str, ...] = ()
-    keep: tuple[str, ...] = ()
-    overwrite: bool = False
-
-    device: str = "cpu"
-    processes: int = 1
-    nodes: int = 1
-
-    @classmethod
-    def names(cls) -> list[str]:
-        return [field.name for field in fields(cls)]
-
-    @classmethod
-    def of(cls, given: dict[str, Any]) -> Self:
-        """From keywords, of which those that are None keep their defaults."""
-        for name in set(given).difference(cls.names()):
-            close = difflib.get_close_matches(name, cls.names(), 1)
-            raise TypeError(
-                f"unknown option {name!r}" + "".join(f"; did you mean {c!r}?" for c in close)
-            )
-        return cls(**{k: _normalised(k, value) for k, value in given.items() if value is not None})
+class Options(FrameFlags):
+    """Flags that go together, and what follows from them."""
 
     def __post_init__(self) -> None:
-        check_choice(self.format, FORMATS, "--format")
-        check_choice(self.pairing, (None, *PAIRINGS), "--pairing")
-        check_choice(self.background, (None, "min", "mean"), "--background")
-        check_choice(self.preset, PRESETS, "--preset")
-        check_choice(self.reference, (None, "midpoint", "first"), "--reference")
-        for name in COUNTS:
-            if (value := getattr(self, name)) is not None and not _is_count(value):
-                raise ValueError(f"{flag(name)} must be a whole number above 0, got {value!r}")
-        if self.channel not in (None, ALL) and not _is_count(self.channel):
-            raise ValueError("--channel must be a number from 1, red, green, blue or all")
-        if not isinstance(self.reference_frame, Path | None) and not _is_count(
-            self.reference_frame
-        ):
-            raise ValueError("--reference-frame must be a file, or a frame's number from 1")
-        if not isinstance(self.checkpoint, Path | None):
-            raise ValueError("--checkpoint must be a file, or the name of shipped weights")
-        if self.pair_period is not None and not 0 < self.pair_period < float("inf"):
-            raise ValueError(f"--pair-period must be a number above 0, got {self.pair_period}")
         for broken, message in self._rules():
             if broken:
                 raise ValueError(message)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from ..core.options import flag
 from ..io import FileError
 from ..io.catalogue import ALL, some
 from ..io.listing import has_own_order, in_natural_order, visible_files
@@ -24,7 +25,6 @@ from ..io.spacing import is_increasing, places
 from ..io.vectors import SUFFIXES
 from .folder import STATISTICS
 from .migration import FULL_STATISTICS
-from .options import flag
 from .snapshots import Kind, Snapshot, read_snapshots
 from .vector_options import VectorOptions
 
