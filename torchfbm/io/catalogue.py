@@ -96,24 +96,28 @@ def _are_views(names: Sequence[str]) -> bool:
     return len({re.sub(rf"\d+|{SIDES}", "", name) for name in names}) < len(names)
 
 
+def holds(name: str, text: str) -> bool:
+    """Whether a name has this text in it, as cam1_7 has cam1, but cam10_7 has not."""
+    return bool(re.search(rf"(?<!\d){re.escape(text.casefold())}(?!\d)", name.casefold()))
+
+
 def choose_series(frames: list[Frame], wanted: str | None, whole_pairs: bool) -> list[Frame]:
     """The frames of one series.
 
-    With `whole_pairs`, no pair could join two series, so unrelated names earn only a warning.
+    With `whole_pairs` each stands for a pair, so unrelated names earn only a warning.
     """
     if wanted == ALL:
         return frames
     counts, folder = Counter(frame.series for frame in frames), frames[0].path.parent
     if wanted is not None:
-        word = rf"(?<!\d){re.escape(wanted.casefold())}(?!\d)"
         chosen = [name for name in counts if name == wanted.casefold()]
-        chosen = chosen or [name for name in counts if re.search(word, name)]
+        chosen = chosen or [name for name in counts if holds(name, wanted)]
         if len(chosen) != 1:
             raise FileError(
                 f"{folder}: --series {wanted} must fit one of its series: {some(list(counts))}"
             )
         return [frame for frame in frames if frame.series == chosen[0]]
-    long = [name for name, count in counts.items() if count > 1 + whole_pairs]
+    long = [name for name, count in counts.items() if count > 1]
     stated = [name for name in counts if re.search(r" camera\d+$", name)]
     if len(stated) > 1 or (len(long) > 1 and (not whole_pairs or _are_views(long))):
         long, example = stated or long, stated[0].split()[-1] if stated else long[0]

@@ -15,7 +15,7 @@ from .decoders.cameras import Mraw
 from .files import FileError, PathLike
 from .names import stem_of
 from .outputs import is_figure
-from .partners import MARKER
+from .partners import ALONE
 from .runs import read_manifest
 
 # Formats of images that we do not read, and files that lie beside frames under their names.
@@ -71,7 +71,7 @@ def _search(source: Path, exclude: Collection[Path]) -> list[Path]:
     # Among numbered frames, an image with no number is a mask, a background or a figure.
     bare = [path for path in found if not re.search(r"\d", stem_of(path))]
     for path in bare if len(found) - len(bare) >= 2 else ():
-        if not MARKER.match(stem_of(path)):
+        if not ALONE.search(stem_of(path)):
             found.remove(path)
             if path.resolve() not in exclude:
                 warnings.warn(f"{path}: passed over, as it has no frame number", stacklevel=2)

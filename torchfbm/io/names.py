@@ -18,6 +18,7 @@ from .numerals import Name, readings
 from .spacing import is_increasing, places, usual_step
 
 CAMERA = r"(?:cam(?:era)?|(?<![a-z])(?:channel|ch|c|z))[-_ ]?"  # before the number of a view
+FEW = 5  # a field with fewer values more likely names series than counts frames
 FAR = 100  # usual steps; decimals further apart than this are a series' number and a counter
 CARRY = 3  # usual steps; fields are one number only if it jumps no more where the higher changes
 # A clock beside a counter shows lost frames if its steps are near whole periods, and few.
@@ -94,7 +95,8 @@ def _counter(names: Sequence[Name], varying: list[int], views: list[int]) -> int
         values = _column(in_order, column)
         counts, width = is_increasing(values), len(names[0].fields[column])
         evenness = -len(_gaps(values)) if counts else 0
-        return column not in views, counts, evenness, width, len(set(values)), column
+        many = len(set(values))
+        return column not in views, counts, evenness, min(many, FEW), width, many, column
 
     return max(varying, key=merit)
 

@@ -2,18 +2,18 @@
 
 import re
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from .catalogue import ALL, by_number, choose_series, labelled, open_files, open_frames, some
+from .catalogue import ALL, by_number, choose_series, holds, labelled, open_files, open_frames, some
 from .decoders import MOVIE_SUFFIXES
 from .files import MAX_MEGAPIXELS, FileError
 from .images import Frame
-from .names import Label, read_names, stem_of
-from .partners import PATTERNS, Partners, by_markers, by_numbers, marked_sides, read_marker
+from .names import Label, read_names
+from .partners import CAMERA, PATTERNS, Partners, by_markers, by_numbers, read_markers
 from .spacing import first_uneven, usual_step
 from .timeline import (
     FramePair,
@@ -28,7 +28,6 @@ from .timeline import (
 )
 
 T = TypeVar("T")
-Pages = dict[Path, list[Frame]]
 
 PAIRINGS = {
     "consecutive": "consecutive frames (1-2, 2-3, ...)",
@@ -58,6 +57,10 @@ class Selection:
     mixed: bool = False
     max_megapixels: float = MAX_MEGAPIXELS
 
+    @property
+    def is_chain(self) -> bool:
+        return self.pairing == "consecutive" or self.gap > 1 or self.reference is not None
+
     def cut(self, items: list[T], what: str) -> list[T]:
         for flag, number in (("--first", self.first), ("--last", self.last)):
             if (number or 0) > len(items):
@@ -72,63 +75,51 @@ class Selection:
 
 
 class _Couple(NamedTuple):
-    """Two frames, or one that lacks its partner. `side` is the first's: 0 for A and 1 for B."""
+    """Two frames that their files pair, of which one may be missing. `lead` has their label."""
 
     name: str
-    frames: list[Frame]
-    side: int
+    lead: Frame
+    frames: Sequence[Frame | None]
 
 
-def _places_by_number(frames: list[Frame]) -> list[float]:
-    return frame_places([frame._replace(time=None) for frame in frames])[0]
-
-
-def _couples(partners: list[Partners], pages: Pages, by_pattern: bool) -> dict[Frame, _Couple]:
-    """Each pair, page by page, under the frame that stands for it in the choice of a series."""
+def _from_partners(partners: list[Partners], wanted: Selection) -> tuple[list[_Couple], list[str]]:
+    """Each pair, page by page, and a message for each file that is cut short."""
+    files = [path for _, *paths in partners for path in paths if path]
+    pages, damage = open_files(files, wanted.channel, wanted.max_megapixels)
     # The name of a B file that a pattern chose says nothing of A's series.
-    names = [entry.name for entry in partners if entry.first or not by_pattern]
-    labels = dict(zip(names, read_names(names), strict=True))
-    found = {}
+    names = [entry.name for entry in partners if entry.first or not wanted.seconds]
+    labels, found = dict(zip(names, read_names(names), strict=True)), []
     for name, *paths in partners:
         sides = [pages[path] for path in paths if path]
         if len(sides[0]) != len(sides[-1]):
             raise FileError(f"{paths[0]}: holds another number of frames than {paths[1]}")
         label = labels.get(name, Label(labels[names[0]].series, None))
-        for lead, *frames in zip(labelled(sides[0], label), *sides, strict=True):
+        for k, lead in enumerate(labelled(sides[0], label)):
             page = "" if lead.page is None else f"_{lead.page + 1:06d}"
-            found[lead] = _Couple(name + page, frames, 0 if paths[0] else 1)
-    return found
+            found.append(_Couple(name + page, lead, [pages[p][k] if p else None for p in paths]))
+    return found, damage
 
 
-def _of_partners(partners: list[Partners], files: list[Path], wanted: Selection) -> Timeline:
-    """Its `frames` are numbered A, B, A, B, in case they are to be taken for one chain."""
-    pages, problems = open_files(files, wanted.channel, wanted.max_megapixels)
-    found = _couples(partners, pages, bool(wanted.seconds))
-    leads = wanted.choose([lead for lead in found for _ in "ab"], whole_pairs=True)[::2]
-    rows = [(found[lead], at) for lead, at in zip(leads, _places_by_number(leads), strict=True)]
-    pairs = []
-    for (name, frames, side), place in wanted.cut(rows, "pairs"):
-        if len(frames) == 2:
-            pairs.append(FramePair(name, frames[0], frames[1], place))
+def _placed(found: list[_Couple], wanted: Selection) -> list[tuple[_Couple, float]]:
+    """Those of the chosen series in order, each with its count from the first."""
+    by_page = {couple.lead[:3]: couple for couple in found}
+    leads = wanted.choose([couple.lead for couple in found], whole_pairs=True)
+    at = frame_places([lead._replace(time=None) for lead in leads])[0]
+    return [(by_page[lead[:3]], place) for lead, place in zip(leads, at, strict=True)]
+
+
+def _of_couples(found: list[_Couple], damage: list[str], how: str, wanted: Selection) -> Timeline:
+    rows, pairs, problems = _placed(found, wanted), [], list(damage)
+    for (name, lead, (first, second)), place in wanted.cut(rows, "pairs"):
+        if first and second:
+            pairs.append(FramePair(name, first, second, place))
         else:
-            missing = ("second", "first")[side]
-            problems.append(f"{frames[0]}: its partner, the {missing} frame, is missing")
+            problems.append(
+                f"{lead}: its partner, the {'second' if first else 'first'} frame, is missing"
+            )
     pairs, period = separate(pairs)
-    frames = [
-        frame._replace(number=2 * place + side, series="")
-        for couple, place in rows
-        for side, frame in enumerate(couple.frames, couple.side)
-    ]
-    return Timeline("ab", pairs, frames, [row[0].name for row in rows], period, (*problems,))
-
-
-def _of_whole_files(frames: list[Frame], pairing: str, wanted: Selection) -> Timeline:
-    """Files of two pages, or images of two halves."""
-    frames = wanted.choose(frames, whole_pairs=True)
-    rows = zip(frames[::2], frames[1::2], _places_by_number(frames[::2]), strict=True)
-    pairs = [FramePair(name_of(first), first, second, place) for first, second, place in rows]
-    chosen, period = separate(wanted.cut(pairs, "pairs"))
-    return Timeline(pairing, chosen, frames, [pair.name for pair in pairs], period)
+    frames = [frame for couple, _ in rows for frame in couple.frames if frame]
+    return Timeline(how, pairs, frames, [couple.name for couple, _ in rows], period, (*problems,))
 
 
 def _infer(frames: list[Frame], wanted: Selection) -> str:
@@ -139,10 +130,9 @@ def _infer(frames: list[Frame], wanted: Selection) -> str:
     paths = {frame.path for frame in frames}
     if len(paths) == 1 and len(frames) > 2 and frames[0].path.suffix.lower() in MOVIE_SUFFIXES:
         return "consecutive"
-    markers = [read_marker(stem_of(path), ()) for path in paths]
-    if len({m and m[1] for m in markers}) == 1 and all(
-        m and re.search(r"\d", m[2]) for m in markers
-    ):
+    # The A in A001 is more often a series' name than an exposure's.
+    markers = [m for m in read_markers(paths).values() if re.search(r"\d", m.before)]
+    if len(markers) == len(paths) and len({marker.side for marker in markers}) == 1:
         raise FileError(
             f"{frames[0]}: all frames are of one exposure, A or B; add the others, as in "
             f"{PATTERNS}, or pass --pairing consecutive to pair these with each other"
@@ -186,7 +176,7 @@ def _of_one_series(whole: list[Frame], wanted: Selection, damage: list[str]) -> 
     whole, pairing = on_one_clock(whole), _infer(whole, wanted)
     everywhere, period = frame_places(whole)
     frames, at = wanted.cut(whole, "frames"), wanted.cut(everywhere, "frames")
-    problems = []
+    problems = list(damage)
     if pairing != "pairs":
         _point_out_doubts(whole)
     if pairing == "reference":
@@ -210,24 +200,21 @@ def _of_one_series(whole: list[Frame], wanted: Selection, damage: list[str]) -> 
 
 def _of_frames(files: list[Path], wanted: Selection) -> Timeline:
     frames, damage = open_frames(files, wanted.channel, wanted.max_megapixels)
-    counts = Counter((frame.path, frame.series) for frame in frames)
-    may_pair = wanted.pairing in (None, "pairs") and wanted.gap == 1 and wanted.reference is None
+    films = defaultdict(list)
+    for frame in frames:
+        films[frame.path, frame.series].append(frame)
     if wanted.pairing == "stacked":
-        halves = [frame._replace(half=half) for frame in frames for half in (0, 1)]
-        found = _of_whole_files(halves, "stacked", wanted)
-    elif may_pair and set(counts.values()) == {2}:
-        found = _of_whole_files(frames, "pairs", wanted)
-    elif wanted.pairing == "pairs" and wanted.series is None and _alternate(frames):
-        found = _of_one_series([f._replace(number=None) for f in frames], wanted, damage)
-    else:
-        named = (
-            wanted.own_order
-            and wanted.series is None
-            and len({(f.series, f.number) for f in frames}) >= len(files)
-        )
-        strays = named and sum(n > 1 for n in Counter(f.series for f in frames).values()) < 2
-        found = _of_one_series(frames if strays else wanted.choose(frames, False), wanted, damage)
-    return found._replace(problems=(*damage, *found.problems))
+        halves = [_Couple(name_of(f), f, [f._replace(half=k) for k in (0, 1)]) for f in frames]
+        return _of_couples(halves, damage, "stacked", wanted)
+    if not wanted.is_chain and {len(film) for film in films.values()} == {2}:
+        whole = [_Couple(name_of(film[0]), film[0], film) for film in films.values()]
+        return _of_couples(whole, damage, "pairs", wanted)
+    if wanted.pairing == "pairs" and wanted.series is None and _alternate(frames):
+        return _of_one_series([f._replace(number=None) for f in frames], wanted, damage)
+    named = wanted.own_order and len({(f.series, f.number) for f in frames}) >= len(files)
+    strays = named and sum(n > 1 for n in Counter(f.series for f in frames).values()) < 2
+    chosen = frames if strays and wanted.series is None else wanted.choose(frames, False)
+    return _of_one_series(chosen, wanted, damage)
 
 
 def _alternate(frames: Sequence[Frame]) -> bool:
@@ -239,32 +226,54 @@ def _alternate(frames: Sequence[Frame]) -> bool:
     return in_step and len(names[0]) == len(names[1]) == 1 and names[0] != names[1] and not views
 
 
-def _a_then_b(files: list[Path], wanted: Selection) -> Timeline:
-    """A, B, A, B and so on as one chain, since that was asked for."""
-    found = _of_partners(by_markers(files), files, replace(wanted, first=None, last=None))
+def _a_then_b(found: list[_Couple], damage: list[str], wanted: Selection) -> Timeline:
+    """A, B, A, B and so on as one chain."""
+    folder = found[0].lead.path.parent
+    if wanted.gap > 1 and not wanted.pairing:
+        raise FileError(
+            f"{folder}: --gap would pair frames of different A/B pairs; drop it, or add "
+            "--pairing consecutive if all the frames are evenly spaced"
+        )
+    problems = _of_couples(found, damage, "ab", replace(wanted, first=None, last=None)).problems
     warnings.warn(
-        f"{files[0].parent}: each B is paired with the next A too, as if all frames were evenly "
+        f"{folder}: each B is paired with the next A too, as if all frames were evenly "
         "spaced; --pairing ab pairs each A with its B alone",
         stacklevel=2,
     )
-    frames = [frame._replace(time=None) for frame in found.frames]
-    return _of_one_series(frames, wanted, [])._replace(problems=found.problems)
+    frames = [
+        frame._replace(number=2 * place + side, series="", time=None)
+        for couple, place in _placed(found, wanted)
+        for side, frame in enumerate(couple.frames)
+        if frame
+    ]
+    return _of_one_series(frames, wanted, [])._replace(problems=problems)
 
 
 def _pair_up(files: list[Path], wanted: Selection) -> Timeline:
     if wanted.seconds:
         firsts = [path for path in files if path not in wanted.seconds]
         partners = by_numbers(firsts, [path for path in files if path in wanted.seconds])
-        return _of_partners(partners, files, wanted)
-    as_chain = wanted.pairing == "consecutive" or wanted.gap > 1 or wanted.reference is not None
-    marked = len(marked_sides(files)) == 2 and wanted.pairing != "stacked"
-    if wanted.pairing != "ab" and not (marked and not (as_chain and wanted.series)):
+        return _of_couples(*_from_partners(partners, wanted), "ab", wanted)
+    if re.search(r"[^\W\d_].*\d", wanted.series or ""):  # such as run2, whatever else counts
+        files = [path for path in files if holds(path.name, wanted.series or "")] or files
+    in_order = wanted.pairing == "pairs" and (wanted.series == ALL or wanted.own_order)
+    if wanted.pairing == "stacked" or in_order or (wanted.is_chain and wanted.series):
         return _of_frames(files, wanted)
-    if wanted.pairing == "pairs" and (wanted.series == ALL or wanted.own_order):
+    markers = read_markers(files)
+    sides = {marker.side for marker in markers.values() if not CAMERA.search(marker.before)}
+    if wanted.pairing != "ab" and len(sides) < 2:
         return _of_frames(files, wanted)
-    if as_chain:
-        return _a_then_b(files, wanted)
-    found = _of_partners(by_markers(files), files, wanted)
+    for path in (path for path in files if path not in markers):
+        raise FileError(f"{path}: has no A or B in its name; choose the frames, as in {PATTERNS}")
+    partners = [p._replace(name=p.name.strip("_-. ") or "pair") for p in by_markers(markers)]
+    if not any(first and second for _, first, second in partners):
+        raise FileError(
+            f"{files[0]}: no two names differ in A and B alone; if A and B carry different "
+            f"numbers, give a pattern for each, as in {PATTERNS}"
+        )
+    if wanted.is_chain:
+        return _a_then_b(*_from_partners(partners, wanted), wanted)
+    found = _of_couples(*_from_partners(partners, wanted), "ab", wanted)
     if wanted.pairing == "pairs":
         pairs = [pair._replace(name=name_of(pair.first)) for pair in found.pairs]
         return found._replace(pairing="pairs", pairs=pairs, names=list(map(name_of, found.frames)))

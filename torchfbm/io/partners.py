@@ -1,18 +1,31 @@
 """Which A file belongs with which B file."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from .files import FileError
 from .names import read_names, stem_of
 
-# The last A or B that stands alone (001a, x_B_7, frameA), or the 1 or 2 of a closing _img1.
-MARKER = re.compile(r"(.*)((?<![^\W\d_])[abAB]|(?<=[a-zL])[AB]|(?<=_img)[12]$)(?![^\W\d_])(.*)")
-OTHER = {"a": "b", "b": "a", "A": "B", "B": "A"}
 PATTERNS = '--pattern-a "*A.tif" --pattern-b "*B.tif"'
+OTHER = {"a": "b", "b": "a", "A": "B", "B": "A"}
+# An A or B that stands alone, as in 001a, x_B_7 and frameA.
+ALONE = re.compile(r"((?<![^\W\d_])[abAB]|(?<=[a-zL])[AB])(?![^\W\d_])")
+CAMERA = re.compile(r"(?i)cam(era)?[-_ ]?\Z")  # before a letter that is no exposure's
+# With a slash for the letter: a word says that it is the exposure's, or it closes the name.
+EXPOSURE = re.compile(r"(?i)(frame|img|image|exposure|pulse)[-_ .]?/|\d[^ab\d]*(?<![a-z])/\Z")
 ROUND = 100  # a counter for B that starts at a multiple of this above A's was set on purpose
+APART = 1e7 + 1  # from one series' numbers to the next's
+
+
+class Marker(NamedTuple):
+    """A file's `name` without its A or B, 0 for A or 1 for B, and the text `before` that letter."""
+
+    name: str
+    side: int
+    before: str
 
 
 class Partners(NamedTuple):
@@ -23,49 +36,58 @@ class Partners(NamedTuple):
     second: Path | None
 
 
-def read_marker(stem: str, stems: Collection[str]) -> tuple[str, int, str] | None:
-    """The name without its A or B, 0 for A or 1 for B, and the text before that letter."""
-    # A letter that tells this file from another is surer than one that only stands alone.
-    for at in reversed(range(len(stem))):
-        if stem[at] in OTHER and stem[:at] + OTHER[stem[at]] + stem[at + 1 :] in stems:
-            before, mark, after = stem[:at], stem[at], stem[at + 1 :]
-            break
-    else:
-        if not (match := MARKER.match(stem)):
-            return None
-        before, mark, after = match.groups()
-    name = before.removesuffix("_img") if mark in "12" else before.rstrip("_-. ") + after
-    return name.strip("_-. ") or "pair", int(mark in "bB2"), before
-
-
-def marked_sides(files: Sequence[Path]) -> set[int]:
-    """Which of A (0) and B (1) the names hold. The letter in camA is a camera's."""
-    stems = {stem_of(path) for path in files}
-    markers = filter(None, (read_marker(stem, stems) for stem in stems))
-    return {side for _, side, text in markers if not re.search(r"(?i)cam(era)?[-_ ]?$", text)}
-
-
-def by_markers(files: Sequence[Path]) -> list[Partners]:
-    groups: dict[tuple[Path, str], dict[int, Path]] = {}
-    stems = {stem_of(path) for path in files}
-    for path in files:
-        if (marker := read_marker(stem_of(path), stems)) is None:
-            raise FileError(f"{path}: has no A or B (or _img1, _img2) in its name to pair it by")
-        if groups.setdefault((path.parent, marker[0]), {}).setdefault(marker[1], path) != path:
-            raise FileError(f"{path}: another file is the same frame; give a narrower pattern")
-    if all(len(group) < 2 for group in groups.values()):
+def _letter(shape: str, stems: set[str]) -> int | None:
+    """Which A or B, counted from 0, marks the exposure in these `stems` of one shape."""
+    places = [at for at, letter in enumerate(shape) if letter in OTHER]
+    telling = set()
+    for stem in stems:
+        for count, found in enumerate(re.finditer("[abAB]", stem)):
+            if stem[: found.start()] + OTHER[found[0]] + stem[found.end() :] in stems:
+                telling.add(places[count])
+    found_at = list(telling) or [found.start() for found in ALONE.finditer(shape)][-1:]
+    chosen = [at for at in found_at if not CAMERA.search(shape[:at])] or found_at
+    sure = [at for at in chosen if EXPOSURE.search(f"{shape[:at]}/{shape[at + 1 :]}")]
+    if len(chosen) > 1 and len(chosen := sure) != 1:
         raise FileError(
-            f"{files[0]}: no two names differ in A and B alone; if A and B carry different "
-            f"numbers, give a pattern for each, as in {PATTERNS}"
+            f"{min(stems)}: several of its letters could mark A and B; say which, as in {PATTERNS}"
         )
+    return places.index(chosen[0]) if chosen else None
+
+
+def read_markers(files: Iterable[Path]) -> dict[Path, Marker]:
+    """The files that are marked by a closing _img1 or _img2, or else by an A or a B.
+
+    Names that differ in numbers, A and B alone have one shape, and are marked in one place.
+    """
+    shapes, markers = defaultdict(set), dict[str, Marker]()
+    for stem in (stems := {path: stem_of(path) for path in files}).values():
+        shapes[re.sub(r"\d+", "0", stem).replace("b", "a").replace("B", "A")].add(stem)
+    for shape, alike in shapes.items():
+        if shape.endswith("_img0") and all(stem.endswith(("_img1", "_img2")) for stem in alike):
+            markers |= {stem: Marker(stem[:-5], int(stem[-1]) - 1, stem[:-1]) for stem in alike}
+        elif (letter := _letter(shape, alike)) is not None:
+            for stem in alike:
+                found = list(re.finditer("[abAB]", stem))[letter]
+                before, after = stem[: found.start()], stem[found.end() :]
+                name = (before.rstrip("_-. ") + after).strip("_-. ")
+                markers[stem] = Marker(name, int(found[0] in "bB"), before)
+    return {path: markers[stem] for path, stem in stems.items() if stem in markers}
+
+
+def by_markers(markers: dict[Path, Marker]) -> list[Partners]:
+    groups = defaultdict[tuple[Path, str], dict[int, Path]](dict)
+    for path, (name, side, _) in markers.items():
+        if (other := groups[path.parent, name].setdefault(side, path)) != path:
+            raise FileError(f"{path}: is the same frame as {other.name}; keep one of them")
     return [Partners(name, group.get(0), group.get(1)) for (_, name), group in groups.items()]
 
 
 def _numbered(files: Sequence[Path]) -> dict[float, Path]:
-    """The files by their numbers, or by their order if those do not tell them apart."""
+    """The files by their series and numbers, or by their order if those do not tell them apart."""
     labels = read_names([stem_of(path) for path in files])
-    numbers = [round(label.number or 0, 6) for label in labels]
-    if len({label.series for label in labels}) > 1 or len(set(numbers)) < len(files):
+    ranks = {name: rank for rank, name in enumerate(sorted({x.series for x in labels}))}
+    numbers = [round(APART * ranks[label.series] + (label.number or 0), 6) for label in labels]
+    if len(set(numbers)) < len(files):
         return {index + 0.5: path for index, path in enumerate(files)}
     return dict(sorted(zip(numbers, files, strict=True)))
 

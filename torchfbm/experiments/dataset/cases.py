@@ -15,7 +15,7 @@ from ...io.decoders import FRAME_SUFFIXES
 from ...io.files import FileError
 from ...io.listing import visible_folders
 from ...io.names import stem_of
-from ...io.partners import read_marker
+from ...io.partners import by_markers, read_markers
 
 TRUTH = "_flow.flo"
 NUMBERING = re.compile(r"([-_ ]Re\d+)?[-_ .]*\d*$")  # what a name has after its class
@@ -45,16 +45,10 @@ class Case(NamedTuple):
 def _pairs_in(folder: Path, names: list[str]) -> dict[str, dict[int, Path]]:
     """By name: the first frame (0), the second (1) and the truth (2), as far as they are there."""
     images = [folder / name for name in names if name.lower().endswith(FRAME_SUFFIXES)]
-    stems, found = {stem_of(path) for path in images}, defaultdict[str, dict[int, Path]](dict)
-    for path in images:
-        if match := re.fullmatch(r"(.+)_img([12])", stem := stem_of(path)):
-            name, side = match[1], int(match[2]) - 1
-        elif not stem.endswith("_mask") and (marker := read_marker(stem, stems)):
-            name, side, _ = marker
-        else:
-            continue
-        if (other := found[name].setdefault(side, path)) != path:
-            raise FileError(f"{path}: is the same frame as {other.name}; keep one of them")
+    found = defaultdict[str, dict[int, Path]](dict)
+    frames = [path for path in images if not stem_of(path).endswith("_mask")]
+    for name, *paths in by_markers(read_markers(frames)):
+        found[name or "pair"] = {side: path for side, path in enumerate(paths) if path}
     for name in names:
         if name.endswith(TRUTH):
             found[name.removesuffix(TRUTH)][2] = folder / name
