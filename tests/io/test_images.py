@@ -145,6 +145,7 @@ def test_pickled_arrays_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize("form", ["flo", "lzw", "tiff-palette", "png16-rgba", "bmp-palette", "npy"])
+@pytest.mark.filterwarnings("ignore:.*times as wide as high")
 def test_fuzzed_files_give_an_array_or_one_line(tmp_path, form):
     flo = ".flo", lambda path: write_flo(path, np.ones((2, 3, 4))), None
     suffix, write, _ = FORMS.get(form, flo)

@@ -91,7 +91,7 @@ def test_the_mask_hides_vectors(read, packing):
         ({"size": (-3, -2, 1, 1)}, "not a field of vectors"),
         ({"size": (3, 1, 1, 2)}, "2 frames"),
         ({"packing": 2, "data": bytes(10**6)}, "do not unpack to the 240 bytes"),
-        ({"packing": 20}, "packing, number 20"),
+        ({"packing": 1}, "packing, number 1"),
         ({"choices": [0, 1, 2, 3, 4, 9]}, "choice codes"),
         ({"slope": 0}, "scales are missing or damaged"),
     ],

@@ -11,6 +11,7 @@ import pivpy.pivpy  # noqa: F401  # for the .piv accessor
 import pytest
 import xarray
 from matplotlib import pyplot
+from scipy.io import whosmat
 
 from tests.recordings import SIZE, frames, mean_u, pairs, save, scene, sequence, statistics
 from torchfbm import open_run, process
@@ -202,3 +203,51 @@ def test_a_released_run_takes_new_units_and_a_new_format(released):
     assert json.loads(Path("run/run.json").read_text())["format_version"] == 2
     assert mean_u(open_run("run"))[:3] == close(4 * before)
     assert (read_field("run/2.nc").time, statistics("run")["count"].max()) == (2, 3)
+
+
+def edited_run(edit):
+    pairs([1, 2])
+    options = {"format": "txt", "pixel_size": 0.002, "dt": 0.5, "step": 4}
+    before = process("in", "out", **options).compute()
+    lines = Path("out/r1.txt").read_bytes().splitlines(keepends=True)
+    Path("out/r1.txt").write_bytes(b"".join(edit(lines)))
+    return before, options
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda lines: [b"# checked\n", *lines],
+        lambda lines: [b"\xef\xbb\xbf# 5 \xb5m\r\n\r\n", *lines, b"\n# end"],
+        lambda lines: [lines[0], lines[1].rstrip() + b" mine\n", *lines[2:]],
+        lambda lines: [*lines[:2], *sorted(lines[2:])],
+    ],
+)
+def test_an_edited_text_result_is_read_as_it_was_meant(edit):
+    before, options = edited_run(edit)
+    assert open_run("out").identical(before)
+    assert process("in", "out", **options).identical(before)
+    assert statistics().u.mean() == pytest.approx(1.5 * 0.002 / 0.5, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda lines: lines[2:], "states its units is missing"),
+        (lambda lines: [*lines[:5], *lines[6:]], "do not fill a grid"),
+        (lambda lines: [*lines[:5], lines[4], *lines[6:]], "do not fill a grid"),
+    ],
+)
+def test_a_text_result_that_lost_its_units_or_lines_is_refused(edit, cause):
+    edited_run(edit)
+    with pytest.raises(FileError, match=f"r1.txt: .*{cause}"):
+        open_run("out").compute()
+
+
+def test_matlab_gets_logical_flags_and_double_scalars():
+    pairs([1])
+    process("in", "out", format="mat", step=2, walls=np.indices(SIZE)[0] < 4)
+    classes = {name: kind for name, _, kind in whosmat("out/r0.mat")}
+    assert {classes[name] for name in ("masked", "measured", "walls")} == {"logical"}
+    assert {classes[name] for name in ("grid_step", "format_version", "time")} == {"double"}
+    assert set(classes.values()) == {"logical", "double", "single", "char"}

@@ -49,7 +49,7 @@ def open_files(
 
     A file that cannot be opened keeps its place, and fails when it is read.
     """
-    pages, errors = {}, []
+    pages, errors, doubts = {}, [], dict[str, Path]()
     damage: list[str] = []
     with FrameReader(max_megapixels) as reader:
         for path in files:
@@ -60,6 +60,9 @@ def open_files(
                 continue
             pages[path] = choose_channel(frames, channel, alone=len(files) == 1)
             damage += filter(None, [reader.damage(path)])
+            doubts = dict.fromkeys(reader.doubts(path), path) | doubts
+    for doubt, path in doubts.items():
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
     if not pages:
         raise errors[0]
     usual = next(iter(pages.values()))

@@ -90,6 +90,9 @@ class FrameReader:
         damage = self._decoder(path).damage
         return damage and f"{path}: {damage}"
 
+    def doubts(self, path: Path) -> tuple[str, ...]:
+        return self._decoder(path).doubts
+
     def is_turned(self, path: Path) -> bool:
         with suppress(FileError), naming(path):  # damage is reported when a frame is read
             return self._decoder(path).is_turned()
@@ -142,8 +145,9 @@ def read_image(
         ~torchfbm.io.FileError: if the file is missing, damaged or too large.
     """
     with FrameReader(max_megapixels) as reader:
-        if damage := reader.damage(Path(path)):
-            warnings.warn(damage, stacklevel=2)
+        doubts = [f"{path}: {doubt}" for doubt in reader.doubts(Path(path))]
+        for message in filter(None, [reader.damage(Path(path)), *doubts]):
+            warnings.warn(message, stacklevel=2)
         return reader.read(Frame(Path(path), page))
 
 

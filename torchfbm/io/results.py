@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .attributes import describe, input_variables, to_field
+from .attributes import INPUT_MARKS, describe, input_variables, to_field
 from .field import FOUND, FlowField, Units
 from .files import MAX_MEGAPIXELS, FileError, PathLike, check_size, naming, whole_file
 from .flo import as_array, read_flo, write_flo
@@ -94,8 +94,14 @@ def _write_mat(path: PathLike, field: FlowField) -> None:
     nodes = np.meshgrid(*field.coordinates()[::-1], indexing="ij")[::-1]
     variables = field.variables() | input_variables(field)
     arrays = dict(zip(field.axes, nodes, strict=True)) | {n: a for n, (a, *_) in variables.items()}
+    stored = arrays | describe(field)
+    # MATLAB indexes by logicals alone, and rounds whatever meets an integer.
+    for name, value in stored.items():
+        if np.asarray(value).dtype.kind in "iu":
+            is_flag = name.removeprefix("input_") in ("measured", "walls", *INPUT_MARKS)
+            stored[name] = np.asarray(value, bool if is_flag else float)
     with whole_file(path) as partial, partial.open("wb") as file:
-        savemat(file, arrays | describe(field), do_compression=True)
+        savemat(file, stored, do_compression=True)
 
 
 def _with_units(field: FlowField, **names: Any) -> FlowField:

@@ -10,6 +10,7 @@ from .files import PARTIAL, FileError, naming, whole_file
 MANIFEST = "run.json"
 # The formats of a recording's folder, from images and from vectors. An experiment's is in format 1.
 PIXEL_FORMAT, MESH_FORMAT = 2, 3
+READERS = 2  # counts the releases that read other grey levels from some file than those before
 REMEDY = "choose another folder, or pass --overwrite to start again"
 
 
@@ -77,7 +78,7 @@ def claim(
     manifest = {"format_version": 1, "settings": settings, "outputs": sorted(known.union(outputs))}
     if record is not None:
         version = MESH_FORMAT if "mesh" in record else PIXEL_FORMAT
-        manifest |= {"format_version": version, "recording": record}
+        manifest |= {"format_version": version, "recording": record, "readers": READERS}
     if not overwrite and "overwritten_by" in earlier:
         manifest["overwritten_by"] = earlier["overwritten_by"]
     write_json(folder / MANIFEST, manifest)

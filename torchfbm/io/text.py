@@ -1,6 +1,8 @@
 """OpenPIV's text columns."""
 
 import json
+import re
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -44,34 +46,52 @@ def write_text(path: PathLike, field: FlowField, mask_column: bool) -> None:
         np.savetxt(partial, table, forms, "\t", header=header, encoding="utf-8")
 
 
-def _stated(path: PathLike) -> dict[str, Any]:
-    """The attributes in the second line, if it has any."""
-    with Path(path).open(encoding="utf-8", errors="replace") as file:
-        note = (file.readline(LONGEST_LINE), file.readline(LONGEST_LINE))[1]
+def _note(path: PathLike) -> str:
+    """Our comment, wherever the user's own have moved it to in the header."""
+    with Path(path).open(encoding="utf-8-sig", errors="replace") as file:
+        lines = iter(lambda: file.readline(LONGEST_LINE), "")
+        header = takewhile(lambda line: line.lstrip()[:1] in "#", lines)
+        return next((line for line in header if re.match(r"\W*torchfbm format \d;", line)), "")
+
+
+def _stated(note: str) -> dict[str, Any]:
     _, start, rest = note.rpartition(ATTRIBUTES)
-    return json.loads(start + rest) if start else {}
+    return json.JSONDecoder().raw_decode(start + rest)[0] if start else {}
 
 
-def _arrays(path: PathLike) -> dict[str, np.ndarray]:
-    x, y, u, v, flags = np.loadtxt(path, usecols=range(5), ndmin=2, encoding="utf-8").T
+def _arrays(path: PathLike, rising: bool) -> dict[str, np.ndarray]:
+    """The lines may have been sorted. `rising` says whether y grows from row to row."""
+    with Path(path).open(encoding="utf-8-sig", errors="replace") as file:
+        table = np.loadtxt(file, usecols=range(5), ndmin=2).T
+    x, y, u, v, flags = table[:, np.lexsort([table[0], table[1] if rising else -table[1]])]
+    across, down = np.unique(x), np.unique(y)
+    if not np.array_equal(x, np.tile(across, len(down))):
+        raise ValueError("its lines do not fill a grid; some were removed or repeated")
     columns = {"x": x, "y": y, "u": u, "v": v, "measured": flags == 0}
-    return {name: column.reshape(-1, len(np.unique(x))) for name, column in columns.items()}
+    return {name: column.reshape(len(down), -1) for name, column in columns.items()}
 
 
 def load_mesh_text(path: PathLike, max_megapixels: float) -> dict[str, Any]:
     """The arrays and the attributes of a flow from vectors, whose file states all of them."""
-    if not Path(path).is_file() or (stated := _stated(path)).get("format_version", 0) < MESH_FORMAT:
+    stated = _stated(_note(path)) if Path(path).is_file() else {}
+    if stated.get("format_version", 0) < MESH_FORMAT:
         raise FileError(f"{path}: text is for other tools; read the .nc, .mat or .flo result")
     with Path(path).open("rb") as file:
         check_size(path, 1, sum(not line.startswith(b"#") for line in file), max_megapixels)
-    return stated | _arrays(path)
+    return stated | _arrays(path, rising=True)
 
 
 def load_text(path: Path, units: Calibration, step: int) -> dict[str, Any]:
     """The arrays and the attributes. Format 1 does not state its `units` and `step`."""
-    arrays = _arrays(path)
-    if stated := _stated(path):
-        return stated | arrays
+    if stated := _stated(note := _note(path)):
+        rising = stated["format_version"] == MESH_FORMAT or stated["y_axis"] == "down"
+        return stated | _arrays(path, rising)
+    if (
+        f"format 1; x, y in {units.length}; u, v in {units.speed}; y points {units.y_axis}"
+        not in note
+    ):
+        raise ValueError("the comment that states its units is missing or changed")
+    arrays = _arrays(path, units.y_axis == "down")
     # With y up, the first row's y tells the frame's height. With y down it does not matter.
     height = (
         round(arrays["y"].max() / (units.pixel_size or 1)) + 1 + step // 2 * (units.y_axis == "up")

@@ -1,4 +1,4 @@
-"""What a run needs to carry on in a folder of format 1, beyond reading its record."""
+"""What a run needs to carry on in an earlier release's folder, beyond reading its record."""
 
 import warnings
 from pathlib import Path
@@ -25,15 +25,19 @@ def check_orientation(recording: Recording, path: Path) -> None:
         )
 
 
-def carry_over(recording: Recording, folder: RunFolder, options: Options) -> None:
-    path = folder.path
+def carry_over(recording: Recording, folder: RunFolder, options: Options, version: int) -> None:
+    path, names = folder.path, set(folder.background)
     # Format 1 thinned text alone, so its statistics hold more than the results can give again.
-    if options.step > 1 and (path / STATISTICS).exists():
+    if version == 1 and options.step > 1 and (path / STATISTICS).exists():
         (path / STATISTICS).rename(path / FULL_STATISTICS)
-    # That release also stretched deep PGM and video, and did not note a background's pairs.
-    if options.background and (path / BACKGROUND).exists():
-        pairs, names = recording.timeline.pairs, set(folder.background)
-        pairs = [pair for pair in pairs if pair.name in names] or pairs
+    # Some files gave other grey levels then. Format 1 did not note a background's pairs.
+    pairs = [pair for pair in recording.timeline.pairs if pair.name in names]
+    if (
+        options.background
+        and (path / BACKGROUND).exists()
+        and (version == 1 or len(pairs) == len(names))
+    ):
+        pairs = pairs or recording.timeline.pairs
         fresh = find_background(recording.view, pairs, options.background)
         with naming(path / BACKGROUND):
             stored = np.load(path / BACKGROUND, allow_pickle=False)

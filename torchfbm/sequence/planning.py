@@ -20,7 +20,7 @@ from ..io.mesh import Mesh
 from ..io.outputs import check_not_input
 from ..io.particles import particles_beside
 from ..io.results import FORMATS
-from ..io.runs import MANIFEST, REMEDY, claim, read_manifest, write_json
+from ..io.runs import MANIFEST, READERS, REMEDY, claim, read_manifest, write_json
 from ..io.spacing import is_increasing
 from ..io.timeline import FramePair, Timeline
 from .common import FITTED, check_enough_for_background, find_background, find_prior
@@ -114,8 +114,7 @@ def _claim(request: "Request", overwrite: bool) -> RunFolder:
         check_not_input(path / name, inputs)  # a mask or a config could be so named
     manifest = None if overwrite else read_manifest(path)
     resumed = manifest is not None and "format" in manifest["settings"]
-    migrating = manifest is not None and resumed and manifest["format_version"] == 1
-    if migrating:
+    if manifest and resumed and manifest["format_version"] == 1:
         check_orientation(recording, path)
     if resumed:
         folder = replace(RunFolder.load(path), kind=options.format)
@@ -126,8 +125,8 @@ def _claim(request: "Request", overwrite: bool) -> RunFolder:
     for sums in (*path.glob(OLD_SUMS), *path.glob(SHARDS)) if overwrite else ():
         sums.unlink()
     write_json(path / FRAMES, kept)
-    if migrating:
-        carry_over(recording, folder, options)
+    if manifest and resumed and manifest.get("readers") != READERS:
+        carry_over(recording, folder, options, manifest["format_version"])
     return folder
 
 

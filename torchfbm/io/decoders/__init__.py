@@ -35,12 +35,12 @@ def open_decoder(path: Path, max_megapixels: float) -> Decoder:
     if suffix in (".mraw", *Mraw.HEADERS):  # raw pixels can start with anything
         return Mraw(path)
     if suffix == ".mjpeg":  # which starts as its first picture does
-        return Video(path)
+        return Video(path, max_megapixels)
     for kind in (Tiff, Npy, Picture, Gif, Netpbm, Pco, Cine):
         if start.startswith(kind.MAGIC):
             return kind(path)
     if suffix == ".im7":
         return DaVis(path, max_megapixels)
     if suffix in VIDEO_SUFFIXES:
-        return Video(path)
+        return Video(path, max_megapixels)
     raise ValueError("not a TIFF, PNG, BMP, JPEG, GIF, PGM, .npy, video or known camera file")

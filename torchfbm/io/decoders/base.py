@@ -13,6 +13,7 @@ from ..files import FileError
 LUMA = (0.299, 0.587, 0.114)
 ORIENTATION = 274  # the TIFF and Exif tag
 TRUNCATED = "truncated: some of its pixels are missing"
+SQUARE = 0.01  # how far a pixel's sides may differ
 RAMP_LENGTH = 64  # colours; a shorter palette is taken for a picture's own
 RAMP_STEP = 0.125  # of the range, between neighbours in a false-colour table
 
@@ -26,11 +27,15 @@ class Page(NamedTuple):
 
 
 class Decoder(ABC):
-    """`pages` has one entry for each image. `damage` says so if the file lost some of them."""
+    """`pages` has one entry for each image. `damage` says so if the file lost some of them.
+
+    `doubts` name what the file states that would bias a flow, each with its remedy.
+    """
 
     MAGIC: ClassVar[tuple[bytes, ...]] = ()
     pages: Sequence[Page] = (Page(),)
     damage: str = ""
+    doubts: tuple[str, ...] = ()
     shape: tuple[int, int]
 
     def size(self, index: int) -> tuple[int, int]:
@@ -47,6 +52,14 @@ class Decoder(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Release what is held open."""
+
+    def note_aspect(self, width: Any, height: Any) -> None:
+        """Note if a pixel of this size, as far as the file states it, is not square."""
+        if width and height and abs((ratio := float(width / height)) - 1) > SQUARE:
+            self.doubts += (
+                f"its pixels are stored {ratio:.4g} times as wide as high, but are taken for "
+                "square, which skews the flow; resample it: ffmpeg -vf scale=iw*sar:ih,setsar=1",
+            )
 
     def keep_whole(self, held: int, stated: int) -> None:
         """Note that the file ends after `held` of its `stated` frames."""
@@ -86,13 +99,8 @@ def is_false_colour(palette: np.ndarray) -> bool:
     return bool(smooth and (np.diff(palette @ LUMA) < 0).any())
 
 
-def steady(stamps: Sequence[float], rate: float, tick: float) -> list[float]:
-    """Stamps without the rounding of a clock that counts in `tick`s.
-
-    An interval within one tick of a whole number of periods is taken to be that.
-    """
-    intervals = np.diff(stamps)
-    if rate > 0:
-        nominal = np.rint(intervals * rate).clip(1) / rate
-        intervals = np.where(np.abs(intervals - nominal) <= 1.01 * tick, nominal, intervals)
-    return (stamps[0] + np.concatenate([[0], intervals.cumsum()])).tolist()
+def demosaic(mosaic: np.ndarray) -> np.ndarray:
+    """(R + 2 G + B) / 4 at each pixel of a Bayer sensor, whose pattern would pass for texture."""
+    padded = np.pad(mosaic.astype(np.float32), 1, mode="reflect")
+    rows = padded[:-2] + 2 * padded[1:-1] + padded[2:]
+    return (rows[:, :-2] + 2 * rows[:, 1:-1] + rows[:, 2:]) / 16

@@ -4,55 +4,47 @@ import re
 import struct
 from contextlib import suppress
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
+from .. import davis
 from ..files import FileError, check_size
-from .base import TRUNCATED, Decoder, Page, need, steady
+from ..spacing import steady
+from .base import TRUNCATED, Decoder, Page, demosaic, need
 
 MOST_IM7_FRAMES = 16  # of the largest size allowed; the reader decodes a whole file at once
 CINE_TICK = 1e-6  # seconds
 PCO_EPOCH = datetime(2020, 1, 1)  # a recent one, so that a float holds the microseconds
 
 
-def _demosaic(mosaic: np.ndarray) -> np.ndarray:
-    """(R + 2 G + B) / 4 at each pixel of a Bayer sensor, whose pattern would pass for texture."""
-    padded = np.pad(mosaic.astype(np.float32), 1, mode="reflect")
-    rows = padded[:-2] + 2 * padded[1:-1] + padded[2:]
-    return (rows[:, :-2] + 2 * rows[:, 1:-1] + rows[:, 2:]) / 16
-
-
 class DaVis(Decoder):
     """LaVision's .im7: one or two exposures for each camera."""
 
-    HEADER = struct.Struct("<4h4i")
-    HEADER_LENGTH = 256
-    ZLIB, PACKED = 2, 3  # kinds of compression
+    TYPES = {0: "<u2", -2: "u1", -3: "<f4", -4: "<u2", -5: "<f8"}  # by the header's layout
+    IMX, TWELVE_BITS = 1, 3  # the older kinds of packing, which readim7 undoes
 
     def __init__(self, path: Path, max_megapixels: float) -> None:
-        readim7 = need("readim7", path, "cameras")
-        with path.open("rb") as file:
-            start = file.read(self.HEADER_LENGTH + 4)
-        if len(start) < self.HEADER_LENGTH + 4:
-            raise ValueError(TRUNCATED)
-        _, packing, kind, sparse, width, height, depth, count = self.HEADER.unpack_from(start)
-        if kind > 0 or kind <= -10 or sparse or depth != 1 or min(width, height, count) < 1:
+        self.path, raw, start = path, np.memmap(path, mode="r"), davis.HEADER.size
+        header = davis.HEADER.unpack(davis.take(raw, 0, start))
+        _, self.packing, kind, sparse, width, height, depth, count, *_, extras = header
+        if kind not in self.TYPES or sparse or depth != 1 or min(width, height, count) < 1:
             raise ValueError("it holds no plain grey images; export them from DaVis as TIFF")
         check_size(path, height, width, max_megapixels)
         check_size(path, height * count // MOST_IM7_FRAMES, width, max_megapixels)
-        # The reader does not notice where these two kinds end early.
-        length = {
-            self.ZLIB: 4 + int.from_bytes(start[-4:], "little"),
-            self.PACKED: 2 * (width // 4 * 3 + width % 4) * height * count,
-        }.get(packing, 0)
-        if path.stat().st_size < self.HEADER_LENGTH + length:
-            raise ValueError(TRUNCATED)
-        buffer, self.attributes = readim7.get_Buffer_andAttributeList(str(path))
-        self.shape, self.stack = (height, width), buffer.array
-        self.valid = buffer.mask
+        self.shape, self.dtype, self.count = (height, width), np.dtype(self.TYPES[kind]), count
+        self.length = count * height * width * self.dtype.itemsize
+        self.table = davis.offsets(raw, start) if extras & 1 else ()
+        if self.packing == self.IMX:  # only its reader finds where the pixels end
+            self.stated = davis.attributes(raw, self.table[0])[0] if self.table else self._old[1]
+        else:
+            twelve = self.packing == self.TWELVE_BITS
+            end = start + 2 * (width // 4 * 3 + width % 4) * height * count
+            end = end if twelve else davis.extent(raw, start, self.packing, self.length)[1]
+            self.stated = davis.attributes(raw, end)[0] if end != len(raw) else {}
         cameras = [self._number(f"CameraName{index}") for index in range(count)]
         self.pages = [
             Page(
@@ -62,22 +54,50 @@ class DaVis(Decoder):
             for index, camera in enumerate(cameras)
         ]
 
-    def _number(self, name: str) -> float | None:
-        found = re.match(r"\d+(\.\d*)?(e[-+]?\d+)?", self.attributes.get(name, ""))
+    @cached_property
+    def _old(self) -> Any:
+        if self.dtype.itemsize > 2:
+            raise ValueError("its packing is not one for floats; export it from DaVis as TIFF")
+        return need("readim7", self.path, "cameras").get_Buffer_andAttributeList(str(self.path))
+
+    @cached_property
+    def _stack(self) -> np.ndarray:
+        raw = self.path.read_bytes()
+        if self.packing in (self.IMX, self.TWELVE_BITS):
+            values = self._old[0].array.ravel()
+        else:
+            data = davis.unpacked(raw, davis.HEADER.size, self.packing, self.length)
+            values = np.frombuffer(data, self.dtype)
+        if self.table and (hidden := davis.masked(raw, self.table, len(values))) is not None:
+            values = np.where(hidden, np.float32("nan"), values)
+        return values.reshape(-1, *self.shape)
+
+    def _number(self, *names: str) -> float | None:
+        text = next(filter(None, map(self.stated.get, names)), "")
+        found = re.match(r"-?\d+(\.\d*)?(e[-+]?\d+)?", text)
         return float(found[0]) if found else None
 
     def _time(self, index: int, first: int) -> float | None:
-        """The recording's stamp, plus this exposure's delay after the camera's `first`."""
+        """The recording's stamp, plus this exposure's delay after the camera's `first`, in µs."""
         stamp = self._number(f"AcqTimeSeries{first}")
-        late, early = (self._number(f"AcqTime{page}") for page in (index, first))
-        if stamp is None or (index != first and (late is None or early is None)):
+        late, early = (self._number(f"Acq.Time{n}", f"AcqTime{n}") for n in (index, first))
+        if (index != first and None in (late, early)) or (stamp is None and self.count == 1):
             return None
-        return 1e-6 * (stamp + (late or 0) - (early or 0))
+        return 1e-6 * ((stamp or 0) + (late or 0) - (early or 0))
 
     def page(self, index: int) -> np.ndarray:
-        if self.valid is None or self.valid[index].all():
-            return self.stack[index]
-        return np.where(self.valid[index], self.stack[index], np.float32("nan"))
+        pixels = self._stack[index]
+        return demosaic(pixels) if self._number(f"RGBFrame{index}", "RGBFrame") else pixels
+
+
+def _linearised(codes: np.ndarray) -> np.ndarray:
+    """Phantom's 12-bit values from their 10-bit codes, which follow the curve of Rec. 709.
+
+    Black is 64 in both, and white 1014 and 4064. The maker's table differs by under 3 levels.
+    """
+    signal = (np.arange(1024) - 64) / 950
+    light = np.where(signal < 0.081, signal / 4.5, ((signal.clip(0) + 0.099) / 1.099) ** (1 / 0.45))
+    return (64 + 4000 * light).clip(0, 4095).astype(np.float32)[codes]
 
 
 class Cine(Decoder):
@@ -85,6 +105,7 @@ class Cine(Decoder):
 
     MAGIC = (b"CI,\0",)
     JPEG, RAW_COLOUR = 1, 2  # kinds of compression
+    TEN_BITS = 256  # a kind of packing
 
     def __init__(self, path: Path) -> None:
         self.file: Any = need("pims", path, "cameras").Cine(str(path))
@@ -95,15 +116,20 @@ class Cine(Decoder):
         if self.mosaic:  # pims unpacks the sensor's values only if it takes them for grey
             header["compression"] = self.setup["cfa"] = 0
         self.shape = self.file.frame_shape[::-1]
-        times = [self.file.get_time_to_trigger(index) for index in range(len(self.file))]
-        self.pages = [Page(time) for time in steady(times, self.file.frame_rate, CINE_TICK)]
-        last = path.stat().st_size - self.file.bitmapinfo_dict["bi_image_size"]
+        bitmap, stamps = self.file.bitmapinfo_dict, self.file.frame_time_stamps
+        self.companded = bitmap["bi_compression"] == self.TEN_BITS
+        self.note_aspect(bitmap["bi_y_pels_per_meter"], bitmap["bi_x_pels_per_meter"])
+        times = [second.timestamp() - stamps[0][0].timestamp() + part for second, part in stamps]
+        rate = 0 if self.setup["trig_frame"] else self.file.frame_rate  # or an outer clock sets it
+        self.pages = [Page(time) for time in steady(times, rate, CINE_TICK)]
+        last = path.stat().st_size - bitmap["bi_image_size"]
         starts = getattr(self.file, "image_locations", ())
         self.keep_whole(sum(0 < start < last for start in starts), len(times))
 
     def page(self, index: int) -> np.ndarray:
         pixels = np.asarray(self.file[index])
-        pixels = _demosaic(pixels) if self.mosaic else pixels
+        pixels = _linearised(pixels) if self.companded else pixels
+        pixels = demosaic(pixels) if self.mosaic else pixels
         down, right = (-1 if self.setup.get(flip) else 1 for flip in ("b_flip_v", "b_flip_h"))
         return np.rot90(pixels[::down, ::right], self.setup.get("rotate", 0) // 90)
 
@@ -165,13 +191,15 @@ class Pco(Decoder):
     """PCO's .b16: a header, then 16 bits a pixel."""
 
     MAGIC = (b"PCO-",)
-    HEADER = struct.Struct("<4s4I")
+    HEADER = struct.Struct("<4s6i")
+    EXTENDED = -1  # in such a header, the next field says if the sensor has colours
     STAMP = 14  # pixels, each with two decimal digits: a counter, the date, the time and µs
 
     def __init__(self, path: Path) -> None:
         with path.open("rb") as file:
-            _, _, self.start, width, height = self.HEADER.unpack(file.read(self.HEADER.size))
-        self.path, self.shape = path, (height, width)
+            fields = self.HEADER.unpack(file.read(self.HEADER.size))
+        _, _, self.start, width, height, *extension = fields
+        self.path, self.shape, self.mosaic = path, (height, width), extension == [self.EXTENDED, 1]
         self.pages = [Page(self._time(np.fromfile(path, "<u2", self.STAMP, offset=self.start)))]
 
     @staticmethod
@@ -189,4 +217,4 @@ class Pco(Decoder):
         pixels = np.fromfile(self.path, "<u2", count, offset=self.start)
         if len(pixels) < count:
             raise ValueError(TRUNCATED)
-        return pixels.reshape(self.shape)
+        return demosaic(pixels.reshape(self.shape)) if self.mosaic else pixels.reshape(self.shape)

@@ -35,7 +35,8 @@ class Picture(Decoder):
     def __init__(self, path: Path) -> None:
         with path.open("rb") as file:
             self.path, self.image = path, self.PLUGINS[file.read(2)](path)
-        self.shape = self.image.height, self.image.width
+        self.shape, info = (self.image.height, self.image.width), self.image.info
+        self.note_aspect(*info.get("dpi", info.get("aspect", (1, 1)))[::-1])
 
     def page(self, index: int) -> np.ndarray:
         image = self.image

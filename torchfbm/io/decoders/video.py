@@ -2,39 +2,52 @@
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .base import Decoder, Page, need, steady
+from ..files import check_size
+from ..spacing import is_increasing, steady
+from .base import Decoder, Page, need
 
 CURSORS = 2  # one for each frame of a pair, so that neither has to go back
+PROBE = 8  # frames that are decoded to see whether each packet holds one
+MILLISECOND = 1e-3
+INTERLACED = "it is interlaced, so each frame mixes two instants; split them: ffmpeg -vf yadif=1"
 BARE_STREAMS = ("h264", "hevc", "mjpeg", "jpeg_pipe")  # whose stamps are the reader's invention
 MATROSKA = (b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67")  # how its header and its body start
 
 
-class _Cursor:
-    """Decodes forwards. `frame` is the one at `position`, or None if it could not be decoded."""
+def _decoded(container: Any) -> Iterator[Any]:
+    """Each frame from the first that can be decoded. None keeps the place of one that cannot."""
+    import av
 
-    def __init__(self, container: Any) -> None:
-        self.container, self.position = container, -1
-        self.frames = self._decode()
+    started = False
+    for packet in container.demux(video=0):
+        try:
+            frames = packet.decode()
+        except av.FFmpegError:
+            frames = [None] * started
+        started = started or bool(frames)
+        yield from frames
+
+
+class _Cursor:
+    """Decodes forwards. `indices` numbers the frames by their stamps, if those tell them apart."""
+
+    def __init__(self, container: Any, indices: dict[int, int]) -> None:
+        self.container, self.indices, self.position = container, indices, -1
+        self.frames = filter(None, _decoded(container)) if indices else _decoded(container)
         self.frame: Any = None
 
-    def _decode(self) -> Iterator[Any]:
-        import av
-
-        for packet in self.container.demux(video=0):
-            try:
-                yield from packet.decode()
-            except av.FFmpegError:
-                yield None  # so that the others keep their numbers
-
     def advance(self, index: int) -> Any:
+        """That frame, or None if it could not be decoded."""
         while self.position < index:
-            self.frame, self.position = next(self.frames, None), self.position + 1
-        return self.frame
+            self.frame = next(self.frames, None)
+            self.position = self.indices.get(self.frame and self.frame.pts, self.position + 1)
+        return self.frame if self.position == index else None
 
 
 def _stated_length(path: Path) -> int:
@@ -82,8 +95,19 @@ def _as_shown(pixels: np.ndarray, frame: Any) -> np.ndarray:
     return pixels[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1]
 
 
+def _times(stamps: list[int], stream: Any) -> list[float]:
+    """In seconds from the first."""
+    unit, ticks = float(stream.time_base), np.subtract(stamps, stamps[0])
+    # A film keeps the milliseconds of a container that it has passed through.
+    tick = max(unit, MILLISECOND * np.allclose((ms := ticks * unit / MILLISECOND), ms.round(), 0))
+    rate = float(stream.guessed_rate or 0)
+    if rate == 1 / MILLISECOND:  # FFmpeg's guess on any such clock; a count is no better
+        rate = 0 if stream.frames else float(stream.average_rate or 0)
+    return steady((ticks * unit).tolist(), rate, tick)
+
+
 class Video(Decoder):
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, max_megapixels: float) -> None:
         av = need("av", path, "video")
         self.open = lambda: av.open(f"file:{path.resolve()}")
         self.cursors: list[_Cursor] = []
@@ -94,28 +118,48 @@ class Video(Decoder):
         with container:
             if not container.streams.video:
                 raise ValueError("it has no video stream")
-            self._survey(container, container.streams.video[0])
+            stream = container.streams.video[0]
+            self.shape = stream.height, stream.width
+            check_size(path, *self.shape, max_megapixels)
+            self.note_aspect(stream.sample_aspect_ratio, 1)
+            self._survey(container, stream)
         if (size := path.stat().st_size) < (stated := _stated_length(path)):
             share, count = size / stated, len(self.pages)
             self.damage = f"is cut short: it holds {share:.0%} of its bytes, and {count} frame(s)"
 
+    def _frame_stamps(self, packets: list[Any]) -> list[Any]:
+        """The `packets`' own if the first frames bear them out, which saves decoding the rest.
+
+        A frame may be coded as two fields, and a stream may start between key frames.
+        """
+        with self.open() as container:
+            frames = _decoded(container)
+            first = [(f.pts, f.interlaced_frame) if f else (None, 0) for f in islice(frames, PROBE)]
+            stamps = [stamp for stamp, _ in first]
+            if any(interlaced for _, interlaced in first):
+                self.doubts += (INTERLACED,)
+            elif None not in packets and stamps == sorted(packets)[:PROBE]:
+                return sorted(packets)
+            return stamps + [frame and frame.pts for frame in frames]
+
     def _survey(self, container: Any, stream: Any) -> None:
-        """Count and time the frames from their packets, which needs no decoding."""
-        self.shape = stream.height, stream.width
-        rate, tick = float(stream.guessed_rate or 0), float(stream.time_base)
-        stamps, hidden = [], 0
+        """Count and time the frames."""
+        packets, hidden = [], 0
         for packet in container.demux(stream):
             hidden += packet.is_discard
             if packet.size and not packet.is_discard and not packet.is_corrupt:
-                stamps.append(packet.dts if packet.pts is None else packet.pts)
-        held, stated = len(stamps), stream.frames - hidden
-        self.pages = [Page()] * held
-        stamped = container.format.name not in BARE_STREAMS and None not in stamps
-        if held and stamped and len(set(stamps)) == held:
-            times = steady([tick * stamp for stamp in sorted(stamps)], rate, tick)
-            self.pages = [Page(time - times[0]) for time in times]
+                packets.append(packet.dts if packet.pts is None else packet.pts)
         # AVI states ticks, with or without a frame.
-        self.keep_whole(held, 0 if "avi" in container.format.name else stated)
+        self.keep_whole(
+            len(packets), 0 if "avi" in container.format.name else stream.frames - hidden
+        )
+        if not (stamps := self._frame_stamps(packets)):
+            raise ValueError("none of its frames can be decoded")
+        self.indices = {s: index for index, s in enumerate(stamps)} if is_increasing(stamps) else {}
+        stamps = packets if len(packets) == len(stamps) else [s for s in stamps if s is not None]
+        self.pages = [Page()] * len(stamps)
+        if container.format.name not in BARE_STREAMS and None not in stamps:
+            self.pages = [Page(time) for time in _times(sorted(stamps), stream)]
 
     def page(self, index: int) -> np.ndarray:
         behind = [cursor for cursor in self.cursors if cursor.position <= index]
@@ -124,7 +168,7 @@ class Video(Decoder):
         else:
             if len(self.cursors) == CURSORS:
                 self.cursors.pop(0).container.close()
-            cursor = _Cursor(self.open())
+            cursor = _Cursor(self.open(), self.indices)
         self.cursors.append(cursor)
         frame = cursor.advance(index)
         if frame is None or frame.is_corrupt:

@@ -1,0 +1,205 @@
+"""What videos and TIFF stacks state of their frames and times."""
+
+import re
+import warnings
+from fractions import Fraction
+
+import av
+import numpy as np
+import pytest
+import tifffile
+
+from tests.recordings import film
+from torchfbm.io import FileError, read_image
+from torchfbm.io.decoders import video
+from torchfbm.io.pairing import Selection, find_pairs
+from torchfbm.io.spacing import steady
+
+
+def greys(count):
+    return [np.full((32, 32), 4 * number, np.uint8) for number in range(count)]
+
+
+def timeline(path, **choices):
+    return find_pairs([path], Selection(pairing="consecutive", **choices))
+
+
+def spans(found):
+    return [pair.span for pair in found.pairs]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_rounded_stamps_give_back_the_clock_and_its_lost_frames(seed):
+    rng = np.random.default_rng(seed)
+    rate = [24, 30000 / 1001, 240, 480, 700, 960, 1000, 500][seed % 8]
+    kept = np.delete(np.arange(200), rng.choice(np.arange(50, 190), seed % 3, replace=False))
+    stamps = np.rint(kept / rate * 1000 + rng.uniform(0, 1)) / 1000
+    times = np.array(steady(stamps.tolist(), rate, 1e-3))
+    np.testing.assert_allclose((times - times[0]) * rate, kept, atol=1e-6)
+
+
+def test_uneven_stamps_are_kept():
+    stamps = [0, 0.005, 0.1, 0.105, 0.2, 0.205]
+    np.testing.assert_allclose(steady(stamps, 10, 1e-6), stamps, atol=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "rate"),
+    [
+        *(("a.mkv", "ffv1", rate) for rate in (480, 960, 999, 1000, 2000)),
+        ("a.flv", "flv", 960),
+        ("a.wmv", "wmv2", 700),
+        ("a.wmv", "wmv2", 120),
+        ("a.mp4", "libx264", 960),
+        ("a.mp4", "libx264", 1000),
+    ],
+)
+def test_a_fast_film_is_evenly_spaced(tmp_path, name, codec, rate):
+    film(tmp_path / name, greys(60), rate=rate, codec=codec)
+    found = timeline(tmp_path / name)
+    assert (spans(found), found.period) == ([1] * 59, pytest.approx(1 / rate, rel=2e-3))
+
+
+@pytest.mark.parametrize(("name", "rate"), [("a.mkv", 960), ("a.mp4", 1000), ("a.avi", 30)])
+def test_a_lost_frame_shows_on_a_coarse_clock(tmp_path, name, rate):
+    stamps = [*range(40), *range(41, 60)]
+    film(tmp_path / name, greys(59), stamps, rate, "mpeg4")
+    assert spans(timeline(tmp_path / name)) == np.diff(stamps).tolist()
+
+
+def test_a_film_that_was_once_in_milliseconds(tmp_path):
+    film(tmp_path / "a.mp4", greys(60), [round(n / 0.7) for n in range(60)], 1000)
+    found = timeline(tmp_path / "a.mp4")
+    assert (spans(found), found.period) == ([1] * 59, pytest.approx(1 / 700, rel=2e-3))
+
+
+def write(path, codec, aspect=None, **options):
+    with av.open(str(path), "w") as out:
+        stream = out.add_stream(codec, 25, options=options)
+        stream.width = stream.height = 32
+        if aspect:
+            stream.codec_context.sample_aspect_ratio = aspect
+        for pixels in greys(24):
+            out.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, "gray")))
+        out.mux(stream.encode())
+
+
+def test_a_stream_that_starts_between_key_frames(tmp_path):
+    write(path := tmp_path / "a.ts", "libx264", g="8", bf="0", sc_threshold="0")
+    with av.open(str(path)) as source:
+        starts = [packet.pos for packet in source.demux(video=0) if packet.size]
+    path.write_bytes(path.read_bytes()[: starts[0]] + path.read_bytes()[starts[3] :])
+    assert len(timeline(path).frames) == 16
+    levels = [read_image(path, page).mean() for page in range(16)]
+    assert levels == pytest.approx(4 * np.arange(8, 24), abs=1.5)
+
+
+def test_a_frame_that_the_decoder_drops_shifts_no_other(tmp_path, monkeypatch):
+    film(path := tmp_path / "a.mkv", greys(20), codec="ffv1")
+    whole = video._decoded
+    monkeypatch.setattr(video, "_decoded", lambda c: (f for n, f in enumerate(whole(c)) if n != 12))
+    assert read_image(path, 13).mean() == pytest.approx(52, abs=1)
+    with pytest.raises(FileError, match="damaged or missing"):
+        read_image(path, 12)
+
+
+def field_coded(path, count):
+    """H.264 of one macroblock a field, each field a picture of its own, stored as it is."""
+
+    def golomb(*numbers):
+        return "".join(f"{n + 1:b}".zfill(2 * (n + 1).bit_length() - 1) for n in numbers)
+
+    def unit(kind, bits):
+        body = int(bits := (bits + "1").ljust(len(bits) // 8 * 8 + 8, "0"), 2).to_bytes(
+            len(bits) // 8
+        )
+        return b"\0\0\0\1" + bytes([kind]) + re.sub(b"\0\0(?=[\0-\3])", b"\0\0\3", body)
+
+    sequence = unit(0x67, f"{0x4D001E:024b}" + golomb(0, 0, 0, 4, 2) + "0" + golomb(0, 0) + "00100")
+    picture = unit(0x68, "1100111000111100")
+    with av.open(str(path), "w", "mpegts") as out:
+        stream = out.add_stream("h264", rate=25, width=16, height=32)
+        for k in range(2 * count):
+            head = golomb(0, 7, 0) + f"{k // 2:04b}1{k % 2}" + "1" * (k == 0) + f"{k:08b}"
+            head += "0" * (1 + (k == 0)) + golomb(0, 1, 25)
+            bits = head + "0" * (-len(head) % 8) + f"{16 + 20 * (k // 2):08b}" * 384
+            start = unit(0x09, "000") + (sequence + picture) * (k == 0)
+            packet = av.Packet(start + unit(0x61 if k else 0x65, bits))
+            packet.stream, packet.time_base, packet.pts, packet.dts = stream, Fraction(1, 50), k, k
+            out.mux(packet)
+
+
+@pytest.mark.parametrize("count", [3, 11])
+def test_two_coded_fields_are_one_frame(tmp_path, count):
+    field_coded(tmp_path / "a.mts", count)
+    with pytest.warns(UserWarning, match="interlaced.* yadif"):
+        found = timeline(tmp_path / "a.mts")
+    assert (spans(found), found.period) == ([1] * (count - 1), pytest.approx(0.04))
+
+
+def test_wide_pixels_are_named_once_for_all_files(tmp_path):
+    for number in range(3):
+        write(tmp_path / f"{number}.mp4", "libx264", Fraction(4, 3))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        find_pairs(sorted(tmp_path.iterdir()), Selection(pairing="consecutive"))
+    assert sum("1.333 times as wide" in str(each.message) for each in caught) == 1
+
+
+STACK = np.full((6, 8, 8), 200, np.uint8)
+
+
+@pytest.mark.parametrize(
+    ("unit", "seconds"),
+    [
+        (r"\u00B5s", 1e-6),
+        (r"\u03BCsec", 1e-6),
+        ("ms", 1e-3),
+        ("seconds", 1),
+        ("hr", 3600),
+        ("a", 0),
+    ],
+)
+def test_imagejs_units_of_time(tmp_path, unit, seconds):
+    stated = {"axes": "TYX", "finterval": 2, "tunit": unit}
+    tifffile.imwrite(tmp_path / "a.tif", STACK, imagej=True, metadata=stated)
+    assert (timeline(tmp_path / "a.tif").period or 0) == pytest.approx(2 * seconds)
+
+
+@pytest.mark.parametrize(("unit", "seconds"), [("h", 3600), ("ns", 1e-9), ("&#181;s", 1e-6)])
+def test_omes_units_of_time(tmp_path, unit, seconds):
+    stated = {"axes": "TYX", "TimeIncrement": 2, "TimeIncrementUnit": "ms"}
+    tifffile.imwrite(path := tmp_path / "a.tif", STACK, ome=True, metadata=stated)
+    tifffile.tiffcomment(path, tifffile.tiffcomment(path).replace('"ms"', f'"{unit}"'))
+    assert timeline(path).period == pytest.approx(2 * seconds)
+
+
+def test_a_stack_that_was_stopped_early_keeps_its_channels(tmp_path):
+    stated = {"axes": "TCYX", "TimeIncrement": 0.5}
+    tifffile.imwrite(
+        path := tmp_path / "a.tif", STACK.reshape(3, 2, 8, 8), ome=True, metadata=stated
+    )
+    tifffile.tiffcomment(path, tifffile.tiffcomment(path).replace('SizeT="3"', 'SizeT="9"'))
+    with pytest.raises(FileError, match="--channel"):
+        timeline(path)
+    found = timeline(path, channel=2)
+    assert ([frame.page for frame in found.frames], found.period) == ([1, 3, 5], 0.5)
+
+
+def test_a_stack_whose_other_channel_is_in_another_file(tmp_path):
+    planes = "".join(
+        f'<TiffData FirstC="{c}" FirstT="{t}" IFD="{t}"><UUID>urn:uuid:{c}</UUID></TiffData>'
+        for t in range(6)
+        for c in range(2)
+    )
+    pixels = 'DimensionOrder="XYCZT" SizeC="2" SizeZ="1" SizeT="6" TimeIncrement="0.5"'
+    text = f'<OME UUID="urn:uuid:1"><Image><Pixels {pixels}>{planes}</Pixels></Image></OME>'
+    tifffile.imwrite(tmp_path / "a.tif", STACK, description=text, metadata=None)
+    found = timeline(tmp_path / "a.tif")
+    assert (spans(found), found.period) == ([1] * 5, 0.5)
+
+
+@pytest.mark.parametrize(("description", "level"), [("ImageJ=1.54f\n", 200), ("", 55)])
+def test_imagejs_inverting_table_is_for_display_alone(tmp_path, description, level):
+    options = {"photometric": "miniswhite", "description": description, "metadata": None}
+    tifffile.imwrite(tmp_path / "a.tif", STACK[0], **options)
+    assert read_image(tmp_path / "a.tif")[0, 0] == level
