@@ -9,6 +9,7 @@ from torch import Tensor
 from ..core.cache import cached
 from ..core.dense import multiply_along
 from ..core.precision import TINY
+from ..core.reductions import median
 from ..core.shapes import axes_of, size_of
 from ..ops.spectral.fourier import squared_magnitude
 from .frames import Level
@@ -70,7 +71,7 @@ def _median_test(shifts: Tensor) -> Tensor:
     for axis in range(2, 2 + ndim):
         around = around.unfold(axis, 3, 1)
     around = around.flatten(-ndim)
-    local = around.nanmedian(-1).values
+    local = median(around)
     # A lone peak among many windows is more likely chance than motion.
     votes = ((around - local[..., None]).abs().amax(1, keepdim=True) <= AGREEMENT).sum(-1)
     needed = 2 if math.prod(size_of(shifts)) > FEW_WINDOWS else 1

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..core.precision import VANISHING
+from ..core.reductions import kth_smallest
 from ..core.shapes import axes_of, channel_mean, sample_mean
 from ..core.tracing import overwrite
 from ..ops.spectral.filters import local_mean
@@ -38,7 +39,7 @@ def cap_intensity(frames: Tensor) -> Tensor:
     peaks = []
     for axis in axes_of(frames):
         lines = frames.detach().amax([a for a in range(1 - frames.ndim, 0) if a != axis])
-        peaks.append(lines.kthvalue(lines.shape[1] * 9 // 10).values)
+        peaks.append(kth_smallest(lines, lines.shape[1] * 9 // 10))
     limit = CAP * torch.stack(peaks).amax(0).reshape(-1, *[1] * (frames.ndim - 1))
     return torch.minimum(frames, torch.where(limit > 0, limit, CAP))
 

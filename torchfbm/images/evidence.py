@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..core.precision import TINY
+from ..core.reductions import median
 from ..core.shapes import axes_of, channel_mean, sample_mean, size_of, squared_length
 from ..ops.grids.borders import shifted, surround
 from ..ops.interpolation.warp import Aligned
@@ -77,8 +78,8 @@ def typical(field: Tensor, counted: Tensor) -> Tensor:
     """The median of each channel over the `counted` blocks, from some thousands of them."""
     step, ndim = field[0, 0].numel() // 64**2 | 1, field.ndim - 2
     field, counted = (x.flatten(2)[..., ::step] for x in (field, counted))
-    median = field.where(counted, torch.nan).nanmedian(2).values.nan_to_num()
-    return median.view(*median.shape, *[1] * ndim)
+    middle = median(field.where(counted, torch.nan)).nan_to_num()
+    return middle.view(*middle.shape, *[1] * ndim)
 
 
 def _ratio(upper: Tensor, lower: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core.cache import cached
 from ..core.precision import TINY
+from ..core.reductions import binned
 from ..core.shapes import Size, channel_mean, corner, fast_length, sample_mean, size_of
 from ..core.tracing import overwrite
 from ..ops.grids.borders import FADE, fade_out, pad_to
@@ -60,7 +61,7 @@ def _rings(
         white = sampled.bincount(minlength=RINGS + 1) * round_symbol(radii**2, 1) ** 2
     else:
         passed = reduce(torch.mul, (line_symbol(line, 1) for line in (k[0][::stride], *k[1:])))
-        white = sampled.bincount(passed.flatten() ** 2, RINGS + 1).to(dtype)
+        white = binned(passed.flatten() ** 2, sampled, RINGS + 1).to(dtype)
     derivatives = [1j * line for line in reversed(k)]
     return _Rings(shape, ring.flatten(), derivatives, stride, sampled, moments, white)
 
@@ -119,7 +120,7 @@ def scene_gradient(
         errors, sampled = None, _sampled_spectrum(difference * valid, rings)
     both = channel_mean(squared_magnitude(torch.cat([spectrum[:, :, :: rings.stride], sampled])))
     both = both.flatten(1)
-    power, noise = both.new_zeros(len(both), RINGS + 1).index_add(1, rings.sampled, both).chunk(2)
+    power, noise = binned(both, rings.sampled, RINGS + 1).chunk(2)
     # The difference of two frames has four times the noise variance of their mean.
     power, noise = power + TINY, noise / (4 * sample_mean(valid).reshape(-1, 1) + TINY)
     gain = (1 - noise / power).clamp_min(LEAST_GAIN)

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.precision import TINY
+from ..core.reductions import kth_smallest
 from ..ops.spectral.filters import gaussian_blur
 
 SIGMAS = 4  # a particle's diameter, where its light is down to e⁻², in standard deviations
@@ -54,7 +55,7 @@ def random_half(scene: Tensor, diameter: float, generator: torch.Generator) -> T
 
 
 def _quantile(values: Tensor, share: float) -> Tensor:
-    return values.kthvalue(max(round(share * len(values)), 1)).values
+    return kth_smallest(values, max(round(share * len(values)), 1))
 
 
 def matched_peaks(first: Tensor, second: Tensor, valid: Tensor) -> Tensor:

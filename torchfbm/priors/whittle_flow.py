@@ -20,6 +20,7 @@ from torch import Tensor
 from ..core.cache import cached
 from ..core.checks import MAX_HURST
 from ..core.precision import LOG_NEGLIGIBLE, VANISHING
+from ..core.reductions import binned
 from ..core.shapes import Size, axes_of
 from ..ops.grids.borders import taper
 from ..ops.grids.flow_grid import FlowGrid
@@ -78,8 +79,8 @@ def _rings(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Rings:
     index = used.flatten().nonzero()[:, 0]
     k2, used = k2.flatten()[index], used.flatten()[index]
     ring = (k2.log2() * RINGS_PER_OCTAVE / 2).round().unique(return_inverse=True)[1]
-    count = ring.bincount(used).to(dtype)
-    log_k = ring.bincount(used * k2.log() / 2).to(dtype) / count
+    count, logs = binned(torch.stack([used, used * k2.log() / 2]), ring, int(ring.max()) + 1)
+    log_k = logs / count
     return _Rings(index, ring, used / k2, count, log_k)
 
 
@@ -147,7 +148,7 @@ def _ring_power(flow: Tensor, torus: Torus, size: Size) -> Tensor:
     spectrum = torch.fft.rfftn(parts, torus.shape).flatten(2)
     spectrum = spectrum.gather(2, rings.used.expand(*parts.shape[:2], -1))
     power = squared_magnitude(spectrum) * rings.scale
-    sums = power.new_zeros(*power.shape[:2], len(rings.sizes)).index_add_(2, rings.ring, power)
+    sums = binned(power, rings.ring, len(rings.sizes))
     return torch.cat([sums[:, :-1].sum(1), sums[:, -1]], 1)
 
 

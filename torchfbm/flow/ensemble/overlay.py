@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...core.precision import TINY
+from ...core.reductions import median
 from ...core.shapes import sample_mean
 from ...images.contrast import BACKGROUND_WIDTH, standardise, unit_range
 from ...ops.spectral.filters import binomial_blur, local_mean
@@ -36,7 +37,7 @@ def _detail(frames: Tensor, usable: Tensor | None, periodic: bool) -> Tensor:
 
 
 def _median(fields: Tensor) -> Tensor:
-    return fields.flatten(1).median(1).values.view(-1, 1, 1, 1)
+    return median(fields.flatten(1)).view(-1, 1, 1, 1)
 
 
 def _alike(two: Tensor) -> bool:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...core.precision import LOG_NEGLIGIBLE, VANISHING
+from ...core.reductions import median
 from ...core.shapes import corner, sample_mean, squared_length
 from ...images.agreement import Agreement
 from ...ops.grids.borders import pad_to, taper
@@ -74,7 +75,7 @@ class Window(NamedTuple):
 
     @property
     def typical(self) -> FlowSpectrum:
-        return FlowSpectrum(*(each.median(0, keepdim=True).values for each in self.spectra))
+        return FlowSpectrum(*(median(each.movedim(0, -1))[None] for each in self.spectra))
 
     @property
     def parts(self) -> int:

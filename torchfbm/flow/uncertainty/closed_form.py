@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ...core.cache import cached
 from ...core.precision import VANISHING
+from ...core.reductions import binned
 from ...core.shapes import size_of
 from ...ops.grids.borders import shifted, surround
 from ...ops.grids.torus import Torus
@@ -48,13 +49,12 @@ def _bands(torus: Torus, dtype: torch.dtype, device: torch.device) -> _Bands:
     octaves = -(k2 * (max(torus.spacing) / WINDOW) ** 2).log2() / 2
     band = (FINEST_BANDS + BANDS * octaves).clamp(0, count - 1).long().flatten()
     weights = mode_count(shape, dtype, device) * below_nyquist(shape, shape, dtype, device)
-    return _Bands(band, weights, band.bincount(weights.flatten(), count).to(dtype), levels)
+    return _Bands(band, weights, binned(weights.flatten(), band, count), levels)
 
 
 def _band_means(symbol: Tensor, bands: _Bands) -> Tensor:
     """(..., bands, 1, 1)."""
-    sums = symbol.new_zeros(*symbol.shape[:-2], len(bands.counts))
-    sums.index_add_(-1, bands.band, (symbol * bands.weights).flatten(-2))
+    sums = binned((symbol * bands.weights).flatten(-2), bands.band, len(bands.counts))
     return (sums / bands.counts.clamp_min(1))[..., None, None]
 
 

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...analysis.statistics import vorticity
+from ...core.reductions import kth_smallest
 from ...ops.grids.torus import vector_grid
 from ...ops.spectral.filters import gaussian_blur
 from ...solvers.kriging.blocks import in_chunks
@@ -115,7 +116,7 @@ def measured(fit: Fit, solution: Solution, flow: Tensor) -> Tensor:
         draws = kriging.errors(kriging.covariance, FEWEST_DRAWS, torch.Generator().manual_seed(0))
         total = reduce(torch.add, (error.square().mean(1).sum(0) for error in draws))
         variance = _smoothed(total / FEWEST_DRAWS, fit)
-        usual = variance.flatten().kthvalue(-(-variance.numel() // 4)).values
+        usual = kth_smallest(variance.flatten(), -(-variance.numel() // 4))
     else:
         variance, distance = _local_variance(fit, table)
         usual = variance[distance <= distance.min().clamp_min(fit.spacing)].median()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.reductions import median as median_of
 from ...ops.spectral.radial import Densities
 from ...solvers.kriging.blocks import in_chunks, inverse_rows
 from ...solvers.kriging.neighbours import Neighbourhood, with_surroundings
@@ -27,7 +28,7 @@ def wild_sites(table: Table) -> Tensor:
     for part in table.parts:
         distance = torch.zeros_like(part.values[:, 0])
         if part.places is not None and len(distance):
-            distance = (part.values - part.values.nanmedian(0).values).abs().nan_to_num().amax(1)
+            distance = (part.values - median_of(part.values.T)).abs().nan_to_num().amax(1)
         ranked = distance[~part.values.isnan().all(1)].sort().values
         below, above = ranked[len(ranked) // 2 : -1], ranked[len(ranked) // 2 + 1 :]
         few = torch.arange(len(above), 0, -1, device=above.device) <= FEW * len(ranked)
@@ -118,7 +119,7 @@ class Validation:
             self.peers >= 0
         )
         overall = squares[sound].median()
-        local = squares[self.peers].where(others & sound[self.peers], torch.nan).nanmedian(1).values
+        local = median_of(squares[self.peers].where(others & sound[self.peers], torch.nan))
         return local.nan_to_num(float(overall)).maximum(overall / 4).clamp_min(1e-3)
 
     def spurious(self, misses: Misses, sound: Tensor, spread: Tensor, bold: bool) -> Tensor:

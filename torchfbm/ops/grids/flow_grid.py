@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.cache import cached
+from ...core.reductions import median
 from ...core.shapes import Size, axes_of, corner, sample_mean, squared_length
 from ..interpolation.resample import resample, whole_factor
 from ..spectral.filters import enlarge
@@ -105,5 +106,5 @@ class FlowGrid(NamedTuple):
         """The same for the median."""
         lengths = squared_length(flow[corner(self.cover)], 1).sqrt()
         counted = lengths if where is None else lengths.where(where, torch.nan)
-        median = counted.flatten(1).nanmedian(1).values.nan_to_num(torch.inf)
-        return median.view(-1, *[1] * (flow.ndim - 1))
+        middle = median(counted.flatten(1)).nan_to_num(torch.inf)
+        return middle.view(-1, *[1] * (flow.ndim - 1))

@@ -79,11 +79,21 @@ def _steps(
     return torch.tensor(steps, dtype=dtype, device=device).view(2, 1, -1, *[1] * len(cover))
 
 
-def _read(field: Tensor, at: Tensor, periodic: bool, beyond: str) -> Tensor:
-    """A periodic `field` has a margin of one sample."""
+@cached
+def _outermost(size: Size, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The first and last samples along each axis, in grid_sample's coordinates."""
+    last = torch.tensor([1 - 1 / n for n in size[::-1]], dtype=dtype, device=device)
+    last = last.view(1, -1, *[1] * len(size))
+    return -last, last
+
+
+def _read(field: Tensor, at: Tensor, periodic: bool, extended: bool) -> Tensor:
+    """A periodic `field` has a margin of one sample. Another is 0 outside, or is `extended`."""
     if periodic:
         at = ((at + 1) % 2 - 1) * (1 - 2 / extent(field))
-    return F.grid_sample(field, at.movedim(1, -1), padding_mode=beyond, align_corners=False)
+    elif extended:  # as border padding does, which Apple's GPUs long lacked
+        at = at.clamp(*_outermost(size_of(field), at.dtype, at.device))
+    return F.grid_sample(field, at.movedim(1, -1), align_corners=False)
 
 
 class OversampledPair:
@@ -149,7 +159,9 @@ class OversampledPair:
 
     def _valid(self, at: Tensor, samples: slice) -> Tensor:
         if self.support is not None:
-            return torch.mul(*_read(self.support[samples], at, self.periodic, "zeros").chunk(2))
+            return torch.mul(
+                *_read(self.support[samples], at, self.periodic, extended=False).chunk(2)
+            )
         if self.periodic:
             return torch.ones_like(at[: len(at) // 2, :1])
         # Like a lookup of ones, it falls to 0 over the cell that lies across each border.
@@ -157,7 +169,7 @@ class OversampledPair:
         return reduce(torch.mul, ramps.split(1, 1))
 
     def _frames(self, at: Tensor, samples: slice) -> Tensor:
-        return _read(self.images[samples], at, self.periodic, "border")
+        return _read(self.images[samples], at, self.periodic, extended=True)
 
     def _look_up(
         self, centres: Tensor, flow: Tensor, samples: slice = slice(None)
@@ -188,4 +200,4 @@ class RemadePair(OversampledPair):
         start, stop = max(math.floor(low) - 1, 0), min(math.ceil(high) + 1, count)
         down = (down * count + (count - start - stop)) / (stop - start)
         images = self.fine.rows(start, stop)[samples]
-        return _read(images, torch.cat([across, down], 1), False, "border")
+        return _read(images, torch.cat([across, down], 1), False, extended=True)

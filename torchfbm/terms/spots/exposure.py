@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.precision import TINY
+from ...core.reductions import kth_smallest
 from ...core.shapes import Size
 from ...images.contrast import BACKGROUND_WIDTH, cap_intensity, unit_range
 from ...images.frames import Frames
@@ -107,7 +108,7 @@ def expose(frames: Frames, index: int) -> Exposure:
     darkest = enlarge(gaussian_blur(darkest, DARK_BLUR, frames.periodic), DARK_BLOCK, frames.size)
     light = Exposure.sampled((grey - darkest) * usable)
     rank = light.shape[1] * (1 - (1 - BRIGHT) * float(usable.mean()))
-    peak = light.kthvalue(int(rank)).values
+    peak = kth_smallest(light, int(rank))
     # In frames with very few spots the quantile is the background's.
     peak = peak.maximum(LEAST_PEAK * light.amax(1)).clamp_min(TINY).view(2, 1, 1, 1)
     grey, darkest = grey / peak, darkest / peak
