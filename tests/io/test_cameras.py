@@ -167,7 +167,7 @@ def test_the_limit_holds_before_decoding(tmp_path, monkeypatch, name):
     write, stack = FORMS[name]
     write(tmp_path / name, stack)
     with FrameReader() as reader:
-        kind = type(reader._decoder(tmp_path / name))
+        kind = type(reader.decoder(tmp_path / name))
     monkeypatch.setattr(kind, "page", lambda *_: pytest.fail("decoded"))
     monkeypatch.setattr(readim7, "get_Buffer_andAttributeList", lambda _: pytest.fail("decoded"))
     with pytest.raises(FileError, match="20 x 18 pixels is above the limit"):

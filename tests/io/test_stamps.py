@@ -84,8 +84,9 @@ def write(path, codec, aspect=None, **options):
         out.mux(stream.encode())
 
 
-def test_a_stream_that_starts_between_key_frames(tmp_path):
-    write(path := tmp_path / "a.ts", "libx264", g="8", bf="0", sc_threshold="0")
+@pytest.mark.parametrize("name", ["a.ts", "a.h264"])
+def test_a_stream_that_starts_between_key_frames(tmp_path, name):
+    write(path := tmp_path / name, "libx264", g="8", bf="0", sc_threshold="0")
     with av.open(str(path)) as source:
         starts = [packet.pos for packet in source.demux(video=0) if packet.size]
     path.write_bytes(path.read_bytes()[: starts[0]] + path.read_bytes()[starts[3] :])

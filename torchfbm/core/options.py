@@ -119,6 +119,12 @@ class Declared:
             raise TypeError(f"unknown option {name!r}{hint}")
         return cls(**{n: options[n].read(n, v) for n, v in given.items() if v is not None})
 
+    def given(self, names: Iterable[str]) -> list[str]:
+        """The flags of those among the `names` that are not at their defaults."""
+        defaults = {each.name: each.default for each in fields(self)}
+        values = ((name, getattr(self, name), defaults[name]) for name in names)
+        return [flag(n) for n, v, d in values if (v is not None if d is None else v != d)]
+
     @classmethod
     def among(cls, given: dict[str, Any]) -> Self:
         """From a command's arguments, which hold other things too."""

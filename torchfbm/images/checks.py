@@ -1,10 +1,17 @@
 """Checks of the frames that users give."""
 
+import warnings
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.checks import as_pixel_weights, check_field, check_finite, check_flow, check_same_shape
 from .frames import MIN_SIZE
+
+# A mosaic's two diagonals differ by this share of the contrast, and by 8 standard errors, which the
+# root of the pixels' number divides. Rows or columns alone differ as much in many grey sensors.
+MOSAIC, CHANCE = 0.05, 16
 
 
 def check_frames(frame0: Tensor, frame1: Tensor, ndim: int, finite: bool = True) -> None:
@@ -63,3 +70,15 @@ def check_flow_of(frames: Tensor, flow: Tensor) -> None:
             f"got {tuple(flow.shape)}"
         )
     check_finite(flow, "flow", "replace them with zeros")
+
+
+def check_mosaic(frame: np.ndarray) -> None:
+    """Most formats cannot say that a frame has a colour sensor's raw values, but it shows."""
+    known = np.nan_to_num(frame, posinf=0, neginf=0)
+    a, b, c, d = (known[row::2, column::2].mean() for row in (0, 1) for column in (0, 1))
+    if abs(a + d - b - c) / 2 > max(MOSAIC, CHANCE / np.sqrt(frame.size)) * known.std():
+        warnings.warn(
+            "the frames' pixels alternate as in a raw Bayer pattern, which would pass for texture "
+            "at rest; demosaic the frames, or bin them 2 by 2",
+            stacklevel=2,
+        )

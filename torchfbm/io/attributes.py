@@ -15,9 +15,7 @@ from .mesh import AXES, COMPONENTS, Mesh
 # A file has the oldest format that can hold it, so that earlier releases open all that they can.
 PIXEL_FORMAT, MESH_FORMAT = 2, 3
 UNKNOWN = "unknown"  # the direction of y, if it is not known
-INPUT = (
-    "input"  # the dimension of the vectors that were given, and the start of their arrays' names
-)
+INPUT = "input"  # the dimension of the vectors that were given, and their arrays' prefix
 INPUT_MARKS = {
     "valid": "0 where the vector is invalid or masked in its file, or is off the grid",
     "masked": "1 where the vector's file masks it",

@@ -54,13 +54,13 @@ def open_files(
     with FrameReader(max_megapixels) as reader:
         for path in files:
             try:
-                frames = reader.pages(path)
+                frames, decoder = reader.pages(path), reader.decoder(path)
             except FileError as error:
                 errors.append(error)
                 continue
             pages[path] = choose_channel(frames, channel, alone=len(files) == 1)
-            damage += filter(None, [reader.damage(path)])
-            doubts = dict.fromkeys(reader.doubts(path), path) | doubts
+            damage += [f"{path}: {decoder.damage}"] * bool(decoder.damage)
+            doubts = dict.fromkeys(decoder.doubts, path) | doubts
     for doubt, path in doubts.items():
         warnings.warn(f"{path}: {doubt}", stacklevel=2)
     if not pages:
@@ -112,13 +112,12 @@ def choose_series(frames: list[Frame], wanted: str | None, whole_pairs: bool) ->
     if wanted == ALL:
         return frames
     counts, folder = Counter(frame.series for frame in frames), frames[0].path.parent
+    names = some(list(counts))
     if wanted is not None:
         chosen = [name for name in counts if name == wanted.casefold()]
         chosen = chosen or [name for name in counts if holds(name, wanted)]
         if len(chosen) != 1:
-            raise FileError(
-                f"{folder}: --series {wanted} must fit one of its series: {some(list(counts))}"
-            )
+            raise FileError(f"{folder}: --series {wanted} must fit one of its series: {names}")
         return [frame for frame in frames if frame.series == chosen[0]]
     long = [name for name, count in counts.items() if count > 1]
     stated = [name for name in counts if re.search(r" camera\d+$", name)]
@@ -129,7 +128,7 @@ def choose_series(frames: list[Frame], wanted: str | None, whole_pairs: bool) ->
             f'--series "{example}", or pass --series all to take them for one'
         )
     if whole_pairs and len(counts) > 1:
-        warnings.warn(f"{folder}: several series are mixed: {some(list(counts))}", stacklevel=2)
+        warnings.warn(f"{folder}: several series are mixed: {names}", stacklevel=2)
     if whole_pairs or not long:
         return frames
     for path in dict.fromkeys(frame.path for frame in frames if frame.series != long[0]):

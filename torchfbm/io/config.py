@@ -1,7 +1,7 @@
 """YAML settings as people and their editors save them."""
 
-import codecs
 import difflib
+import json
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -46,18 +46,6 @@ for _kind in ("decimal", "int", "float", "bool", "timestamp"):
     _TextLoader.add_constructor(TAG + _kind, lambda _, node: node.value)
 
 
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not UTF-8; save the file as UTF-8") from None
-
-
 def parse_yaml(text: str, as_text: bool = False) -> Any:
     try:
         return yaml.load(text, _TextLoader if as_text else _Loader)
@@ -67,7 +55,12 @@ def parse_yaml(text: str, as_text: bool = False) -> Any:
 
 def read_text(path: PathLike) -> str:
     with naming(path):
-        return _decode(Path(path).read_bytes())
+        raw = Path(path).read_bytes()
+        try:
+            return raw.decode(json.detect_encoding(raw))
+        except UnicodeDecodeError as error:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise ValueError(f"line {line} is not UTF-8; save the file as UTF-8") from None
 
 
 def read_config(path: PathLike, as_text: bool = False) -> dict[str, Any]:

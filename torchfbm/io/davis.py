@@ -42,10 +42,8 @@ def unpacked(raw: Any, start: int, packing: int, size: int) -> bytes:
     data: Any = take(raw, start, end - start)
     stream = zlib.decompressobj()
     with suppress(zlib.error, RuntimeError):
-        if packing != RAW:
-            data = (
-                lz4_decode(data, out=size) if packing == LZ4 else stream.decompress(data, size + 1)
-            )
+        data = lz4_decode(data, out=size) if packing == LZ4 else data
+        data = stream.decompress(data, size + 1) if packing == DEFLATED else data
         if len(data) == size and (packing != DEFLATED or stream.eof):
             return data
     raise ValueError(f"it is damaged: its data do not unpack to the {size} bytes; copy it again")

@@ -8,7 +8,7 @@ import numpy as np
 
 from .derived import derivatives, formulas, stresses
 from .flo import as_array
-from .mesh import AXES, COMPONENTS, Mesh
+from .mesh import AXES, COMPONENTS, Mesh, check_unit
 
 FLAGS = {
     "repeat": "a frame repeats",
@@ -51,8 +51,7 @@ class Calibration:
         if self.y_axis not in ("down", "up"):
             raise ValueError(f"y_axis must be 'down' or 'up', got {self.y_axis!r}")
         for name in ("length_unit", "time_unit"):
-            if not getattr(self, name).isprintable():
-                raise ValueError(f"{name} must be one line of text, got {getattr(self, name)!r}")
+            check_unit(getattr(self, name))
 
     @property
     def length(self) -> str:
@@ -321,9 +320,8 @@ class FlowField:
         units, masked, statistics = self.calibration, self.masked, self.statistics
         hidden = masked if guesses else ~self.known
         physical = self._motion(hidden, divergence)
-        physical |= {
-            n: (np.where(hidden, np.nan, a), u, t) for n, (a, u, t) in self._extras().items()
-        }
+        for name, (values, unit, meaning) in self._extras().items():
+            physical[name] = (np.where(hidden, np.nan, values), unit, meaning)
         for name in stresses(len(self.flow)):
             if name in statistics:
                 values = scaled(statistics[name], derived_factors(units)[name])
@@ -337,11 +335,8 @@ class FlowField:
         }
         if self.walls is not None:
             flags["walls"] = (self.walls, "1 on solid bodies at rest")
-        found: Variables = {
-            n: (np.asarray(a, np.float32), u, t) for n, (a, u, t) in physical.items()
-        }
-        found |= {name: (a.astype(np.int8), "1", text) for name, (a, text) in flags.items()}
+        found: Variables = {name: (a.astype(np.int8), "1", t) for name, (a, t) in flags.items()}
         if "count" in statistics:
             count = statistics["count"].astype(np.int32)
             found["count"] = (count, "1", f"{results} in which the vector was measured")
-        return found
+        return {n: (np.asarray(a, np.float32), u, t) for n, (a, u, t) in physical.items()} | found

@@ -22,28 +22,21 @@ class WriteError(FileError):
 
 
 @contextmanager
-def naming(path: PathLike, action: str = "read") -> Iterator[None]:
-    """Turn whatever a decoder or the system raises into a `FileError`."""
+def naming(path: PathLike, action: str = "read", drafts: Path | None = None) -> Iterator[None]:
+    """Turn whatever a decoder or the system raises into a `FileError`.
+
+    `drafts` is the sub-folder by which a run holds the folder that it writes to.
+    """
     try:
         yield
     except FileError:
         raise
     except Exception as error:
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        if drafts and not drafts.exists():
+            cause = "this run lost its hold on the folder; run it again"
         kind = WriteError if action == "write" else FileError
         raise kind(f"{path}: cannot {action} it: {' '.join(cause.split())}") from error
-
-
-@contextmanager
-def writing(path: PathLike, drafts: Path | None = None) -> Iterator[None]:
-    """`naming` for a write, which needs the sub-folder of `drafts` if a run holds the folder."""
-    with naming(path, "write"):
-        try:
-            yield
-        except OSError:
-            if drafts and not drafts.exists():
-                raise OSError("this run lost its hold on the folder; run it again") from None
-            raise
 
 
 def check_size(path: PathLike, height: int, width: int, max_megapixels: float) -> None:
@@ -73,7 +66,7 @@ def whole_file(path: PathLike) -> Iterator[Path]:
     path = Path(path)
     drafts = next(filter(None, map(DRAFTS.get, path.absolute().parents[:2])), None)
     partial = (drafts or path.parent) / f"{PARTIAL}{os.urandom(6).hex()}{path.suffix}"
-    with writing(path, drafts):
+    with naming(path, "write", drafts):
         try:
             yield partial
             with partial.open("rb+") as written:

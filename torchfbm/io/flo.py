@@ -39,9 +39,8 @@ def read_flo(path: PathLike, *, max_megapixels: float = MAX_MEGAPIXELS) -> np.nd
         expected, found = 8 * width * height, Path(path).stat().st_size - HEADER.size
         if found != expected:
             cause = "truncated" if found < expected else "longer than its header says"
-            raise FileError(
-                f"{path}: {cause}: {width} x {height} vectors take {expected} bytes, not {found}"
-            )
+            sizes = f"{width} x {height} vectors take {expected} bytes, not {found}"
+            raise FileError(f"{path}: {cause}: {sizes}")
         flow = np.fromfile(file, "<f4").reshape(height, width, 2).transpose(2, 0, 1)
     return np.ascontiguousarray(np.where((np.abs(flow) <= 1e9).all(0), flow, np.float32("nan")))
 

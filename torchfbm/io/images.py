@@ -1,7 +1,6 @@
 """Frames as grey arrays, whatever file they come from."""
 
 import warnings
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -70,41 +69,28 @@ class FrameReader:
             self._open[1].close()
         self._open = None
 
-    def _decoder(self, path: Path) -> Decoder:
+    def pages(self, path: Path) -> list[Frame]:
+        """The file's frames, with what it says of their times, series and channels."""
+        pages = self.decoder(path).pages
+        return [
+            Frame(path, index if len(pages) > 1 else None, **page._asdict())
+            for index, page in enumerate(pages)
+        ]
+
+    def decoder(self, path: Path) -> Decoder:
         if self._open is None or self._open[0] != path:
             self.close()
             with naming(path):
                 self._open = path, open_decoder(path, self.max_megapixels)
         return self._open[1]
 
-    def pages(self, path: Path) -> list[Frame]:
-        """The file's frames, with what it says of their times, series and channels."""
-        pages = self._decoder(path).pages
-        return [
-            Frame(path, index if len(pages) > 1 else None, **page._asdict())
-            for index, page in enumerate(pages)
-        ]
-
-    def damage(self, path: Path) -> str:
-        """A message if the file is cut short, though some of its frames can be read."""
-        damage = self._decoder(path).damage
-        return damage and f"{path}: {damage}"
-
-    def doubts(self, path: Path) -> tuple[str, ...]:
-        return self._decoder(path).doubts
-
-    def is_turned(self, path: Path) -> bool:
-        with suppress(FileError), naming(path):  # damage is reported when a frame is read
-            return self._decoder(path).is_turned()
-        return False
-
     def size(self, frame: Frame) -> tuple[int, ...]:
         """The (H, W) of the frame's page, from the file's header."""
         with naming(str(frame)):
-            return tuple(self._decoder(frame.path).size(frame.page or 0))
+            return tuple(self.decoder(frame.path).size(frame.page or 0))
 
     def read(self, frame: Frame) -> np.ndarray:
-        decoder = self._decoder(frame.path)
+        decoder = self.decoder(frame.path)
         count = len(decoder.pages)
         if frame.page is None and count > 1:
             raise FileError(f"{frame.path}: holds {count} frames where one was expected")
@@ -145,9 +131,9 @@ def read_image(
         ~torchfbm.io.FileError: if the file is missing, damaged or too large.
     """
     with FrameReader(max_megapixels) as reader:
-        doubts = [f"{path}: {doubt}" for doubt in reader.doubts(Path(path))]
-        for message in filter(None, [reader.damage(Path(path)), *doubts]):
-            warnings.warn(message, stacklevel=2)
+        decoder = reader.decoder(Path(path))
+        for message in filter(None, [decoder.damage, *decoder.doubts]):
+            warnings.warn(f"{path}: {message}", stacklevel=2)
         return reader.read(Frame(Path(path), page))
 
 

@@ -4,6 +4,7 @@ import glob
 import os
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -34,23 +35,15 @@ def _is_ours(path: Path) -> bool:
 
 def _name_unread(others: list[Path], frames: list[Path]) -> None:
     """Warn of files that look like frames, by their extension or their name, but are not read."""
-
-    def shape(path: Path) -> str:
-        return re.sub(r"\d+", "#", path.name.partition(".")[0])
-
-    shapes = {shape(path) for path in frames}
-    suspects: dict[str, list[Path]] = {}
+    shape = {path: re.sub(r"\d+", "#", path.name.partition(".")[0]) for path in (*others, *frames)}
+    usual, suspects = {shape[path] for path in frames}, defaultdict(list)
     for path in others:
         suffix = path.suffix.lower()
-        if suffix in FOREIGN.split() or (
-            shape(path) in shapes and suffix not in COMPANIONS.split()
-        ):
-            suspects.setdefault(suffix, []).append(path)
+        if suffix in FOREIGN.split() or (shape[path] in usual and suffix not in COMPANIONS.split()):
+            suspects[suffix].append(path)
     for first, *rest in suspects.values():
-        more = f" and {len(rest)} more like it" if rest else ""
-        warnings.warn(
-            f"{first}{more}: passed over, as no reader takes this extension", stacklevel=2
-        )
+        files = f"{first} and {len(rest)} more like it" if rest else first
+        warnings.warn(f"{files}: passed over, as no reader takes this extension", stacklevel=2)
 
 
 def visible_files(source: Path) -> list[Path]:
@@ -104,9 +97,7 @@ def has_own_order(sources: Sequence[PathLike]) -> bool:
 
 def in_natural_order(files: Sequence[Path]) -> list[Path]:
     """Sorted by name, with 2 before 10."""
-    return natsorted(
-        files, key=lambda path: path.parent / stem_of(path), alg=ns.PATH | ns.IGNORECASE
-    )
+    return natsorted(files, lambda path: path.parent / stem_of(path), alg=ns.PATH | ns.IGNORECASE)
 
 
 def list_files(sources: Sequence[PathLike], exclude: Collection[Path] = ()) -> list[Path]:

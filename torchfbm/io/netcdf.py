@@ -112,9 +112,6 @@ def _declare(file: Any, field: FlowField, variables: Variables) -> None:
         variable.attrs.update({"units": unit, "long_name": meaning})
         if time is not None:
             variable.attrs["coordinates"] = "time"
-
-
-def _add_inputs(file: Any, field: FlowField) -> None:
     for name, (values, unit, meaning) in input_variables(field).items():
         if INPUT not in file.dimensions:
             file.dimensions[INPUT] = len(values)
@@ -131,7 +128,6 @@ def write_netcdf(path: PathLike, field: FlowField) -> None:
     # HDF5 1.10's layout halves the header, which counts on small frames.
     with h5netcdf.File(content, "w", libver=("v110", "v110")) as file:
         _declare(file, field, variables)
-        _add_inputs(file, field)
     with h5py.File(content, "r+") as file:
         for name, (values, *_) in variables.items():
             _fill(file[name], _rounded(name, values, field), thorough=_is_rounded(field))

@@ -8,27 +8,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+from . import timeline
 from .catalogue import ALL, by_number, choose_series, holds, labelled, open_files, open_frames, some
 from .decoders import MOVIE_SUFFIXES
 from .files import MAX_MEGAPIXELS, FileError
 from .images import Frame
 from .names import Label, read_names
 from .partners import CAMERA, PATTERNS, Partners, by_markers, by_numbers, read_markers
-from .spacing import first_uneven, usual_step
-from .timeline import (
-    FramePair,
-    Timeline,
-    chain,
-    couples,
-    fan,
-    frame_places,
-    name_of,
-    on_one_clock,
-    separate,
-)
+from .spacing import first_uneven
+from .timeline import FramePair, Timeline, frame_places, name_of, separate
 
 T = TypeVar("T")
 
+MISSING = ("second", "first")
 PAIRINGS = {
     "consecutive": "consecutive frames (1-2, 2-3, ...)",
     "pairs": "separate pairs (1-2, 3-4, ...)",
@@ -114,9 +106,7 @@ def _of_couples(found: list[_Couple], damage: list[str], how: str, wanted: Selec
         if first and second:
             pairs.append(FramePair(name, first, second, place))
         else:
-            problems.append(
-                f"{lead}: its partner, the {'second' if first else 'first'} frame, is missing"
-            )
+            problems.append(f"{lead}: its partner, the {MISSING[not first]} frame, is missing")
     pairs, period = separate(pairs)
     frames = [frame for couple, _ in rows for frame in couple.frames if frame]
     return Timeline(how, pairs, frames, [couple.name for couple, _ in rows], period, (*problems,))
@@ -158,9 +148,7 @@ def _point_out_doubts(frames: list[Frame]) -> None:
     """What may keep these frames from being one even sequence."""
     films = [path.name for path, count in Counter(f.path for f in frames).items() if count > 2]
     if len(films) > 1:
-        warnings.warn(
-            f"{some(films)}: taken for parts of one recording, in this order", stacklevel=2
-        )
+        warnings.warn(f"{some(films)}: taken for parts of one recording", stacklevel=2)
     if frames[0].time is None and (index := first_uneven([frame.number for frame in frames])):
         warnings.warn(
             f"{frames[index]}: the numbers in the names are unevenly spaced here, but each "
@@ -173,7 +161,7 @@ def _of_one_series(whole: list[Frame], wanted: Selection, damage: list[str]) -> 
     if len(whole) < 2 and not isinstance(wanted.reference, Path):
         alone = f"{whole[0]}: is the only frame; pass --stacked if it holds two exposures"
         raise FileError(damage[0] if damage else alone)
-    whole, pairing = on_one_clock(whole), _infer(whole, wanted)
+    whole, pairing = timeline.on_one_clock(whole), _infer(whole, wanted)
     everywhere, period = frame_places(whole)
     frames, at = wanted.cut(whole, "frames"), wanted.cut(everywhere, "frames")
     problems = list(damage)
@@ -181,20 +169,14 @@ def _of_one_series(whole: list[Frame], wanted: Selection, damage: list[str]) -> 
         _point_out_doubts(whole)
     if pairing == "reference":
         pivot, when = _pivot(whole, everywhere, wanted)
-        pairs, period = fan(frames, at, pivot, when), None if when is None else period
+        pairs, period = timeline.fan(frames, at, pivot, when), None if when is None else period
     elif pairing == "consecutive":
-        pairs = chain(frames, at, wanted.gap)
+        pairs = timeline.chain(frames, at, wanted.gap)
     else:
-        starts = couples(at)
-        stride = usual_step([at[k] for k in starts]) if len(starts) > 1 else 2
-        pairs = [
-            FramePair(name_of(frames[k]), frames[k], frames[k + 1], round(at[k] / stride - 0.01))
-            for k in starts
-        ]
+        pairs, lone = timeline.two_by_two(frames, at)
         pairs, period = separate(pairs)
-        for k in sorted(set(range(len(frames))).difference(starts, (k + 1 for k in starts))):
-            doubt = "; if the first frame is the lone one, pass --first 2" * (k == len(frames) - 1)
-            problems.append(f"{frames[k]}: has no partner{doubt}")
+        doubt = "; if the first frame is the lone one, pass --first 2"
+        problems += [f"{frame}: has no partner{doubt * (frame == frames[-1])}" for frame in lone]
     return Timeline(pairing, pairs, whole, list(map(name_of, whole)), period, (*problems,))
 
 
@@ -286,14 +268,10 @@ def find_pairs(files: list[Path], wanted: Selection) -> Timeline:
         raise FileError("no frames are left once the masks are set aside")
     found = _pair_up(files, wanted)
     if not found.pairs:
-        raise FileError(
-            found.problems[0] if found.problems else f"{files[0]}: the chosen frames make no pair"
-        )
-    for name, count in Counter(pair.name.casefold() for pair in found.pairs).items():
-        if count > 1:
-            raise FileError(
-                f"{files[0].parent}: several pairs are named {name}; narrow the pattern"
-            )
+        raise FileError(next(iter(found.problems), f"{files[0]}: the chosen frames make no pair"))
+    name, count = Counter(pair.name.casefold() for pair in found.pairs).most_common(1)[0]
+    if count > 1:
+        raise FileError(f"{files[0].parent}: several pairs are named {name}; narrow the pattern")
     return found
 
 

@@ -48,9 +48,7 @@ def _letter(shape: str, stems: set[str]) -> int | None:
     chosen = [at for at in found_at if not CAMERA.search(shape[:at])] or found_at
     sure = [at for at in chosen if EXPOSURE.search(f"{shape[:at]}/{shape[at + 1 :]}")]
     if len(chosen) > 1 and len(chosen := sure) != 1:
-        raise FileError(
-            f"{min(stems)}: several of its letters could mark A and B; say which, as in {PATTERNS}"
-        )
+        raise FileError(f"{min(stems)}: several of its letters could mark A and B; give {PATTERNS}")
     return places.index(chosen[0]) if chosen else None
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .attributes import MESH_FORMAT, UNKNOWN, describe, unit_attributes
-from .field import Calibration, FlowField
+from .field import Calibration, FlowField, Units
 from .files import FileError, PathLike, check_size, whole_file
 from .mesh import Mesh
 
@@ -19,11 +19,13 @@ DIGITS = 8  # of each number
 MESH_DIGITS = 15  # of x and y, whose origin may be far away
 
 
-def write_text(path: PathLike, field: FlowField, mask_column: bool) -> None:
-    """From format 2 on, the second line ends with the attributes as JSON.
+def _heading(version: int, units: Units) -> str:
+    length, speed, y_axis = (each or UNKNOWN for each in (units.length, units.speed, units.y_axis))
+    return f"torchfbm format {version}; x, y in {length}; u, v in {speed}; y points {y_axis}; "
 
-    A single pair is still in format 1.
-    """
+
+def write_text(path: PathLike, field: FlowField, mask_column: bool) -> None:
+    """A single pair is in format 1. In later ones, the second line ends with attributes as JSON."""
     units, values = field.calibration, field.variables()
     x, y = np.meshgrid(*field.coordinates())
     columns = {"x": x, "y": y, "u": values["u"][0], "v": values["v"][0]}
@@ -32,12 +34,8 @@ def write_text(path: PathLike, field: FlowField, mask_column: bool) -> None:
         columns["mask"] = values["masked"][0]
     attributes = describe(field) | {"settings": "{}"}
     stated = field.time is not None or isinstance(units, Mesh)
-    note = (
-        f"torchfbm format {attributes['format_version'] if stated else 1}; "
-        f"x, y in {units.length or UNKNOWN}; u, v in {units.speed or UNKNOWN}; "
-        f"y points {attributes['y_axis']}; "
-        "flags is 1 where masked or not measured" + f"; {json.dumps(attributes)}" * stated
-    )
+    note = _heading(attributes["format_version"] if stated else 1, units)
+    note += "flags is 1 where masked or not measured" + f"; {json.dumps(attributes)}" * stated
     place = MESH_DIGITS if isinstance(units, Mesh) else DIGITS
     forms = [f"%.{place if name in ('x', 'y') else DIGITS}g" for name in columns]
     with whole_file(path) as partial:
@@ -86,15 +84,10 @@ def load_text(path: Path, units: Calibration, step: int) -> dict[str, Any]:
     if stated := _stated(note := _note(path)):
         rising = stated["format_version"] == MESH_FORMAT or stated["y_axis"] == "down"
         return stated | _arrays(path, rising)
-    if (
-        f"format 1; x, y in {units.length}; u, v in {units.speed}; y points {units.y_axis}"
-        not in note
-    ):
+    if _heading(1, units) not in note:
         raise ValueError("the comment that states its units is missing or changed")
     arrays = _arrays(path, units.y_axis == "down")
     # With y up, the first row's y tells the frame's height. With y down it does not matter.
-    height = (
-        round(arrays["y"].max() / (units.pixel_size or 1)) + 1 + step // 2 * (units.y_axis == "up")
-    )
+    height = round(arrays["y"].max() / units.length_factor) + 1 + step // 2 * (units.y_axis == "up")
     grid = {"grid_left": step // 2, "grid_top": step // 2, "grid_step": step, "grid_height": height}
     return {"format_version": 1, "settings": "{}", **unit_attributes(units), **grid, **arrays}

@@ -85,21 +85,15 @@ def chain(frames: list[Frame], at: list[float], gap: int) -> list[FramePair]:
 
 def fan(frames: list[Frame], at: list[float], pivot: Frame, when: float | None) -> list[FramePair]:
     """One reference frame with each of the others, the earlier first. It may have no time."""
-    return [
-        FramePair(name_of(frame), pivot, frame, place)
-        if when is None
-        else FramePair(
-            name_of(frame),
-            *((pivot, frame) if place > when else (frame, pivot)),
-            place=place,
-            span=abs(place - when),
-        )
-        for frame, place in zip(frames, at, strict=True)
-        if frame != pivot
-    ]
+    pairs = []
+    for frame, place in zip(frames, at, strict=True):
+        first, second = (pivot, frame) if when is None or place > when else (frame, pivot)
+        span = 1.0 if when is None else abs(place - when)
+        pairs += [FramePair(name_of(frame), first, second, place, span)] * (frame != pivot)
+    return pairs
 
 
-def couples(at: Sequence[float]) -> list[int]:
+def _starts(at: Sequence[float]) -> list[int]:
     """Where each of the pairs 1-2, 3-4, ... starts, given that frames may be missing."""
     steps = np.diff(at)
     within, between = steps[::2], steps[1::2]
@@ -110,6 +104,15 @@ def couples(at: Sequence[float]) -> list[int]:
     even = (close[:-1] & close[1:]).any()
     slots = np.concatenate([[0], np.rint(steps).clip(1).cumsum()])
     return [k for k in range(len(steps)) if close[k] and not (even and slots[k] % 2)]
+
+
+def two_by_two(frames: list[Frame], at: list[float]) -> tuple[list[FramePair], list[Frame]]:
+    """The pairs 1-2, 3-4 and so on, and the frames that are in none."""
+    starts = _starts(at)
+    stride = usual_step([at[k] for k in starts]) if len(starts) > 1 else 2
+    rows = [(frames[k], frames[k + 1], round(at[k] / stride - 0.01)) for k in starts]
+    lone = sorted(set(range(len(frames))).difference(starts, (k + 1 for k in starts)))
+    return [FramePair(name_of(row[0]), *row) for row in rows], [frames[k] for k in lone]
 
 
 def separate(pairs: list[FramePair]) -> tuple[list[FramePair], float | None]:

@@ -1,14 +1,19 @@
 """What is learnt from a whole recording before any pair is solved: its background and its prior."""
 
+import json
+import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
 from tqdm import tqdm
 
-from ..io import FileError
+from ..io.files import FileError, naming, whole_file
 from ..io.images import Frame
+from ..io.runs import REMEDY, write_json
 from ..io.timeline import FramePair
+from .folder import BACKGROUND, PRIOR, RunFolder, read_checksums
 from .view import View
 
 FITTED = ("hurst", "weight", "divergent_share")
@@ -62,7 +67,32 @@ def find_background(view: View, pairs: list[FramePair], kind: str) -> np.ndarray
     return np.stack([_reduce(view, frames, kind) for frames in (firsts, seconds)])
 
 
-def find_prior(view: View, pairs: list[FramePair], device: torch.device) -> dict[str, float]:
+def with_background(
+    view: View, pairs: list[FramePair], folder: RunFolder, kind: str, first: bool
+) -> View:
+    """The `first` process finds it once. It is kept for as long as any result rests on it."""
+    path, names = folder.path / BACKGROUND, [pair.name for pair in pairs]
+    in_use = not first or any(folder.file(name).exists() for name in read_checksums(folder.path))
+    if in_use and folder.background != names:
+        if not path.exists():
+            raise FileError(f"{path}: is lost, and was made from other pairs; restore it, {REMEDY}")
+        warnings.warn(
+            f"{path}: this background was made from {len(folder.background)} pairs, not from these "
+            f"{len(names)}, and is used again, so the results differ from a fresh run's; "
+            "pass --overwrite to refresh it and solve all pairs again",
+            stacklevel=2,
+        )
+    elif not (in_use and path.exists()):
+        background, folder.background = find_background(view, pairs, kind), names
+        with whole_file(path) as partial:
+            np.save(partial, background)
+    with naming(path):
+        if (background := np.load(path, allow_pickle=False)).shape != (2, *view.shape):
+            raise ValueError(f"its shape is {background.shape}, not {(2, *view.shape)}")
+    return replace(view, background=background)
+
+
+def _find_prior(view: View, pairs: list[FramePair], device: torch.device) -> dict[str, float]:
     """The prior of median stiffness among a few pairs spread over the recording."""
     priors = []
     for pair in pairs[:: -(-len(pairs) // PRIOR_PAIRS) or 1]:
@@ -77,3 +107,14 @@ def find_prior(view: View, pairs: list[FramePair], device: torch.device) -> dict
     # Priors are compared at a wavelength of 20 pixels, about where the data give out.
     priors.sort(key=lambda prior: prior["weight"] * 0.3 ** (2 * prior["hurst"]))
     return priors[len(priors) // 2]
+
+
+def with_prior(view: View, pairs: list[FramePair], folder: RunFolder, device: torch.device) -> View:
+    if not (path := folder.path / PRIOR).exists():
+        sound = [pair for pair, entry in zip(pairs, folder.entries, strict=True) if not entry.flag]
+        write_json(path, _find_prior(view, sound, device))
+    with naming(path):
+        stored = json.loads(path.read_text(encoding="utf-8-sig"))
+        if set(stored) != set(FITTED):
+            raise ValueError(f"it must give {', '.join(FITTED)}, and no more")
+        return replace(view, estimation=view.estimation | {n: float(stored[n]) for n in FITTED})

@@ -108,10 +108,8 @@ def find_repeats(
     else:
         spoiled = _spoiled(stalls, options.gap)
         names = {pair.name for pair, bad in zip(timeline.pairs, spoiled, strict=True) if bad}
-        often = (
-            timeline.is_chain and names and len(links) > sum(stalls) > max(OFTEN * len(links), 1)
-        )
-        doubt = RESAMPLED if often else ""
+        often = len(links) > sum(stalls) > max(OFTEN * len(links), 1)
+        doubt = RESAMPLED if timeline.is_chain and names and often else ""
     if doubt:
         warnings.warn(f"{sum(stalls)} of {len(links) + 1} frames repeat, {doubt}", stacklevel=2)
     return names, found

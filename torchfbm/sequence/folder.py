@@ -70,10 +70,8 @@ class RunFolder:
     @classmethod
     def load(cls, path: Path) -> Self:
         if (manifest := read_manifest(path)) is None or "format" not in manifest["settings"]:
-            raise FileError(
-                f"{path}: is not a folder of 'torchfbm sequence' or 'torchfbm reconstruct'; "
-                f"it has no such {MANIFEST}"
-            )
+            commands = "'torchfbm sequence' or 'torchfbm reconstruct'"
+            raise FileError(f"{path}: is not a folder of {commands}; it has no such {MANIFEST}")
         with naming(path / MANIFEST):
             if manifest["format_version"] == 1:
                 return cls._migrated(path, manifest["settings"])
@@ -138,11 +136,10 @@ class RunFolder:
                     f"restore it, {REMEDY}"
                 )
         changed = [name for name, value in earlier.items() if current.get(name, value) != value]
-        if changed or (earlier and not earlier.keys() & {*names, *current}):
-            name = (changed or list(earlier))[0]
+        for name in changed or (earlier if earlier.keys().isdisjoint({*names, *current}) else ()):
             raise FileError(
                 f"{self.path}: its result {name} is from other {sources}; remove its file to solve "
-                "it again, choose another folder, or pass --overwrite to start again"
+                f"it again, {REMEDY}"
             )
         if others := [name for name in earlier if name not in current]:
             warnings.warn(

@@ -19,7 +19,7 @@ from typing import NamedTuple, Self
 
 import psutil
 
-from ..io.files import DRAFTS, FileError, writing
+from ..io.files import DRAFTS, FileError, naming
 
 BEAT = 1.0  # seconds from one touch to the next
 SILENCE = 30.0  # seconds without one, after which a process counts as dead
@@ -68,7 +68,7 @@ class Hold:
 
     def __enter__(self) -> Self:
         self._made = [self.own.parent, *([] if self.folder.exists() else [self.folder])]
-        with writing(self.folder):
+        with naming(self.folder, "write"):
             with suppress(FileNotFoundError, FileExistsError):  # as the last one tidies up
                 self.own.mkdir(parents=True)
             self.own.mkdir(parents=True, exist_ok=True)
@@ -92,7 +92,7 @@ class Hold:
                 os.utime(self.own)
 
     def mark(self, name: str, on: bool = True) -> None:
-        with writing(self.folder, self.own):
+        with naming(self.folder, "write", self.own):
             (self.own / name).touch() if on else (self.own / name).unlink(missing_ok=True)
 
     def join(self) -> None:

@@ -25,7 +25,7 @@ from tqdm import tqdm
 
 from .. import __version__
 from ..core.devices import choose_device, device_of
-from ..io.files import writing
+from ..io.files import naming
 from ..io.runs import amend_manifest, read_manifest
 from .cluster import Place, find_place
 from .hold import MEMBER, POLL, TURN, Hold
@@ -75,7 +75,7 @@ class Worker:
 
     def _claim(self, name: str) -> bool:
         if self.claims:
-            with writing(self.claims):
+            with naming(self.claims, "write"):
                 try:
                     self.claims.mkdir(exist_ok=True)
                     (self.claims / name).touch(exist_ok=False)
@@ -123,7 +123,7 @@ class Worker:
     def _take_part(self, plan: Plan, hold: Hold, stop: Stop) -> bool:
         """Do a share of the jobs, and return whether this process is to finish the run."""
         self.claims = claims = hold.folder / CLAIMS
-        with writing(claims):
+        with naming(claims, "write"):
             claims.mkdir(exist_ok=True)
         hold.mark(TURN, False)
         with stop.deferred(), ExitStack() as stack:

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io import FileError
-from ..io.files import naming, whole_file
+from ..io.decoders import VIDEO_SUFFIXES
+from ..io.files import FileError, naming, whole_file
+from ..io.runs import REMEDY
 from .common import find_background
 from .folder import BACKGROUND, STATISTICS, RunFolder
 from .options import Options
@@ -17,12 +18,9 @@ FULL_STATISTICS = "statistics_full.nc"
 
 def check_orientation(recording: Recording, path: Path) -> None:
     """The release that wrote format 1 did not turn a video as its tag says."""
-    frame = recording.timeline.pairs[0].first
-    if recording.view.reader.is_turned(frame.path):
-        raise FileError(
-            f"{path}: its results ignore the tag that turns {frame.path.name}; "
-            "choose another folder, or pass --overwrite to start again"
-        )
+    film = recording.timeline.pairs[0].first.path
+    if film.suffix.lower() in VIDEO_SUFFIXES and recording.view.reader.decoder(film).is_turned:
+        raise FileError(f"{path}: its results ignore the tag that turns {film.name}; {REMEDY}")
 
 
 def carry_over(recording: Recording, folder: RunFolder, options: Options, version: int) -> None:
@@ -32,12 +30,8 @@ def carry_over(recording: Recording, folder: RunFolder, options: Options, versio
         (path / STATISTICS).rename(path / FULL_STATISTICS)
     # Some files gave other grey levels then. Format 1 did not note a background's pairs.
     pairs = [pair for pair in recording.timeline.pairs if pair.name in names]
-    if (
-        options.background
-        and (path / BACKGROUND).exists()
-        and (version == 1 or len(pairs) == len(names))
-    ):
-        pairs = pairs or recording.timeline.pairs
+    pairs, is_whole = pairs or recording.timeline.pairs, len(pairs) == len(names)
+    if options.background and (path / BACKGROUND).exists() and (version == 1 or is_whole):
         fresh = find_background(recording.view, pairs, options.background)
         with naming(path / BACKGROUND):
             stored = np.load(path / BACKGROUND, allow_pickle=False)

@@ -1,13 +1,11 @@
 """Starting or resuming a run: claiming its folder, and listing the pairs that are left."""
 
 import json
-import warnings
 import zlib
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
 from ..flow.footprint import POOLED, check_memory
@@ -15,29 +13,17 @@ from ..flow.series.sliding import FEWEST_FRAMES, window_bytes
 from ..io import FileError
 from ..io.catalogue import ALL, some
 from ..io.field import VOID
-from ..io.files import naming, whole_file
 from ..io.mesh import Mesh
 from ..io.outputs import check_not_input
 from ..io.particles import particles_beside
 from ..io.results import FORMATS
 from ..io.runs import MANIFEST, READERS, REMEDY, claim, read_manifest, write_json
 from ..io.spacing import is_increasing
-from ..io.timeline import FramePair, Timeline
-from .common import FITTED, check_enough_for_background, find_background, find_prior
+from ..io.timeline import Timeline
+from .common import check_enough_for_background, with_background, with_prior
 from .ensemble_run import EnsembleRun
 from .faults import find_repeats
-from .folder import (
-    BACKGROUND,
-    ENSEMBLE,
-    FRAMES,
-    PRIOR,
-    SHARDS,
-    STATISTICS,
-    UNITS,
-    Entry,
-    RunFolder,
-    read_checksums,
-)
+from .folder import BACKGROUND, ENSEMBLE, FRAMES, PRIOR, SHARDS, STATISTICS, UNITS, Entry, RunFolder
 from .lane_run import LaneRun
 from .migration import carry_over, check_orientation
 from .moments import OLD_SUMS
@@ -130,49 +116,7 @@ def _claim(request: "Request", overwrite: bool) -> RunFolder:
     return folder
 
 
-def _keep_background(recording: Recording, folder: RunFolder, kind: str) -> None:
-    """The background is found once. It is kept for as long as any result rests on it."""
-    (timeline, view, _), path = recording, folder.path / BACKGROUND
-    names = [pair.name for pair in timeline.pairs]
-    in_use = any(folder.file(name).exists() for name in read_checksums(folder.path))
-    if in_use and folder.background != names and not path.exists():
-        raise FileError(f"{path}: is lost, and was made from other pairs; restore it, {REMEDY}")
-    if not (path.exists() and in_use):
-        background = find_background(view, timeline.pairs, kind)
-        with whole_file(path) as partial:
-            np.save(partial, background)
-        folder.background = names
-        folder.save()
-    elif folder.background != names:
-        warnings.warn(
-            f"{path}: this background was made from {len(folder.background)} pairs, not from these "
-            f"{len(names)}, and is used again, so the results differ from a fresh run's; "
-            "pass --overwrite to refresh it and solve all pairs again",
-            stacklevel=2,
-        )
-
-
-def _with_background(view: View, path: Path) -> View:
-    with naming(path):
-        if (background := np.load(path, allow_pickle=False)).shape != (2, *view.shape):
-            raise ValueError(f"its shape is {background.shape}, not {(2, *view.shape)}")
-    return replace(view, background=background)
-
-
-def _with_prior(
-    view: View, pairs: list[FramePair], folder: RunFolder, device: torch.device
-) -> View:
-    if not (path := folder.path / PRIOR).exists():
-        sound = [pair for pair, entry in zip(pairs, folder.entries, strict=True) if not entry.flag]
-        write_json(path, find_prior(view, sound, device))
-    with naming(path):
-        stored = json.loads(path.read_text(encoding="utf-8-sig"))
-        if set(stored) != set(FITTED):
-            raise ValueError(f"it must give {', '.join(FITTED)}, and no more")
-        return replace(view, estimation=view.estimation | {n: float(stored[n]) for n in FITTED})
-
-
-def _list_pairs(recording: Recording, folder: RunFolder, options: Options) -> None:
+def _list_pairs(recording: Recording, folder: RunFolder, options: Options, first: bool) -> None:
     """Record each pair's time, interval and flag, as far as they are known before it is solved."""
     timeline, view, _ = recording
     repeats, folder.changes = find_repeats(timeline, options, view.reader, folder.changes)
@@ -184,15 +128,10 @@ def _list_pairs(recording: Recording, folder: RunFolder, options: Options) -> No
         flag = "repeat" if pair.name in repeats else "gap" if pair.gap else ""
         entry = Entry(pair.name, time, pair.span, "" if pair.name in options.keep else flag)
         folder.entries.append(entry)
-
-
-def _clear_kept(folder: RunFolder, keep: tuple[str, ...]) -> None:
-    """A pair that is now to be kept is solved again if its file holds no measurement."""
-    for entry in folder.entries:
-        if entry.name in keep and folder.file(entry.name).exists():
+        if first and pair.name in options.keep and folder.file(pair.name).exists():
             stored = folder.stored(entry)
-            if stored.flag in VOID or stored.masked.all():
-                folder.file(entry.name).unlink()
+            if stored.flag in VOID or stored.masked.all():  # it holds no measurement yet
+                folder.file(pair.name).unlink()
 
 
 def check_room(view: View, count: int, options: Options, device: torch.device) -> None:
@@ -219,20 +158,12 @@ class Request(NamedTuple):
             raise FileError(f"{path}: a recording's results fill a folder; add --format {kind}")
         if options.background:
             check_enough_for_background(len(names))
-        if options.time_resolved and len(names) + 1 < FEWEST_FRAMES:
-            raise ValueError(
-                f"--time-resolved needs at least {FEWEST_FRAMES} frames, got {len(names) + 1}"
-            )
+        if options.time_resolved and (count := len(names) + 1) < FEWEST_FRAMES:
+            raise ValueError(f"--time-resolved needs at least {FEWEST_FRAMES} frames, got {count}")
         if unknown := sorted({*options.drop, *options.keep}.difference(names)):
             raise ValueError(f"{unknown[0]}: no pair has this name; they are {some(names)}")
         settings, checksums = _settings(recording, options), _checksums(recording, options)
         return cls(recording, path, options, settings, checksums)
-
-    @property
-    def identity(self) -> list[Any]:
-        """What processes must agree on to share the run."""
-        options = self.options
-        return [self.settings, self.checksums, options.drop, options.keep, options.pair_period]
 
     def plan(self, device: torch.device, first: bool, overwrite: bool) -> Run:
         """The `first` process prepares the folder, and the others find it prepared."""
@@ -241,15 +172,11 @@ class Request(NamedTuple):
         if overwrite or not (path / MANIFEST).exists():  # an older run may have nothing left
             check_room(view, len(pairs), options, device)
         folder = _claim(self, overwrite) if first else RunFolder.load(path)
-        _list_pairs(recording, folder, options)
-        if first:
-            _clear_kept(folder, options.keep)
-        if first and options.background:
-            _keep_background(recording, folder, options.background)
+        _list_pairs(recording, folder, options, first)
         if options.background:
-            view = _with_background(view, path / BACKGROUND)
+            view = with_background(view, pairs, folder, options.background, first)
         if options.share_prior:
-            view = _with_prior(view, pairs, folder, device)
+            view = with_prior(view, pairs, folder, device)
         kind = SeriesRun if options.time_resolved else Run if options.warm_start else LaneRun
         run = kind(pairs, view, folder, options, settings)
         run = EnsembleRun.of(run) if options.ensemble else run

@@ -97,7 +97,8 @@ def execute(
         recording.inputs.extend(filter(None, [config]))
         _introduce(recording, options, tell)
         request = Request.of(recording, output, options)
-        with worker.run(output, request.identity, options.overwrite, plan) as last:
+        identity = request.settings, request.checksums, options.drop, options.keep
+        with worker.run(output, (*identity, options.pair_period), options.overwrite, plan) as last:
             summary = _finish(runs[0], recording.timeline.problems) if last else None
     if not last:
         tell("no pair is left to take; the process that ends last finishes the run")

@@ -88,11 +88,10 @@ def _frame_masks(
         own = dict(zip(frames, masks, strict=True))
         return {p.name: tuple(own[f] for f in (p.first, p.second) if f in own) for p in pairs}
     whole = timeline.names[: -options.gap] if timeline.pairing == "consecutive" else timeline.names
+    last = frame_places(masks)[0][-1]
     for names in (whole, [pair.name for pair in pairs]):
         # With a number missing, these are more likely the frames' masks, less one.
-        if len(masks) == len(names) and frame_places(masks)[0][-1] <= max(
-            len(masks) - 1, pairs[-1].place
-        ):
+        if len(masks) == len(names) and last <= max(len(masks) - 1, pairs[-1].place):
             return {name: (mask,) for name, mask in zip(names, masks, strict=True)}
     raise FileError(
         f"{options.masks}: holds {len(masks)} masks, but there are {len(frames)} frames "

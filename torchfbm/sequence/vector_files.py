@@ -13,11 +13,11 @@ import numpy as np
 from tqdm import tqdm
 
 from ..core.options import flag
+from ..flow.vectors.meshing import Extent, choose_nodes, extent_of, own_grid
 from ..io import FileError
 from ..io.catalogue import ALL, some
 from ..io.listing import has_own_order, in_natural_order, visible_files
 from ..io.mesh import Mesh
-from ..io.meshing import Extent, choose_nodes, extent_of, own_grid
 from ..io.names import Label, read_names, stem_of
 from ..io.particles import PARTICLES
 from ..io.runs import MANIFEST

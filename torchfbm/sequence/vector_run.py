@@ -107,12 +107,8 @@ class VectorRun:
         left = [item for item in survey.items if not folder.file(item.name).exists()]
         if done := len(entries) - len(left):
             tell(f"resuming: {done} are done already")
-        shown: dict[str, Any] = {
-            "total": len(entries),
-            "initial": done,
-            "disable": not left or None,
-        }
-        for snapshot in tqdm(survey.load(left), unit="flow", **shown):
+        counts: Any = {"total": len(entries), "initial": done, "disable": not left or None}
+        for snapshot in tqdm(survey.load(left), unit="flow", **counts):
             try:
                 field = solve_snapshot(snapshot, self.mesh, self.size, survey.options)
             except FileError as error:

@@ -14,7 +14,7 @@ from ..flow.readout import quietly
 from ..flow.result import FlowEstimate
 from ..flow.stacks import Setup
 from ..flow.task import Task
-from ..images.checks import check_frames
+from ..images.checks import check_frames, check_mosaic
 from ..io import Calibration, FileError, FlowField
 from ..io.field import Grid, Units
 from ..io.flo import as_array
@@ -30,9 +30,6 @@ from .options import Options
 
 OTHER_DEPTH = 8  # the factor between a background and the frames that means other bit depths
 ALIKE = 0.3  # their correlation, from which that factor can be told
-# A mosaic's two diagonals differ by this share of the contrast, and by 8 standard errors, which the
-# root of the pixels' number divides. Rows or columns alone differ as much in many grey sensors.
-MOSAIC, CHANCE = 0.05, 16
 INVERTED = 0.1  # the measured share of what a mask keeps, below which it may be the wrong way round
 
 
@@ -62,18 +59,6 @@ def _check_levels(name: object, background: np.ndarray, frame: np.ndarray) -> No
         if too_strong:
             raise FileError(message)
         warnings.warn(message, stacklevel=2)  # a minimum of few frames can look like this too
-
-
-def _check_mosaic(frame: np.ndarray) -> None:
-    """Most formats cannot say that a frame has a colour sensor's raw values, but it shows."""
-    known = np.nan_to_num(frame, posinf=0, neginf=0)
-    a, b, c, d = (known[row::2, column::2].mean() for row in (0, 1) for column in (0, 1))
-    if abs(a + d - b - c) / 2 > max(MOSAIC, CHANCE / np.sqrt(frame.size)) * known.std():
-        warnings.warn(
-            "the frames' pixels alternate as in a raw Bayer pattern, which would pass for texture "
-            "at rest; demosaic the frames, or bin them 2 by 2",
-            stacklevel=2,
-        )
 
 
 def _own_background(options: Options, frame: np.ndarray) -> np.ndarray:
@@ -145,7 +130,7 @@ class View:
         FractionalBrownian(
             hurst=options.hurst, weight=options.weight, divergent_share=options.divergent_share
         ).prepare(blank)
-        _check_mosaic(frame)
+        check_mosaic(frame)
         if options.step > min(view.shape):
             raise ValueError(f"--step must be at most {min(view.shape)} for these frames")
         if options.checkpoint is not None:
@@ -174,9 +159,8 @@ class View:
     @property
     def grid(self) -> Grid:
         rows, columns = self.window
-        return (
-            Grid() if self.shape == self.size else Grid(columns.start, rows.start, 1, self.size[0])
-        )
+        whole = self.shape == self.size
+        return Grid() if whole else Grid(columns.start, rows.start, 1, self.size[0])
 
     def read(self, frame: Frame) -> np.ndarray:
         image = self.reader.read(frame)
@@ -231,12 +215,8 @@ class View:
         assert isinstance(particles, Particles)
         assert isinstance(units, Calibration)
         position = particles.position + particles.position.new_tensor([columns.start, rows.start])
-        write_particles(
-            particles_beside(beside),
-            replace(particles, position=position),
-            calibration=units,
-            height=self.size[0],
-        )
+        moved = replace(particles, position=position)
+        write_particles(particles_beside(beside), moved, calibration=units, height=self.size[0])
 
     def field(
         self, result: Any, regions: Regions, units: Units, settings: dict[str, Any]

@@ -8,18 +8,9 @@ from .pictures import Gif, Netpbm, Npy, Picture
 from .tiff import Tiff
 from .video import Video
 
-VIDEO_SUFFIXES: tuple[str, ...] = (
-    ".avi",
-    ".mp4",
-    ".mov",
-    ".mkv",
-    ".webm",
-    ".mpg",
-    ".mpeg",
-    ".wmv",
-    ".m4v",
-)
-VIDEO_SUFFIXES += (".mts", ".m2ts", ".ts", ".flv", ".mxf", ".3gp", ".y4m", ".h264", ".mjpeg")
+VIDEO_SUFFIXES: tuple[str, ...] = (".avi", ".mp4", ".mov", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv")
+VIDEO_SUFFIXES += (".m4v", ".mts", ".m2ts", ".ts", ".flv", ".mxf", ".3gp", ".y4m")
+VIDEO_SUFFIXES += (".h264", ".mjpeg")
 MOVIE_SUFFIXES = (*VIDEO_SUFFIXES, ".gif", ".cine", ".mraw")  # frames that follow each other
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".bmp", ".jpg", ".jpeg", ".pgm", ".pgm.gz", ".npy")
 FRAME_SUFFIXES = (*IMAGE_SUFFIXES, ".im7", ".b16", *MOVIE_SUFFIXES)

@@ -36,6 +36,7 @@ class Decoder(ABC):
     pages: Sequence[Page] = (Page(),)
     damage: str = ""
     doubts: tuple[str, ...] = ()
+    is_turned: Any = False  # whether this is a video that its tag turns or mirrors
     shape: tuple[int, int]
 
     def size(self, index: int) -> tuple[int, int]:
@@ -45,10 +46,6 @@ class Decoder(ABC):
     @abstractmethod
     def page(self, index: int) -> np.ndarray:
         """(H, W) or (H, W, channels), with every bit of depth."""
-
-    def is_turned(self) -> bool:
-        """Whether this is a video that its tag turns or mirrors."""
-        return False
 
     def close(self) -> None:  # noqa: B027
         """Release what is held open."""

@@ -46,13 +46,9 @@ class DaVis(Decoder):
             end = end if twelve else davis.extent(raw, start, self.packing, self.length)[1]
             self.stated = davis.attributes(raw, end)[0] if end != len(raw) else {}
         cameras = [self._number(f"CameraName{index}") for index in range(count)]
-        self.pages = [
-            Page(
-                self._time(index, cameras.index(camera)),
-                f"camera{camera:g}" if camera and len(set(cameras)) > 1 else "",
-            )
-            for index, camera in enumerate(cameras)
-        ]
+        views = [f"camera{n:g}" if n and len(set(cameras)) > 1 else "" for n in cameras]
+        times = [self._time(index, cameras.index(camera)) for index, camera in enumerate(cameras)]
+        self.pages = list(map(Page, times, views))
 
     @cached_property
     def _old(self) -> Any:
@@ -155,9 +151,7 @@ class Mraw(Decoder):
         for suffix in (*suffixes, *map(str.upper, suffixes)):
             if path.with_suffix(suffix).is_file():
                 return path.with_suffix(suffix)
-        raise FileError(
-            f"{path}: needs the {' or '.join(suffixes)} file of the same name beside it"
-        )
+        raise FileError(f"{path}: needs the {' or '.join(suffixes)} file of its name beside it")
 
     def __init__(self, path: Path) -> None:
         self.path, header = self.beside(path, ".mraw"), self.beside(path, *self.HEADERS)

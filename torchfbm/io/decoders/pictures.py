@@ -2,7 +2,6 @@
 
 import gzip
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +17,8 @@ LONGEST_HEADER = 1 << 16  # bytes of a PGM, with its comments
 def _pixels(image: Any) -> np.ndarray:
     if image.mode == "P" and is_false_colour(np.reshape(image.getpalette(), (-1, 3))):
         return np.asarray(image)
-    return np.asarray(
-        image.convert("RGBA") if image.mode in ("P", "PA", "CMYK", "YCbCr") else image
-    )
+    indirect = image.mode in ("P", "PA", "CMYK", "YCbCr")
+    return np.asarray(image.convert("RGBA") if indirect else image)
 
 
 class Picture(Decoder):
@@ -55,7 +53,7 @@ class Picture(Decoder):
         self.image.close()
 
 
-class Gif(Decoder):
+class Gif(Picture):
     """Its delays say how to play it, not when it was recorded, so its frames have no time."""
 
     MAGIC = (b"GIF8",)
@@ -68,20 +66,12 @@ class Gif(Decoder):
         # The last picture is often held for longer.
         delays = [int.from_bytes(d, "little") for d in self.DELAY.findall(path.read_bytes())][:-1]
         if delays and max(delays) > 1.5 * min(delays) + 1:
-            warnings.warn(
-                f"{path}: its delays differ, but its frames are taken for evenly spaced",
-                stacklevel=2,
-            )
+            self.doubts = ("its delays differ, but its frames are taken for evenly spaced",)
 
     def page(self, index: int) -> np.ndarray:
         self.image.seek(index)
         # Pillow gives later frames as colours, so indices serve only where there is one frame.
-        return (
-            _pixels(self.image) if len(self.pages) == 1 else np.asarray(self.image.convert("RGB"))
-        )
-
-    def close(self) -> None:
-        self.image.close()
+        return _pixels(self.image if len(self.pages) == 1 else self.image.convert("RGB"))
 
 
 class Netpbm(Decoder):

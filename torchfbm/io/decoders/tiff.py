@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,18 +16,10 @@ from ..spacing import is_increasing, places
 from .base import ORIENTATION, TRUNCATED, Decoder, Page, demosaic, is_false_colour, upright
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-MOST_TIMES = 10**6  # of a stack, whatever its header says
+IMAGEJ_AXES = {"T": "frames", "Z": "slices", "C": "channels"}
+TIFF_DATA = re.compile(r"(?s)<(?:\w+:)?TiffData([^>]*?)(?:/>|>(.*?)TiffData>)")  # OME's pages
 
-
-class Stack(NamedTuple):
-    """The length of each of T, Z and C, the slowest first, and the times along T if they are known.
-
-    `planes` gives the place in the stack of each page that it has in this file, if that is stated.
-    """
-
-    axes: dict[str, int]
-    times: list[float]
-    planes: dict[int, int] = {}
+Plane = dict[str, Any]  # a page's place along T, Z and C, its stack's "position", and its "time"
 
 
 @contextmanager
@@ -61,83 +53,69 @@ def _seconds(value: Any, unit: str) -> float:
     return float(value) * SECONDS.get(short, 0)
 
 
-def _even(count: int, period: float) -> list[float]:
-    return [index * period for index in range(count)] if period > 0 else []
+def _planes(axes: dict[str, int], period: float, first: int, count: int) -> Iterator[Plane]:
+    """Up to `count` of a stack's, from the `first` on. `axes` are lengths, the slowest first."""
+    for k in range(first, min(first + count, math.prod(axes.values())) if axes else 0):
+        at = dict(zip(axes, map(int, np.unravel_index(k, [*axes.values()])), strict=True))
+        yield at | {"time": period * at.get("T", 0) if period > 0 else None}
 
 
-def _ome_planes(pixels: str, sizes: dict[str, int], own: str, count: int) -> dict[int, int]:
-    """For a file of `count` pages with the UUID `own`. A stack may have planes in other files."""
-    planes: dict[int, int] = {}
-    for tag, inner in re.findall(r"(?s)<(?:\w+:)?TiffData([^>]*?)(?:/>|>(.*?)TiffData>)", pixels):
-        if "urn:" not in inner or own in inner:
-            stated, start = _attributes(tag), 0
-            for axis, size in sizes.items():
-                start = start * size + int(stated.get(f"First{axis}", 0))
-            length = min(int(stated.get("PlaneCount", 1 if "IFD" in stated else count)), count)
-            planes |= {int(stated.get("IFD", 0)) + k: start + k for k in range(length)}
-    return planes
-
-
-def _ome_stack(pixels: str, samples: int, own: str, count: int) -> Stack:
+def _ome_stack(pixels: str, samples: int, own: str, pages: range) -> Iterator[tuple[int, Plane]]:
+    """Each plane that is in the file with the UUID `own`, with its page, which is among `pages`."""
     stated = _attributes(pixels.partition(">")[0])
     sizes = {axis: int(stated[f"Size{axis}"]) for axis in stated["DimensionOrder"][:1:-1]}
     sizes["C"] = max(sizes["C"] // samples, 1)
     period = _seconds(stated.get("TimeIncrement", 0), stated.get("TimeIncrementUnit", "s"))
-    held = _ome_planes(pixels, sizes, own, count)
-    planes = map(_attributes, re.findall(r"<(?:\w+:)?Plane\s[^>]*>", pixels))
     stamps = {
         int(plane["TheT"]): _seconds(plane["DeltaT"], plane.get("DeltaTUnit", "s"))
-        for plane in planes
+        for plane in map(_attributes, re.findall(r"<(?:\w+:)?Plane\s[^>]*>", pixels))
         if "DeltaT" in plane and plane["TheC"] == plane["TheZ"] == "0"
     }
-    times: list[Any] = [stamps.get(index) for index in range(len(stamps))]
-    if not is_increasing(times):
-        return Stack(sizes, _even(min(sizes["T"], MOST_TIMES), period), held)
     # These stamps are often the computer's, which jitter, so they only show where frames were lost.
-    at = places(times)
-    return Stack(sizes, [n * (period or (times[-1] - times[0]) / at[-1]) for n in at], held)
+    times: list[Any] = [stamps.get(index) for index in range(len(stamps))]
+    ticks = places(times) if is_increasing(times) else []
+    times = [tick * (period or (times[-1] - times[0]) / ticks[-1]) for tick in ticks]
+    blocks = TIFF_DATA.findall(pixels) or [("", "")]
+    for block in (_attributes(tag) for tag, inner in blocks if "urn:" not in inner or own in inner):
+        corner = [int(block.get(f"First{axis}", 0)) for axis in sizes]
+        first = int(np.ravel_multi_index(corner, [*sizes.values()], mode="clip"))
+        count = min(int(block.get("PlaneCount", 1 if "IFD" in block else pages.stop)), pages.stop)
+        start = int(block.get("IFD", pages.start))
+        for page, at in enumerate(_planes(sizes, period, first, count), start):
+            yield page, at | ({"time": times[at["T"]]} if at["T"] < len(times) else {})
 
 
-def _stacks(file: Any, count: int) -> list[Stack]:
-    """Each stack that the file describes: in OME's way, ImageJ's or tifffile's."""
-    first = file.pages[0]
+def _stated_planes(file: Any, count: int) -> dict[int, Plane]:
+    """By page, in OME's way, ImageJ's or tifffile's. A stack that was stopped early states more."""
+    first, found = file.pages[0], dict[int, Plane]()
     head, *elements = re.split(r"<(?:\w+:)?Pixels\s", first.description)
-    if elements:
-        own = _attributes(head).get("UUID", f'"{file.filename}"')
-        return [_ome_stack(pixels, first.samplesperpixel, own, count) for pixels in elements]
-    if stated := file.imagej_metadata:
-        names = {"T": "frames", "Z": "slices", "C": "channels"}
-        axes = {axis: stated.get(name, 1) for axis, name in names.items()}
+    own = _attributes(head).get("UUID", f'"{file.filename}"')
+    for position, pixels in enumerate(elements):
+        planes = _ome_stack(pixels, first.samplesperpixel, own, range(len(found), count))
+        found |= {page: at | {"position": position} for page, at in planes if page < count}
+    if stated := not elements and file.imagej_metadata:
+        axes = {a: stated.get(n, 1) for a, n in IMAGEJ_AXES.items()}
         period = _seconds(stated.get("finterval", 0), stated.get("tunit", "s"))
-        return [Stack(axes, _even(min(axes["T"], count), period))]
-    stated = json.loads(first.description) if first.description.startswith('{"shape"') else {}
+        return dict(enumerate(_planes(axes, period, 0, count)))
+    stated = json.loads(head) if head.startswith('{"shape"') else {}
     lengths = zip(stated.get("axes", ""), stated.get("shape", ()), strict=False)
-    return [Stack({axis: n for axis, n in lengths if axis in "TZC"}, [])]
+    return found or dict(enumerate(_planes({a: n for a, n in lengths if a in "TZC"}, 0, 0, count)))
 
 
-def _pages(stacks: list[Stack], count: int) -> list[Page]:
-    """A stack may state more planes than the file holds, as when a recording was stopped."""
-    found, start = dict[int, dict[str, Any]](), 0
-    for number, (axes, _, planes) in enumerate(stacks):
-        length = math.prod(axes.values())
-        if not any(stack.planes for stack in stacks):
-            planes, start = {start + k: k for k in range(min(length, count))}, start + length
-        for page, k in planes.items():
-            if page < count and k < length and axes:
-                found[page] = dict(zip(axes, np.unravel_index(k, [*axes.values()]), strict=True))
-                found[page]["position"] = number
-    if len(found) < count:
+def _pages(planes: dict[int, Plane], count: int) -> list[Page]:
+    if len(planes) < count:
         return [Page()] * count
-    long = {axis for at in found.values() for axis in at if at[axis] != found[0].get(axis)}
+    long = {axis for at in planes.values() for axis in at if at[axis] != planes[0][axis]}
     # A plain stack calls its frames slices, so Z is depth only beside T.
     views = [axis for axis in ("position", "Z") if axis in long and (axis != "Z" or "T" in long)]
-    pages = []
-    for at in map(found.__getitem__, range(count)):
-        times = stacks[at["position"]].times
-        time = times[at["T"]] if "T" in long and at["T"] < len(times) else None
-        series = "_".join(f"{axis.lower()}{at[axis] + 1}" for axis in views)
-        pages.append(Page(time, series, int(at["C"]) + 1 if "C" in long else None))
-    return pages
+    return [
+        Page(
+            at["time"] if "T" in long else None,
+            "_".join(f"{axis.lower()}{at[axis] + 1}" for axis in views),
+            at["C"] + 1 if "C" in long else None,
+        )
+        for at in map(planes.__getitem__, range(count))
+    ]
 
 
 class Tiff(Decoder):
@@ -154,7 +132,7 @@ class Tiff(Decoder):
         if not self.indices or stated > len(self.indices):
             raise ValueError(f"truncated: it lists {len(self.indices)} of {stated or 1} pages")
         if (count := len(self.indices)) > 1:
-            self.pages = _pages(_stacks(self.file, count), count)
+            self.pages = _pages(_stated_planes(self.file, count), count)
         self.note_aspect(*self.file.pages[0].resolution[::-1])
 
     def size(self, index: int) -> tuple[int, int]:

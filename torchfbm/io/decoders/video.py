@@ -39,7 +39,7 @@ class _Cursor:
 
     def __init__(self, container: Any, indices: dict[int, int]) -> None:
         self.container, self.indices, self.position = container, indices, -1
-        self.frames = filter(None, _decoded(container)) if indices else _decoded(container)
+        self.frames = (f for f in _decoded(container) if not indices or (f and f.pts in indices))
         self.frame: Any = None
 
     def advance(self, index: int) -> Any:
@@ -134,9 +134,10 @@ class Video(Decoder):
         """
         with self.open() as container:
             frames = _decoded(container)
-            first = [(f.pts, f.interlaced_frame) if f else (None, 0) for f in islice(frames, PROBE)]
-            stamps = [stamp for stamp, _ in first]
-            if any(interlaced for _, interlaced in first):
+            first = list(islice(frames, PROBE))
+            stamps, corners = [frame and frame.pts for frame in first], np.arange(4).reshape(2, 2)
+            self.is_turned = bool(first) and (_as_shown(corners, first[0]) != corners).any()
+            if any(frame and frame.interlaced_frame for frame in first):
                 self.doubts += (INTERLACED,)
             elif None not in packets and stamps == sorted(packets)[:PROBE]:
                 return sorted(packets)
@@ -149,15 +150,15 @@ class Video(Decoder):
             hidden += packet.is_discard
             if packet.size and not packet.is_discard and not packet.is_corrupt:
                 packets.append(packet.dts if packet.pts is None else packet.pts)
-        # AVI states ticks, with or without a frame.
-        self.keep_whole(
-            len(packets), 0 if "avi" in container.format.name else stream.frames - hidden
-        )
-        if not (stamps := self._frame_stamps(packets)):
-            raise ValueError("none of its frames can be decoded")
-        self.indices = {s: index for index, s in enumerate(stamps)} if is_increasing(stamps) else {}
-        stamps = packets if len(packets) == len(stamps) else [s for s in stamps if s is not None]
+        stated = 0 if "avi" in container.format.name else stream.frames - hidden  # AVI counts ticks
+        self.keep_whole(len(packets), stated)
+        stamps = self._frame_stamps(packets)
+        known = [stamp for stamp in stamps if stamp is not None]
+        self.indices = {s: index for index, s in enumerate(known)} if is_increasing(known) else {}
+        stamps = known if self.indices else packets if len(packets) == len(stamps) else stamps
         self.pages = [Page()] * len(stamps)
+        if not stamps:
+            raise ValueError("none of its frames can be decoded")
         if container.format.name not in BARE_STREAMS and None not in stamps:
             self.pages = [Page(time) for time in _times(sorted(stamps), stream)]
 
@@ -174,10 +175,6 @@ class Video(Decoder):
         if frame is None or frame.is_corrupt:
             raise ValueError("the frame is damaged or missing")
         return _as_shown(_pixels(frame), frame)
-
-    def is_turned(self) -> bool:
-        shown = self.page(0)
-        return not np.array_equal(shown, _pixels(self.cursors[-1].frame))
 
     def close(self) -> None:
         while self.cursors:

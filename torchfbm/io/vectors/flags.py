@@ -90,11 +90,8 @@ def read_marks(sheet: Sheet, program: Program, values: np.ndarray) -> Marks:
         else:
             _check_constant(sheet, key, whole)
         if flags is None:
-            flags = (
-                whole.astype(np.int64)
-                if (whole == np.rint(whole)).all() and stated.all()
-                else codes
-            )
+            integral = (whole == np.rint(whole)).all() and stated.all()
+            flags = whole.astype(np.int64) if integral else codes
     if program.name == DAVIS and "isvalid" not in sheet.keys:
         invalid |= (values == 0).all(1)
     if program.name == OURS and masked is None and "flags" in sheet.keys:

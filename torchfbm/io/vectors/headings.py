@@ -43,16 +43,8 @@ DISPLACEMENTS = _spelled("d{}", "delta{}", "disp{}", "displacement{}", "{}displa
 DEVIATIONS = ("{}std", "std{}", "sigma{}", "{}sigma", "{}err", "uncertainty{}", "{}uncertainty")
 # In these two, an earlier name wins.
 CLOCKS = ("time", "positiont", "t", "frame", "framenumber", "timestep")
-TRACKS = (
-    "trackid",
-    "track",
-    "trajectoryid",
-    "trajectory",
-    "trajid",
-    "particleid",
-    "particle",
-    "id",
-)
+TRACKS: tuple[str, ...] = ("trackid", "track", "trajectoryid", "trajectory", "trajid")
+TRACKS += ("particleid", "particle", "id")
 COMPONENTS = frozenset(sum(POSITIONS + VELOCITIES + DISPLACEMENTS, ()))
 
 

@@ -85,12 +85,8 @@ def _sheet(dataset: Any, max_megabytes: float) -> Sheet:
         math.prod(sizes.values()) * sum(v.dtype.itemsize for v in kept.values()), max_megabytes
     )
     stated = [plain_unit(str(each.attrs.get("units", ""))) for each in kept.values()]
-    return Sheet(
-        columns=[each.set_dims(sizes).values.ravel() for each in kept.values()],
-        headings=[
-            h._replace(unit=u or h.unit) for h, u in zip(map(heading, kept), stated, strict=True)
-        ],
-    )
+    named = [h._replace(unit=u or h.unit) for h, u in zip(map(heading, kept), stated, strict=True)]
+    return Sheet([each.set_dims(sizes).values.ravel() for each in kept.values()], named)
 
 
 def read_netcdf(path: Path, max_megabytes: float) -> VectorTable | Sheet:

@@ -4,15 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from .headings import (
-    DISPLACEMENTS,
-    POSITIONS,
-    TRACKS,
-    UNITS,
-    VELOCITIES,
-    Heading,
-    plain_unit,
-)
+from .headings import DISPLACEMENTS, POSITIONS, TRACKS, UNITS, VELOCITIES, Heading, plain_unit
 from .numbers import MISSING
 from .rows import filled
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .mesh import AXES
-from .spacing import usual_step
+from ...io.mesh import AXES
+from ...io.spacing import usual_step
 
 SAME = 0.01  # of the widest gap along an axis; coordinates nearer than this are one line of a grid
 OFF_LINE = 0.05  # steps by which the rounding of a text file may move a point off its line

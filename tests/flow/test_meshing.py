@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from torchfbm.io.meshing import choose_nodes, extent_of
+from torchfbm.flow.vectors.meshing import choose_nodes, extent_of
 
 
 def grid(*axes):
