@@ -117,7 +117,7 @@ def test_results_read_back_and_plot(frames, kind):
 
 def test_any_lossless_form_gives_the_same_flow(frames):
     main(["estimate", "a.png", "b.png", "-o", "0.flo"])
-    tifffile.imwrite("pages.TIF", np.stack(frames) * np.uint16(16), byteorder=">")
+    tifffile.imwrite("pages.TIF", np.stack(frames).astype(np.uint16) * 16, byteorder=">")
     tifffile.imwrite("stacked.tif", 255 - np.concatenate(frames), photometric="miniswhite")
     main(["estimate", "pages.TIF", "-o", "1.flo"])
     main(["estimate", "stacked.tif", "--stacked", "-o", "2.flo"])

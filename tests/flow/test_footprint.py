@@ -98,7 +98,8 @@ def test_a_groups_limit_counts_and_its_cached_files_are_free(
     limit, use, cached = memory.FILES[controller]
     for group, most in (("job", "5000"), ("job/step", "max")):
         (folder := tmp_path / controller / group).mkdir(parents=True)
-        for name, text in ((limit, most), (use, "3000"), ("memory.stat", f"anon 1\n{cached} 700")):
+        stat = f"anon 1\n{cached} 900\n{'total_' * bool(controller)}shmem 200"
+        for name, text in ((limit, most), (use, "3000"), ("memory.stat", stat)):
             (folder / name).write_text(text + "\n")
     (tmp_path / "own").write_text(f"9:cpu,cpuacct:/other\n{line}\n")
     monkeypatch.setattr(memory, "GROUPS", tmp_path)

@@ -122,6 +122,26 @@ def test_a_series_is_chosen_by_name_though_its_number_looks_like_the_counter(tmp
     assert named(found.pairs) == list(pairwise(f"run004_{frame}.npy" for frame in range(3)))
 
 
+def test_patterns_do_not_join_a_series_that_lacks_its_b_to_another(tmp_path):
+    write(tmp_path, [f"cam{name}.npy" for name in ("1_1_A", "1_2_A", "2_1_A", "2_1_B")])
+    wanted = Selection(seconds=frozenset(tmp_path.glob("*_B.npy")), series="cam1")
+    with pytest.raises(FileError, match="narrow --pattern-a"):
+        find_pairs(list_files([tmp_path]), wanted)
+
+
+def test_letters_that_may_be_wells_are_pointed_out(tmp_path):
+    write(tmp_path, [f"plate_{well}1_t{time}.npy" for well in "AB" for time in range(3)])
+    with pytest.warns(UserWarning, match="taken for exposures; if they are series"):
+        find_pairs(list_files([tmp_path]), Selection())
+    found = find_pairs(list_files([tmp_path]), Selection(series="B1", pairing="consecutive"))
+    assert named(found.pairs)[0] == ("plate_B1_t0.npy", "plate_B1_t1.npy")
+
+
+def test_a_third_image_hides_no_pair_from_a_benchmark(tmp_path):
+    write(tmp_path, ["x_img1.npy", "x_img2.npy", "x_img3.npy"])
+    assert [case.second.name for case in find_cases(tmp_path)] == ["x_img2.npy"]
+
+
 def test_a_gap_does_not_join_different_pairs_unasked(tmp_path):
     write(tmp_path, [f"r{number}_{side}.npy" for number in range(3) for side in "ab"])
     with pytest.raises(FileError, match="--gap would pair .* --pairing consecutive"):

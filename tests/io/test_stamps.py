@@ -50,10 +50,12 @@ def test_uneven_stamps_are_kept():
         ("a.flv", "flv", 960),
         ("a.wmv", "wmv2", 700),
         ("a.wmv", "wmv2", 120),
+        ("a.ts", "libx264", 1000),
         ("a.mp4", "libx264", 960),
         ("a.mp4", "libx264", 1000),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*cannot tell a lost frame")
 def test_a_fast_film_is_evenly_spaced(tmp_path, name, codec, rate):
     film(tmp_path / name, greys(60), rate=rate, codec=codec)
     found = timeline(tmp_path / name)
@@ -61,16 +63,46 @@ def test_a_fast_film_is_evenly_spaced(tmp_path, name, codec, rate):
 
 
 @pytest.mark.parametrize(("name", "rate"), [("a.mkv", 960), ("a.mp4", 1000), ("a.avi", 30)])
+@pytest.mark.filterwarnings("ignore:.*cannot tell a lost frame")
 def test_a_lost_frame_shows_on_a_coarse_clock(tmp_path, name, rate):
     stamps = [*range(40), *range(41, 60)]
     film(tmp_path / name, greys(59), stamps, rate, "mpeg4")
     assert spans(timeline(tmp_path / name)) == np.diff(stamps).tolist()
 
 
-def test_a_film_that_was_once_in_milliseconds(tmp_path):
+@pytest.mark.parametrize("name", ["a.avi", "a.mkv"])
+def test_evenly_spread_losses_show_if_the_rate_is_stated(tmp_path, name):
+    stamps = np.delete(np.arange(60), [10, 30, 50])
+    film(tmp_path / name, greys(57), stamps.tolist(), 1000, "mpeg4")
+    assert spans(timeline(tmp_path / name)) == np.diff(stamps).tolist()
+
+
+def test_milliseconds_without_a_rate_are_said_to_be_coarse(tmp_path):
     film(tmp_path / "a.mp4", greys(60), [round(n / 0.7) for n in range(60)], 1000)
-    found = timeline(tmp_path / "a.mp4")
+    with pytest.warns(UserWarning, match="cannot tell a lost frame from rounding"):
+        found = timeline(tmp_path / "a.mp4")
     assert (spans(found), found.period) == ([1] * 59, pytest.approx(1 / 700, rel=2e-3))
+
+
+@pytest.mark.parametrize(("rate", "clock"), [(240, 600), (58.9, 600), (232, 2400), (120, 1000)])
+def test_a_film_that_has_been_on_a_coarse_clock(tmp_path, rate, clock):
+    film(tmp_path / "a.mov", greys(60), [round(n * clock / rate) for n in range(60)], clock)
+    found = timeline(tmp_path / "a.mov")
+    assert (spans(found), found.period) == ([1] * 59, pytest.approx(1 / rate, rel=2e-3))
+
+
+@pytest.mark.parametrize("name", ["a.avi", "a.mkv"])
+@pytest.mark.parametrize("lost", [0, 3, 15])
+def test_a_damaged_frame_keeps_its_place(tmp_path, name, lost):
+    with av.open(str(path := tmp_path / name), "w") as out:
+        stream = out.add_stream("mjpeg", 25, width=32, height=32, pix_fmt="yuvj420p")
+        for number, pixels in enumerate(greys(20)):
+            (packet,) = stream.encode(av.VideoFrame.from_ndarray(pixels, "gray"))
+            packet.update(bytes(packet.size) if number == lost else bytes(packet))
+            out.mux(packet)
+    assert read_image(path, 19).mean() == pytest.approx(76, abs=1)
+    with pytest.raises(FileError, match="damaged"):
+        read_image(path, lost)
 
 
 def write(path, codec, aspect=None, **options):
@@ -184,6 +216,30 @@ def test_a_stack_that_was_stopped_early_keeps_its_channels(tmp_path):
         timeline(path)
     found = timeline(path, channel=2)
     assert ([frame.page for frame in found.frames], found.period) == ([1, 3, 5], 0.5)
+
+
+def test_a_renamed_stack_keeps_its_channels_and_a_longer_one_is_named(tmp_path):
+    block = '<TiffData><UUID FileName="old.ome.tif">urn:uuid:1</UUID></TiffData>'
+    pixels = 'DimensionOrder="XYCZT" SizeC="2" SizeZ="1" SizeT="3"'
+    text = f"<OME><Image><Pixels {pixels}>{block}</Pixels></Image></OME>"
+    tifffile.imwrite(path := tmp_path / "a.tif", STACK, description=text, metadata=None)
+    assert [frame.page for frame in timeline(path, channel=1).frames] == [0, 2, 4]
+    tifffile.tiffcomment(path, text.replace('SizeT="3"', 'SizeT="2"'))
+    with pytest.warns(UserWarning, match="channels do not fit its pages"):
+        timeline(path)
+
+
+def test_older_tifffiles_name_the_axes_first(tmp_path):
+    text = '{"axes": "TCYX", "shape": [3, 2, 8, 8]}'
+    tifffile.imwrite(tmp_path / "a.tif", STACK, description=text, metadata=None)
+    assert [frame.page for frame in timeline(tmp_path / "a.tif", channel=2).frames] == [1, 3, 5]
+
+
+def test_omes_stamps_of_double_pulses_are_kept(tmp_path):
+    stated = {"axes": "TYX", "Plane": {"DeltaT": [0, 0.04, 0.1, 0.14, 0.2, 0.24]}}
+    tifffile.imwrite(tmp_path / "a.tif", STACK, ome=True, metadata=stated)
+    found = find_pairs([tmp_path / "a.tif"], Selection(pairing="pairs"))
+    assert found.period == pytest.approx(0.04)
 
 
 def test_a_stack_whose_other_channel_is_in_another_file(tmp_path):

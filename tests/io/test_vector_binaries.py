@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
+from imagecodecs import lz4_encode
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
@@ -28,7 +29,8 @@ def vc7(layout=3, choices=CHOICES, packing=0, slope=-0.5, mask=None, size=(3, 2,
     planes[:6] = choices
     data = planes.tobytes() if data is None else data
     raw = struct.pack("<4h4i3h226x", 0, packing, layout, 0, *size, 0, 8, mask is not None)
-    raw += deflated(data) if packing else data
+    lz4 = struct.pack("<q", len(block := lz4_encode(data, header=False))) + block
+    raw += lz4 if packing == 20 else deflated(data) if packing else data
     offsets = [len(raw)] + [0] * 31
     attributes = [
         (1, b"0.333333 1\0[mm]\0\0"),
@@ -54,7 +56,7 @@ def read(tmp_path):
     return read
 
 
-@pytest.mark.parametrize("packing", [0, 2])
+@pytest.mark.parametrize("packing", [0, 2, 20])
 @pytest.mark.parametrize("layout", [1, 3])
 def test_the_choice_picks_the_planes(read, layout, packing):
     table = read(vc7(layout, packing=packing))

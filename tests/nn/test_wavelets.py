@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import pywt
 import torch
+from scipy.integrate import trapezoid
 
 from tests.helpers import divergence_free_part, error, randn, relative, seeded
 from torchfbm import data, io, nn, sample_fbm
@@ -56,7 +57,7 @@ def test_analysis_inverts_synthesis():
 def test_coarse_basis_functions_are_curls_of_the_continuous_wavelets():
     n, wavelet = 256, pywt.Wavelet("coif5")
     scaling, psi, x = wavelet.wavefun(level=14)
-    centre = np.trapezoid(x * scaling, x)  # coiflets sample the function at this offset
+    centre = trapezoid(x * scaling, x)  # coiflets sample the function at this offset
 
     def periodised(scale, shift, values):
         width = n / 2 ** (scale - 1)

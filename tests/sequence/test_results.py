@@ -233,7 +233,9 @@ def test_an_edited_text_result_is_read_as_it_was_meant(edit):
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
-        (lambda lines: lines[2:], "states its units is missing"),
+        (lambda lines: lines[2:], "is missing or changed"),
+        (lambda lines: [lines[0], lines[1].replace(b"in m/s", b"in mm/s"), *lines[2:]], "changed"),
+        (lambda lines: [lines[0].replace(b"u\tv", b"v\tu"), *lines[1:]], "changed"),
         (lambda lines: [*lines[:5], *lines[6:]], "do not fill a grid"),
         (lambda lines: [*lines[:5], lines[4], *lines[6:]], "do not fill a grid"),
     ],

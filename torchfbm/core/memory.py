@@ -9,11 +9,10 @@ import torch
 
 GROUPS = Path("/sys/fs/cgroup")  # where containers and schedulers set their limits, on Linux
 MEMBERSHIP = Path("/proc/self/cgroup")
-# For each version of these groups: the limit, the use, the part of it that is cached files, and the
-# part of those that is shared memory, which cannot be dropped.
+# For each version of these groups: the limit, the use, and the part of it that is cached files.
 FILES = {
-    "": ("memory.max", "memory.current", "file", "shmem"),
-    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache", "total_shmem"),
+    "": ("memory.max", "memory.current", "file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache"),
 }
 
 
@@ -21,11 +20,12 @@ class NotEnoughMemory(MemoryError, ValueError):
     """Frames are too large for the memory that is free."""
 
 
-def _left_in(folder: Path, limit: str, use: str, cached: str, shared: str) -> float:
+def _left_in(folder: Path, limit: str, use: str, cached: str) -> float:
     with suppress(OSError, ValueError, KeyError):  # a group with no limit says "max"
         counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
         most, used = (int((folder / name).read_text()) for name in (limit, use))
-        return most - used + int(counts[cached]) - int(counts.get(shared, 0))
+        shared = counts.get("total_shmem", counts.get("shmem", 0))  # cached, but cannot be dropped
+        return most - used + int(counts[cached]) - int(shared)
     return math.inf
 
 

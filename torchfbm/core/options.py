@@ -62,7 +62,7 @@ def listed(value: Any) -> str:
 
 def path(value: Any) -> Path:
     if not isinstance(value, str | os.PathLike):
-        raise ValueError("the name of a file")
+        raise ValueError("a file's name")
     return Path(value)
 
 

@@ -14,7 +14,7 @@ from .decoders import MOVIE_SUFFIXES
 from .files import MAX_MEGAPIXELS, FileError
 from .images import Frame
 from .names import Label, read_names
-from .partners import CAMERA, PATTERNS, Partners, by_markers, by_numbers, read_markers
+from .partners import CAMERA, PATTERNS, SERIES, Partners, by_markers, by_numbers, read_markers
 from .spacing import first_uneven
 from .timeline import FramePair, Timeline, frame_places, name_of, separate
 
@@ -236,10 +236,12 @@ def _pair_up(files: list[Path], wanted: Selection) -> Timeline:
         firsts = [path for path in files if path not in wanted.seconds]
         partners = by_numbers(firsts, [path for path in files if path in wanted.seconds])
         return _of_couples(*_from_partners(partners, wanted), "ab", wanted)
-    if re.search(r"[^\W\d_].*\d", wanted.series or ""):  # such as run2, whatever else counts
-        files = [path for path in files if holds(path.name, wanted.series or "")] or files
-    in_order = wanted.pairing == "pairs" and (wanted.series == ALL or wanted.own_order)
-    if wanted.pairing == "stacked" or in_order or (wanted.is_chain and wanted.series):
+    # A series such as run2 is chosen by name, whichever of its numbers looks like the counter.
+    series = wanted.series or ""
+    named = [f for f in files if re.search(r"[^\W\d_].*\d", series) and holds(f.name, series)]
+    files = named or files
+    in_order = wanted.pairing == "pairs" and (series == ALL or wanted.own_order)
+    if wanted.pairing == "stacked" or in_order or (wanted.is_chain and series and not named):
         return _of_frames(files, wanted)
     markers = read_markers(files)
     sides = {marker.side for marker in markers.values() if not CAMERA.search(marker.before)}
@@ -253,6 +255,9 @@ def _pair_up(files: list[Path], wanted: Selection) -> Timeline:
             f"{files[0]}: no two names differ in A and B alone; if A and B carry different "
             f"numbers, give a pattern for each, as in {PATTERNS}"
         )
+    if len(files) > 2 and not wanted.pairing and SERIES.search(markers[files[0]].before):
+        remedy = "if they are series, pass --series and --pairing, and else --pairing ab"
+        warnings.warn(f"{files[0]}: A and B are taken for exposures; {remedy}", stacklevel=2)
     if wanted.is_chain:
         return _a_then_b(*_from_partners(partners, wanted), wanted)
     found = _of_couples(*_from_partners(partners, wanted), "ab", wanted)

@@ -14,6 +14,7 @@ OTHER = {"a": "b", "b": "a", "A": "B", "B": "A"}
 # An A or B that stands alone, as in 001a, x_B_7 and frameA.
 ALONE = re.compile(r"((?<![^\W\d_])[abAB]|(?<=[a-zL])[AB])(?![^\W\d_])")
 CAMERA = re.compile(r"(?i)cam(era)?[-_ ]?\Z")  # before a letter that is no exposure's
+SERIES = re.compile(r"(?i)(run|well|plate|case|plane|view)[-_ ]?\Z")  # and one that may be none
 # With a slash for the letter: a word says that it is the exposure's, or it closes the name.
 EXPOSURE = re.compile(r"(?i)(frame|img|image|exposure|pulse)[-_ .]?/|\d[^ab\d]*(?<![a-z])/\Z")
 ROUND = 100  # a counter for B that starts at a multiple of this above A's was set on purpose
@@ -80,28 +81,29 @@ def by_markers(markers: dict[Path, Marker]) -> list[Partners]:
     return [Partners(name, group.get(0), group.get(1)) for (_, name), group in groups.items()]
 
 
-def _numbered(files: Sequence[Path]) -> dict[float, Path]:
-    """The files by their series and numbers, or by their order if those do not tell them apart."""
+def _numbered(files: Sequence[Path]) -> tuple[dict[float, Path], int]:
+    """The files by their series and numbers, or else by their order, and the count of series."""
     labels = read_names([stem_of(path) for path in files])
     ranks = {name: rank for rank, name in enumerate(sorted({x.series for x in labels}))}
     numbers = [round(APART * ranks[label.series] + (label.number or 0), 6) for label in labels]
     if len(set(numbers)) < len(files):
-        return {index + 0.5: path for index, path in enumerate(files)}
-    return dict(sorted(zip(numbers, files, strict=True)))
+        return {index + 0.5: path for index, path in enumerate(files)}, len(ranks)
+    return dict(sorted(zip(numbers, files, strict=True))), len(ranks)
 
 
 def by_numbers(firsts: Collection[Path], seconds: Collection[Path]) -> list[Partners]:
     """Two sets of files whose counters differ by a constant, so that a lost file shifts nothing."""
-    a, b = _numbered(list(firsts)), _numbered(list(seconds))
+    (a, series), (b, others) = _numbered(list(firsts)), _numbered(list(seconds))
 
     def merit(offset: float) -> tuple[int, bool]:
         return sum(round(number + offset, 6) in b for number in a), offset % ROUND == 0
 
     offsets = sorted({0, round(min(b) - min(a), 6), round(max(b) - max(a), 6)}, key=merit)
     offset, (matched, _) = offsets[-1], merit(offsets[-1])
-    if len(a) == len(b) and matched <= len(a) / 2:  # the numbers are clocks, not counters
+    if series == others and len(a) == len(b) and matched <= len(a) / 2:  # the numbers are clocks
         return [Partners(stem_of(x), x, y) for x, y in zip(a.values(), b.values(), strict=True)]
-    if matched < min(len(a), len(b)) / 2 or merit(offset) in map(merit, offsets[:-1]):
+    tied = merit(offset) in map(merit, offsets[:-1])
+    if series != others or tied or matched < min(len(a), len(b)) / 2:
         raise FileError(
             f"{a[min(a)].parent}: the patterns give {len(a)} A and {len(b)} B frames, and their "
             "numbers do not say which lack a partner; narrow --pattern-a or --pattern-b"

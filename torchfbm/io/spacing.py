@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -51,36 +53,42 @@ def _steps(numbers: Sequence[float | None]) -> np.ndarray:
     return np.ones(len(numbers) - 1)
 
 
-def _on_clock(stamps: Sequence[float], period: float, tick: float) -> tuple[int, list[float]]:
-    """How many stamps no clock of this period explains, and the times by that clock.
+def _on_clock(stamps: Sequence[float], period: float, tick: float) -> tuple[list[float], bool]:
+    """The times by a clock of this period, and whether its rounding explains all the stamps.
 
     Each step is the fewest periods that keep all rounding errors within one tick of each other.
     """
     slack = tick * (0.5 if math.isclose(period, tick) else 1.01)  # the former rounds nothing
-    times, low, high, misses = [stamps[0]], 0.0, 0.0, 0
-    for stamp in stamps[1:]:
-        time = times[-1] + period * max(math.ceil((stamp - times[-1] - low - slack) / period), 1)
-        low, high = min(low, stamp - time), max(high, stamp - time)
+    times, low, high, explained = [stamps[0]], 0.0, 0.0, True
+    for before, stamp in pairwise(stamps):
+        step = period * max(math.ceil((stamp - times[-1] - low - slack) / period), 1)
+        low, high = min(low, error := stamp - times[-1] - step), max(high, error)
         if high - low > slack:
-            time, low, high, misses = stamp, 0.0, 0.0, misses + 1
-        times.append(time)
-    return misses, times
+            step = period * max(round((stamp - before) / period), 1)
+            step, explained = step if abs(stamp - before - step) <= slack else stamp - before, False
+            low = high = stamp - times[-1] - step
+        times.append(times[-1] + step)
+    return times, explained
+
+
+def _gap_count(times: Any) -> int:
+    return int((np.diff(times) > 1.6 * np.diff(times).min()).sum())
 
 
 def steady(stamps: Sequence[float], rate: float, tick: float) -> list[float]:
     """Stamps without the rounding of a clock that counts in `tick`s.
 
-    The stated `rate`, which is 0 if it is unknown, holds unless a fitted one explains more of them.
+    The stated `rate`, which is 0 if it is unknown, holds unless a fitted one explains them better.
     """
-    periods, steps, counts = [1 / rate] if rate else [], np.diff(stamps), np.arange(len(stamps))
+    stated, explained = _on_clock(stamps, 1 / rate, tick) if rate else (list(stamps), False)
     if is_increasing(stamps):
-        line = np.polyval(np.polyfit(counts, stamps, 1), counts)
-        longer = (steps > steps.min() + tick / 2).sum()
-        if not rate and np.ptp(stamps - line) <= 1.1 * tick and longer > MOST_LOST:
-            return line.tolist()
-        periods.append(np.polyfit(places(stamps), stamps, 1)[0])
-    found = [_on_clock(stamps, period, tick) for period in periods]
-    return min(found, key=lambda each: each[0])[1] if found else list(stamps)
+        may_be_even = not (gaps := _gap_count(stamps)) or (not rate and gaps > MOST_LOST)
+        for counts in [np.arange(len(stamps))] * may_be_even + [np.array(places(stamps))]:
+            line = np.polyval(np.polyfit(counts, stamps, 1), counts)
+            if np.ptp(stamps - line) <= 1.5 * tick:
+                is_better = not explained or _gap_count(line) < _gap_count(stated)
+                return line.tolist() if is_better else stated
+    return stated
 
 
 def places(numbers: Sequence[float | None]) -> list[float]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .attributes import MESH_FORMAT, UNKNOWN, describe, unit_attributes
+from .attributes import MESH_FORMAT, UNKNOWN, describe, read_units, unit_attributes
 from .field import Calibration, FlowField, Units
 from .files import FileError, PathLike, check_size, whole_file
 from .mesh import Mesh
@@ -44,17 +44,17 @@ def write_text(path: PathLike, field: FlowField, mask_column: bool) -> None:
         np.savetxt(partial, table, forms, "\t", header=header, encoding="utf-8")
 
 
-def _note(path: PathLike) -> str:
-    """Our comment, wherever the user's own have moved it to in the header."""
+def _stated(path: PathLike, plain: Units) -> dict[str, Any]:
+    """The attributes in our comment, anywhere in the header. Without any, units are `plain`."""
     with Path(path).open(encoding="utf-8-sig", errors="replace") as file:
         lines = iter(lambda: file.readline(LONGEST_LINE), "")
-        header = takewhile(lambda line: line.lstrip()[:1] in "#", lines)
-        return next((line for line in header if re.match(r"\W*torchfbm format \d;", line)), "")
-
-
-def _stated(note: str) -> dict[str, Any]:
-    _, start, rest = note.rpartition(ATTRIBUTES)
-    return json.JSONDecoder().raw_decode(start + rest)[0] if start else {}
+        header = "".join(takewhile(lambda line: line.lstrip()[:1] in "#", lines))
+    _, start, rest = header.rpartition(ATTRIBUTES)
+    stated = json.JSONDecoder().raw_decode(start + rest)[0] if start else {}
+    heading = _heading(stated.get("format_version", 1), read_units(stated) if stated else plain)
+    if heading not in header or not re.search(r"#\s*x\s+y\s+u\s+v\s+flags", header):
+        raise ValueError("a comment that states its units or its columns is missing or changed")
+    return stated
 
 
 def _arrays(path: PathLike, rising: bool) -> dict[str, np.ndarray]:
@@ -71,21 +71,19 @@ def _arrays(path: PathLike, rising: bool) -> dict[str, np.ndarray]:
 
 def load_mesh_text(path: PathLike, max_megapixels: float) -> dict[str, Any]:
     """The arrays and the attributes of a flow from vectors, whose file states all of them."""
-    stated = _stated(_note(path)) if Path(path).is_file() else {}
-    if stated.get("format_version", 0) < MESH_FORMAT:
-        raise FileError(f"{path}: text is for other tools; read the .nc, .mat or .flo result")
     with Path(path).open("rb") as file:
+        if f"{ATTRIBUTES}: {MESH_FORMAT}".encode() not in file.read(LONGEST_LINE):
+            raise FileError(f"{path}: text is for other tools; read the .nc, .mat or .flo result")
+        file.seek(0)
         check_size(path, 1, sum(not line.startswith(b"#") for line in file), max_megapixels)
-    return stated | _arrays(path, rising=True)
+    return _stated(path, Calibration()) | _arrays(path, rising=True)
 
 
 def load_text(path: Path, units: Calibration, step: int) -> dict[str, Any]:
     """The arrays and the attributes. Format 1 does not state its `units` and `step`."""
-    if stated := _stated(note := _note(path)):
+    if stated := _stated(path, units):
         rising = stated["format_version"] == MESH_FORMAT or stated["y_axis"] == "down"
         return stated | _arrays(path, rising)
-    if _heading(1, units) not in note:
-        raise ValueError("the comment that states its units is missing or changed")
     arrays = _arrays(path, units.y_axis == "down")
     # With y up, the first row's y tells the frame's height. With y down it does not matter.
     height = round(arrays["y"].max() / units.length_factor) + 1 + step // 2 * (units.y_axis == "up")

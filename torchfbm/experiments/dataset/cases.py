@@ -19,6 +19,7 @@ from ...io.partners import by_markers, read_markers
 
 TRUTH = "_flow.flo"
 NUMBERING = re.compile(r"([-_ ]Re\d+)?[-_ .]*\d*$")  # what a name has after its class
+OTHER_IMAGE = re.compile(r"_mask$|_img(?![12]$)\d+$")
 FILE_ENDING = re.compile(r"(_img[12]|_flow|_[abAB])?(\.[A-Za-z]\w*)*$")
 
 
@@ -46,7 +47,7 @@ def _pairs_in(folder: Path, names: list[str]) -> dict[str, dict[int, Path]]:
     """By name: the first frame (0), the second (1) and the truth (2), as far as they are there."""
     images = [folder / name for name in names if name.lower().endswith(FRAME_SUFFIXES)]
     found = defaultdict[str, dict[int, Path]](dict)
-    frames = [path for path in images if not stem_of(path).endswith("_mask")]
+    frames = [path for path in images if not OTHER_IMAGE.search(stem_of(path))]
     for name, *paths in by_markers(read_markers(frames)):
         found[name or "pair"] = {side: path for side, path in enumerate(paths) if path}
     for name in names:

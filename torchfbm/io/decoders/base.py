@@ -54,8 +54,8 @@ class Decoder(ABC):
         """Note if a pixel of this size, as far as the file states it, is not square."""
         if width and height and abs((ratio := float(width / height)) - 1) > SQUARE:
             self.doubts += (
-                f"its pixels are stored {ratio:.4g} times as wide as high, but are taken for "
-                "square, which skews the flow; resample it: ffmpeg -vf scale=iw*sar:ih,setsar=1",
+                f"its pixels are {ratio:.4g} times as wide as high, but are taken for square; "
+                f"resample it to that times its width: ffmpeg -vf scale=iw*{ratio:.4g}:ih,setsar=1",
             )
 
     def keep_whole(self, held: int, stated: int) -> None:

@@ -16,6 +16,7 @@ from ..spacing import is_increasing, places
 from .base import ORIENTATION, TRUNCATED, Decoder, Page, demosaic, is_false_colour, upright
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+PULSED = 0.8  # frames come in pairs if every other interval is below this share of the rest
 IMAGEJ_AXES = {"T": "frames", "Z": "slices", "C": "channels"}
 TIFF_DATA = re.compile(r"(?s)<(?:\w+:)?TiffData([^>]*?)(?:/>|>(.*?)TiffData>)")  # OME's pages
 
@@ -60,8 +61,8 @@ def _planes(axes: dict[str, int], period: float, first: int, count: int) -> Iter
         yield at | {"time": period * at.get("T", 0) if period > 0 else None}
 
 
-def _ome_stack(pixels: str, samples: int, own: str, pages: range) -> Iterator[tuple[int, Plane]]:
-    """Each plane that is in the file with the UUID `own`, with its page, which is among `pages`."""
+def _ome_stack(pixels: str, samples: int, own: set[str], pages: range) -> Iterator[Any]:
+    """Each of its planes in this file, with its page. `own` are the ways to name this file."""
     stated = _attributes(pixels.partition(">")[0])
     sizes = {axis: int(stated[f"Size{axis}"]) for axis in stated["DimensionOrder"][:1:-1]}
     sizes["C"] = max(sizes["C"] // samples, 1)
@@ -73,10 +74,14 @@ def _ome_stack(pixels: str, samples: int, own: str, pages: range) -> Iterator[tu
     }
     # These stamps are often the computer's, which jitter, so they only show where frames were lost.
     times: list[Any] = [stamps.get(index) for index in range(len(stamps))]
-    ticks = places(times) if is_increasing(times) else []
-    times = [tick * (period or (times[-1] - times[0]) / ticks[-1]) for tick in ticks]
+    steps = np.diff(times) if is_increasing(times) else np.zeros(0)
+    if not steps.size or (period and len(times) < sizes["T"]):
+        times = []
+    elif len(steps) < 4 or steps[::2].max() > PULSED * steps[1::2].min():
+        ticks = places(times)
+        times = [tick * (period or (times[-1] - times[0]) / ticks[-1]) for tick in ticks]
     blocks = TIFF_DATA.findall(pixels) or [("", "")]
-    for block in (_attributes(tag) for tag, inner in blocks if "urn:" not in inner or own in inner):
+    for block in (_attributes(tag) for tag, inner in blocks if inner in own or not inner):
         corner = [int(block.get(f"First{axis}", 0)) for axis in sizes]
         first = int(np.ravel_multi_index(corner, [*sizes.values()], mode="clip"))
         count = min(int(block.get("PlaneCount", 1 if "IFD" in block else pages.stop)), pages.stop)
@@ -89,7 +94,9 @@ def _stated_planes(file: Any, count: int) -> dict[int, Plane]:
     """By page, in OME's way, ImageJ's or tifffile's. A stack that was stopped early states more."""
     first, found = file.pages[0], dict[int, Plane]()
     head, *elements = re.split(r"<(?:\w+:)?Pixels\s", first.description)
-    own = _attributes(head).get("UUID", f'"{file.filename}"')
+    files = {inner for _, inner in TIFF_DATA.findall(first.description)}
+    marks = (_attributes(head).get("UUID", "\0"), f'"{html.escape(file.filename)}"')
+    own = {f for f in files if len(files) == 1 or "urn:" not in f or any(m in f for m in marks)}
     for position, pixels in enumerate(elements):
         planes = _ome_stack(pixels, first.samplesperpixel, own, range(len(found), count))
         found |= {page: at | {"position": position} for page, at in planes if page < count}
@@ -97,14 +104,12 @@ def _stated_planes(file: Any, count: int) -> dict[int, Plane]:
         axes = {a: stated.get(n, 1) for a, n in IMAGEJ_AXES.items()}
         period = _seconds(stated.get("finterval", 0), stated.get("tunit", "s"))
         return dict(enumerate(_planes(axes, period, 0, count)))
-    stated = json.loads(head) if head.startswith('{"shape"') else {}
+    stated = json.loads(head) if re.match(r'{"(shape|axes)"', head) else {}
     lengths = zip(stated.get("axes", ""), stated.get("shape", ()), strict=False)
     return found or dict(enumerate(_planes({a: n for a, n in lengths if a in "TZC"}, 0, 0, count)))
 
 
 def _pages(planes: dict[int, Plane], count: int) -> list[Page]:
-    if len(planes) < count:
-        return [Page()] * count
     long = {axis for at in planes.values() for axis in at if at[axis] != planes[0][axis]}
     # A plain stack calls its frames slices, so Z is depth only beside T.
     views = [axis for axis in ("position", "Z") if axis in long and (axis != "Z" or "T" in long)]
@@ -131,9 +136,13 @@ class Tiff(Decoder):
             stated = (self.file.imagej_metadata or {}).get("images", 0)
         if not self.indices or stated > len(self.indices):
             raise ValueError(f"truncated: it lists {len(self.indices)} of {stated or 1} pages")
-        if (count := len(self.indices)) > 1:
-            self.pages = _pages(_stated_planes(self.file, count), count)
-        self.note_aspect(*self.file.pages[0].resolution[::-1])
+        first, count = self.file.pages.first, len(self.indices)
+        planes = _stated_planes(self.file, count) if count > 1 else {}
+        self.pages = _pages(planes, count) if len(planes) == count else [Page()] * count
+        if len(planes) < count > 1 and any(at.get("C") for at in planes.values()):
+            self.doubts = ("its channels do not fit its pages, which are all taken for times",)
+        if "XResolution" in first.tags and "YResolution" in first.tags:
+            self.note_aspect(*first.resolution[::-1])
 
     def size(self, index: int) -> tuple[int, int]:
         page = self.file.pages[self.indices[index]].keyframe

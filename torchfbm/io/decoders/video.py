@@ -1,8 +1,9 @@
 """Video, through PyAV, with its time stamps and its rotation."""
 
+import math
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ CURSORS = 2  # one for each frame of a pair, so that neither has to go back
 PROBE = 8  # frames that are decoded to see whether each packet holds one
 MILLISECOND = 1e-3
 INTERLACED = "it is interlaced, so each frame mixes two instants; split them: ffmpeg -vf yadif=1"
+COARSE = "its stamps in milliseconds cannot tell a lost frame from rounding; check the interval"
 BARE_STREAMS = ("h264", "hevc", "mjpeg", "jpeg_pipe")  # whose stamps are the reader's invention
 MATROSKA = (b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67")  # how its header and its body start
 
@@ -34,8 +36,13 @@ def _decoded(container: Any) -> Iterator[Any]:
         yield from frames
 
 
+def _indices(stamps: list[int]) -> dict[int, int]:
+    """Each frame's number by its stamp, or nothing if the stamps do not tell the frames apart."""
+    return {stamp: index for index, stamp in enumerate(stamps)} if is_increasing(stamps) else {}
+
+
 class _Cursor:
-    """Decodes forwards. `indices` numbers the frames by their stamps, if those tell them apart."""
+    """Decodes forwards. `frame` is the one at `position`."""
 
     def __init__(self, container: Any, indices: dict[int, int]) -> None:
         self.container, self.indices, self.position = container, indices, -1
@@ -95,17 +102,6 @@ def _as_shown(pixels: np.ndarray, frame: Any) -> np.ndarray:
     return pixels[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1]
 
 
-def _times(stamps: list[int], stream: Any) -> list[float]:
-    """In seconds from the first."""
-    unit, ticks = float(stream.time_base), np.subtract(stamps, stamps[0])
-    # A film keeps the milliseconds of a container that it has passed through.
-    tick = max(unit, MILLISECOND * np.allclose((ms := ticks * unit / MILLISECOND), ms.round(), 0))
-    rate = float(stream.guessed_rate or 0)
-    if rate == 1 / MILLISECOND:  # FFmpeg's guess on any such clock; a count is no better
-        rate = 0 if stream.frames else float(stream.average_rate or 0)
-    return steady((ticks * unit).tolist(), rate, tick)
-
-
 class Video(Decoder):
     def __init__(self, path: Path, max_megapixels: float) -> None:
         av = need("av", path, "video")
@@ -127,40 +123,54 @@ class Video(Decoder):
             share, count = size / stated, len(self.pages)
             self.damage = f"is cut short: it holds {share:.0%} of its bytes, and {count} frame(s)"
 
-    def _frame_stamps(self, packets: list[Any]) -> list[Any]:
-        """The `packets`' own if the first frames bear them out, which saves decoding the rest.
-
-        A frame may be coded as two fields, and a stream may start between key frames.
-        """
+    def _frame_stamps(self, packets: list[Any], expected: list[Any]) -> list[Any]:
+        """The `expected` ones if the first frames bear them out, which saves decoding the rest."""
         with self.open() as container:
-            frames = _decoded(container)
-            first = list(islice(frames, PROBE))
-            stamps, corners = [frame and frame.pts for frame in first], np.arange(4).reshape(2, 2)
-            self.is_turned = bool(first) and (_as_shown(corners, first[0]) != corners).any()
-            if any(frame and frame.interlaced_frame for frame in first):
+            first = list(islice(frames := _decoded(container), PROBE))
+            shown, corners = list(filter(None, first)), np.arange(4).reshape(2, 2)
+            self.is_turned = bool(shown) and (_as_shown(corners, shown[0]) != corners).any()
+            stamps = [frame.pts for frame in shown]
+            if any(frame.interlaced_frame for frame in shown):  # a packet may then hold one field
                 self.doubts += (INTERLACED,)
-            elif None not in packets and stamps == sorted(packets)[:PROBE]:
-                return sorted(packets)
-            return stamps + [frame and frame.pts for frame in frames]
+            elif is_increasing(stamps) and set(stamps) <= set(expected):
+                self.indices = _indices(expected)
+                return expected
+            stamps = [frame and frame.pts for frame in chain(first, frames)]
+        self.indices = _indices(known := [stamp for stamp in stamps if stamp is not None])
+        if self.indices and len(known) < len(stamps):
+            self.damage = f"is damaged: {len(stamps) - len(known)} of its frames are left out"
+        return known if self.indices else packets if len(packets) == len(stamps) else stamps
+
+    def _times(self, stamps: list[int], stream: Any, is_avi: bool) -> list[float]:
+        """In seconds from the first. The stamps may come from a coarser clock than the file's."""
+        unit, steps = float(stream.time_base), np.diff(stamps)
+        tick = unit * int(np.gcd.reduce(steps)) if len(set(steps)) > 1 else unit
+        rate = float(stream.guessed_rate or 0)
+        whole_periods = len(steps) > 0 and math.isclose(steps.min() * unit, tick)
+        if whole_periods and not math.isclose(tick, MILLISECOND):
+            tick = unit
+        elif rate * tick > 0.999:  # FFmpeg's guess for rounded stamps. MP4's own rate is a mean.
+            rate = float(stream.average_rate or 0) if is_avi or not stream.frames else 0
+            self.doubts += (COARSE,) * (not rate and whole_periods and len(set(steps)) > 1)
+        return steady([(stamp - stamps[0]) * unit for stamp in stamps], rate, tick)
 
     def _survey(self, container: Any, stream: Any) -> None:
-        """Count and time the frames."""
-        packets, hidden = [], 0
+        """Count and time the frames. Those before the first key frame cannot be decoded."""
+        packets, hidden, start = [], 0, None
         for packet in container.demux(stream):
+            stamp = packet.dts if packet.pts is None else packet.pts
             hidden += packet.is_discard
+            start = stamp if start is None and packet.is_keyframe else start
             if packet.size and not packet.is_discard and not packet.is_corrupt:
-                packets.append(packet.dts if packet.pts is None else packet.pts)
-        stated = 0 if "avi" in container.format.name else stream.frames - hidden  # AVI counts ticks
-        self.keep_whole(len(packets), stated)
-        stamps = self._frame_stamps(packets)
-        known = [stamp for stamp in stamps if stamp is not None]
-        self.indices = {s: index for index, s in enumerate(known)} if is_increasing(known) else {}
-        stamps = known if self.indices else packets if len(packets) == len(stamps) else stamps
-        self.pages = [Page()] * len(stamps)
-        if not stamps:
+                packets.append(stamp)
+        is_avi = "avi" in container.format.name  # which counts ticks, with or without a frame
+        self.keep_whole(len(packets), 0 if is_avi else stream.frames - hidden)
+        expected = [] if None in (start, *packets) else sorted(s for s in packets if s >= start)
+        if not (stamps := self._frame_stamps(packets, expected)):
             raise ValueError("none of its frames can be decoded")
+        self.pages = [Page()] * len(stamps)
         if container.format.name not in BARE_STREAMS and None not in stamps:
-            self.pages = [Page(time) for time in _times(sorted(stamps), stream)]
+            self.pages = list(map(Page, self._times(sorted(stamps), stream, is_avi)))
 
     def page(self, index: int) -> np.ndarray:
         behind = [cursor for cursor in self.cursors if cursor.position <= index]
