@@ -170,6 +170,16 @@ def test_two_coded_fields_are_one_frame(tmp_path, count):
     assert (spans(found), found.period) == ([1] * (count - 1), pytest.approx(0.04))
 
 
+def test_full_range_video_keeps_all_its_levels(tmp_path):
+    ramp = np.tile(np.arange(256, dtype=np.uint8), (16, 1))
+    frame = av.VideoFrame.from_ndarray(np.vstack([ramp, np.full((8, 256), 128, "u1")]), "yuv420p")
+    with av.open(str(tmp_path / "a.mkv"), "w") as out:
+        stream = out.add_stream("ffv1", 25, width=256, height=16)
+        frame.color_range = stream.codec_context.color_range = 2
+        out.mux(stream.encode(frame) + stream.encode())
+    np.testing.assert_array_equal(read_image(tmp_path / "a.mkv"), ramp)
+
+
 def test_wide_pixels_are_named_once_for_all_files(tmp_path):
     for number in range(3):
         write(tmp_path / f"{number}.mp4", "libx264", Fraction(4, 3))

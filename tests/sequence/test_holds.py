@@ -8,7 +8,7 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +19,7 @@ from torchfbm import open_run, process
 from torchfbm.cli.main import main
 from torchfbm.io import FileError, write_flo
 from torchfbm.sequence import hold
-from torchfbm.sequence.hold import MEMBER, TURN, Hold, held
+from torchfbm.sequence.hold import HELPS, MEMBER, TURN, Hold, held
 
 OUT = Path("out")
 
@@ -38,7 +38,7 @@ def left_by_another_machine(age=0):
     return path
 
 
-@pytest.mark.parametrize("clock_error", [-200, 0, 200])
+@pytest.mark.parametrize("clock_error", [-9999, 0, 9999])
 def test_a_live_run_on_another_machine_is_respected(clock_error):
     path, ended = left_by_another_machine(clock_error), threading.Event()
 
@@ -58,6 +58,7 @@ def test_a_live_run_on_another_machine_is_respected(clock_error):
 @pytest.mark.parametrize(("age", "silence"), [(0, 0.3), (-9999, 0.3), (9999, 1000)])
 def test_a_dead_run_on_another_machine_is_cleared_away(monkeypatch, age, silence):
     monkeypatch.setattr(hold, "SILENCE", silence)
+    monkeypatch.setattr(hold, "GLANCE", 0.1)
     path = left_by_another_machine(age)
     with held(OUT):
         assert not path.exists()
@@ -71,6 +72,16 @@ def test_a_run_that_was_taken_for_dead_writes_nothing_more():
         with pytest.raises(FileError, match="lost its hold"):
             write_flo(OUT / "b.flo", np.zeros((2, 4, 4)))
     assert [path.name for path in OUT.iterdir()] == ["a.flo"]
+
+
+def test_a_helper_whose_parent_died_is_waited_for_and_not_relied_on():
+    with ThreadPoolExecutor(1) as pool, Hold(OUT, "one") as task:
+        with Hold(OUT, "one") as orphan:
+            orphan.mark(HELPS)
+            orphan.join()
+            is_last = pool.submit(task.take_turn)
+            assert not wait([is_last], 0.3).done
+        assert is_last.result(60)
 
 
 def test_one_process_has_the_turn_at_a_time():

@@ -184,6 +184,7 @@ def test_a_flag_a_config_and_python_mean_the_same(name, written, words, value):
         "last: true",
         "preset: quick",
         "warm_start: maybe",
+        "overwrite: [no]",
         "pattern_a: [ab]",
         "pixel-size: 1\npixel_size: 2",
     ],

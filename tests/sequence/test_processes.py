@@ -177,8 +177,8 @@ def test_a_job_array_whose_tasks_start_apart_and_of_which_one_is_killed(start):
     pairs([1, 2] * 8)
     words = "--overwrite --background min --share-prior"
 
-    def task(number):
-        return start(words, SLURM_ARRAY_TASK_ID=str(number), **ARRAY)
+    def task(number, **variables):
+        return start(words, SLURM_ARRAY_TASK_ID=str(number), **ARRAY, **variables)
 
     pause_at_work(killed := task(1))
     pause_at_work(slow := task(2))
@@ -193,9 +193,38 @@ def test_a_job_array_whose_tasks_start_apart_and_of_which_one_is_killed(start):
     assert sequence(words, out="alone") == 0
     xarray.testing.assert_allclose(statistics(), statistics("alone"), atol=2e-3)
 
-    done, requeued = results(), task(1)
+    done, requeued = results(), task(1, SLURM_RESTART_COUNT="1")
     assert "resuming: 16 are done" in requeued.communicate(timeout=300)[0]
     assert results() == done
+
+
+def test_a_task_that_asks_twice_overwrites_twice(monkeypatch):
+    pairs([1])
+    written = []
+    for number in "121":
+        for name, value in (ARRAY | {"SLURM_ARRAY_TASK_ID": number}).items():
+            monkeypatch.setenv(name, value)
+        assert sequence("--overwrite") == 0
+        written.append(results())
+    assert written[0] == written[1] != written[2]
+
+
+def test_a_later_rank_that_finishes_a_run_reports_what_it_lacks(monkeypatch):
+    pairs([1, 2])
+    Path("in/r1_b.png").write_bytes(b"cut")
+    monkeypatch.setenv("NODE_RANK", "1")
+    assert sequence("--nodes 2") == 1
+    with pytest.warns(UserWarning, match="skipped"):
+        assert process("in", "out", nodes=2) is None
+
+
+def test_a_task_with_nothing_to_do_keeps_the_flags_if_it_is_stopped(monkeypatch):
+    pairs([1, 2])
+    process("in", "out", drop="r1")
+    monkeypatch.setattr(sys.modules["torchfbm.sequence.process"], "finish", lambda run: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        process("in", "out", drop="r1")
+    assert open_run("out").counted.values.tolist() == [True, False]
 
 
 @pytest.mark.parametrize("kind", ["--time-resolved", "--ensemble --pairing consecutive"])

@@ -13,12 +13,13 @@ def main(folder: str, run: str) -> None:
     """A job that fails here is done again by another process, which reports the error."""
     with speaking(), Stop() as stop, stop.deferred(), suppress(ValueError, OSError, EOFError):
         sent = sys.stdin.buffer.read()  # before the slow imports, for which the sender would wait
-        from ..sequence.hold import Hold, status_of
+        from ..sequence.hold import HELPS, Hold, status_of
         from ..sequence.jobs import CLAIMS, Worker
         from .heap import recycling
 
         parent, place, kind, plan = pickle.loads(sent)
         with Hold(Path(folder), run) as hold:
+            hold.mark(HELPS)
             hold.join()
             worker = Worker(place, kind, recycling, claims=hold.folder / CLAIMS)
             worker.work(plan, lambda: stop.signal or not status_of(parent))

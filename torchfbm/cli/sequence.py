@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from functools import partial
+from typing import Any
 
 from ..sequence.folder import ENSEMBLE, STATISTICS
 from ..sequence.options import Options
@@ -13,12 +14,11 @@ from .main import say
 def run(args: Namespace) -> int:
     options = Options.among(vars(args))
     tell = partial(print, flush=True)
-    summary = execute(
-        args.source, args.output, options, tell=tell, memory=recycling, config=args.config
-    )
-    if summary is None:
-        return 0
-    done, units, problems = summary
+    how: dict[str, Any] = {"tell": tell, "memory": recycling, "config": args.config}
+    with execute(args.source, args.output, options, **how) as summary:
+        if summary is None:
+            return 0
+    done, units, problems, _ = summary
     if options.ensemble:
         print(f"{ENSEMBLE}.{options.format} ({units.speed}, y {units.y_axis}) in {args.output}")
     elif done:

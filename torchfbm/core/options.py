@@ -22,11 +22,11 @@ def flag(name: str) -> str:
 
 
 def switch(value: Any) -> bool:
-    if not isinstance(value, str):
+    if not isinstance(value, str | list | dict):
         return bool(value)
-    if value.lower() not in ("true", "yes", "on", "false", "no", "off"):
+    if str(value).lower() not in ("true", "yes", "on", "false", "no", "off"):
         raise ValueError("true or false")
-    return value.lower() in ("true", "yes", "on")
+    return str(value).lower() in ("true", "yes", "on")
 
 
 def count(value: Any) -> int:

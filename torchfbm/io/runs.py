@@ -79,6 +79,6 @@ def claim(
     if record is not None:
         version = MESH_FORMAT if "mesh" in record else PIXEL_FORMAT
         manifest |= {"format_version": version, "recording": record, "readers": READERS}
-    if not overwrite and "overwritten_by" in earlier:
-        manifest["overwritten_by"] = earlier["overwritten_by"]
+    if not overwrite and "overwritten_for" in earlier:
+        manifest["overwritten_for"] = earlier["overwritten_for"]
     write_json(folder / MANIFEST, manifest)

@@ -31,6 +31,11 @@ class Place(NamedTuple):
         return self.world > 1 + self.helpers
 
     @property
+    def name(self) -> str:
+        """Its own within the launch. A task that SLURM starts again counts as another."""
+        return f"{self.task}.{self.rank}.{os.environ.get('SLURM_RESTART_COUNT', 0)}"
+
+    @property
     def start(self) -> float:
         """The share of the jobs after which this process begins, to keep clear of the others."""
         return (self.task + self.rank / self.world) / self.tasks % 1

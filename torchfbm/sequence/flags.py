@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,7 @@ def _region(value: Any) -> tuple[int, ...]:
 
 def _names(value: Any) -> tuple[str, ...]:
     """Pairs' names, or those of their files."""
-    names: list[Any] = [value] if isinstance(value, str | int) else list(value)
+    names = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not all(isinstance(name, str) for name in names):
         raise ValueError("names as text, in quotes")
     return tuple(re.sub(rf"\.({'|'.join(FORMATS)})$", "", name) for name in names)

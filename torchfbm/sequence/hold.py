@@ -23,12 +23,13 @@ from ..io.files import DRAFTS, FileError, naming
 
 BEAT = 1.0  # seconds from one touch to the next
 SILENCE = 30.0  # seconds without one, after which a process counts as dead
-SKEW = 300.0  # seconds by which two machines' clocks may differ
+SKEW, GLANCE = 300.0, 3.0  # a touch this much older by the clock is watched for only so long
 POLL = 0.05  # seconds between looks at each other process
 HOLDS = ".holds"
 NAME = re.compile(r"(?P<run>\w+)-(?P<machine>\w+)-(?P<pid>\d+)-\w+@(?P<host>.*)")
-# Empty files in a process's sub-folder: it is of the run, has or wants the turn, or has no work.
-MEMBER, TURN, IDLE = "member", "turn", "idle"
+# Empty files in a process's sub-folder: it is of the run, has or wants the turn, has no work left,
+# or is a helper, which never finishes a run.
+MEMBER, TURN, IDLE, HELPS = "member", "turn", "idle", "helps"
 
 
 def _machine() -> str:
@@ -103,7 +104,7 @@ class Hold:
     def _look_at(self, path: Path, name: re.Match[str]) -> Holder | None:
         marks = [mark.name for mark in path.iterdir()]  # which also refreshes NFS's cached times
         touched, now = path.stat().st_mtime, time.monotonic()
-        age = max(time.time() - touched - SKEW, 0)
+        age = (SILENCE - GLANCE) * (time.time() - touched > SKEW)
         if self._watched.setdefault(path, (touched, now - age, False))[0] != touched:
             self._watched[path] = touched, now, True
         _, since, has_beaten = self._watched[path]
@@ -139,12 +140,12 @@ class Hold:
                     f"{name['host']}); wait for it to end, or choose another folder"
                 )
             rivals = [other.name[0] for other in others if TURN in other.marks]
-            settled = not members or (not strangers and any(m.seen_alive for m in members))
-            if asked and settled and not rivals:
+            led = any(other.seen_alive and HELPS not in other.marks for other in members)
+            if asked and not (rivals or strangers) and (led or not members):
                 self.join()
                 return not members
-            self.mark(TURN, all(rival > self.own.name for rival in rivals))
-            time.sleep(POLL * len(others))
+            self.mark(TURN, is_next := all(rival > self.own.name for rival in rivals))
+            time.sleep(POLL * (bool(others) if is_next else len(others)))
 
     def wait_for_members(self) -> None:
         """Until no process of the run has work left."""

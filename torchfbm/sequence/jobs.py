@@ -115,7 +115,9 @@ class Worker:
         place = place._replace(rank=place.rank + number, local_rank=place.local_rank + number)
         sent = pickle.dumps((os.getpid(), place, self.kind, plan))
         command = [sys.executable, "-m", HELPER, str(hold.folder), hold.run]
-        helper: Any = subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | paths)
+        # In a session of its own, it is spared Ctrl-C until it can stop in good order.
+        how: Any = {"stdin": subprocess.PIPE, "env": os.environ | paths, "start_new_session": True}
+        helper: Any = subprocess.Popen(command, **how)
         with suppress(BrokenPipeError), helper.stdin:
             helper.stdin.write(sent)
         return helper
@@ -160,13 +162,16 @@ class Worker:
         with Stop() as stop, Hold(folder, run) as hold:
             if first := hold.take_turn():
                 shutil.rmtree(claims, ignore_errors=True)
-            hold.mark(TURN, first)  # the others only read the plan
-            # A task that starts after the others have ended must not discard their work.
-            if once := first and overwrite and place.launch:
-                overwrite = (read_manifest(folder) or {}).get("overwritten_by") != run
-            made, last = plan(first, first and overwrite), False
+            once, served = overwrite and place.launch, []
+            if once:  # A task that starts after the others have ended must not discard their work.
+                served = (read_manifest(folder) or {}).get("overwritten_for", {}).get(run, [])
+                overwrite = first and (not served or place.name in served)
+                served = [place.name, *([] if overwrite else served)]
+            made, last = plan(True, overwrite) if first else None, False
             if once:
-                amend_manifest(folder, overwritten_by=run)
+                amend_manifest(folder, overwritten_for={run: served})
+            hold.mark(TURN, first)  # the others only read the plan
+            made = made or plan(False, False)
             try:
                 with nullcontext() if self.bar is None else self.bar:
                     last = not (is_part or place.helpers) or self._take_part(made, hold, stop)

@@ -42,7 +42,7 @@ class Options(FrameFlags):
         for extra in self.given(["acceleration", "uncertainty"]):
             if self.format not in ("nc", "mat"):
                 yield f"a .{self.format} file cannot hold {extra}; write .nc or .mat"
-        patterns = self.given(["pattern_a", "pattern_b"])
+        patterns = list(filter(None, [self.pattern_a, self.pattern_b]))
         separate = self.stacked or patterns or self.pairing not in (None, "consecutive")
         if self.time_resolved and (separate or self.gap > 1):
             yield "--time-resolved pairs each frame with the next; drop --gap or the other pairing"

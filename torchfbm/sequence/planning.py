@@ -172,6 +172,7 @@ class Request(NamedTuple):
         if overwrite or not (path / MANIFEST).exists():  # an older run may have nothing left
             check_room(view, len(pairs), options, device)
         folder = _claim(self, overwrite) if first else RunFolder.load(path)
+        listed = [entry.name for entry in folder.entries]
         _list_pairs(recording, folder, options, first)
         if options.background:
             view = with_background(view, pairs, folder, options.background, first)
@@ -180,6 +181,6 @@ class Request(NamedTuple):
         kind = SeriesRun if options.time_resolved else Run if options.warm_start else LaneRun
         run = kind(pairs, view, folder, options, settings)
         run = EnsembleRun.of(run) if options.ensemble else run
-        if first:
-            folder.save()
+        if first and (run.jobs() or listed != [entry.name for entry in folder.entries]):
+            folder.save()  # else it keeps the flags of its last end
         return run

@@ -3,8 +3,8 @@
 import math
 import os
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -34,6 +34,7 @@ class Summary(NamedTuple):
     done: list[Entry]
     units: Units
     problems: list[str]
+    of_rank_0: bool
 
 
 def _introduce(recording: Recording, options: Options, tell: Callable[[str], None]) -> None:
@@ -50,7 +51,7 @@ def _introduce(recording: Recording, options: Options, tell: Callable[[str], Non
         tell(note)
 
 
-def _finish(run: Run, problems: Sequence[str]) -> Summary:
+def _finish(run: Run, problems: Sequence[str], of_rank_0: bool) -> Summary:
     count, problems = len(run.pairs), list(problems)
     if isinstance(run, EnsembleRun):
         entry, skipped = finish_ensemble(run)
@@ -62,9 +63,10 @@ def _finish(run: Run, problems: Sequence[str]) -> Summary:
         problems.append(f"{skipped} of {count} pairs were skipped")
     if done and all(entry.flag for entry in done):
         problems.append(nothing)
-    return Summary(done, run.folder.units, problems)
+    return Summary(done, run.folder.units, problems, of_rank_0)
 
 
+@contextmanager
 def execute(
     sources: Sequence[PathLike],
     output: Path,
@@ -73,8 +75,8 @@ def execute(
     tell: Callable[[str], None] = lambda line: None,
     memory: Memory = nullcontext,
     config: Path | None = None,
-) -> Summary | None:
-    """Plan, solve and finish. A process that leaves the end to another returns None."""
+) -> Iterator[Summary | None]:
+    """Plan, solve and finish, and hold the folder for the block. Only the last gets a summary."""
     worker = Worker.of(options.processes, options.nodes, options.device, memory)
     speaks, runs = worker.place.rank == 0, list[Run]()
     tell = tell if speaks else lambda line: None
@@ -99,10 +101,9 @@ def execute(
         request = Request.of(recording, output, options)
         identity = request.settings, request.checksums, options.drop, options.keep
         with worker.run(output, (*identity, options.pair_period), options.overwrite, plan) as last:
-            summary = _finish(runs[0], recording.timeline.problems) if last else None
-    if not last:
-        tell("no pair is left to take; the process that ends last finishes the run")
-    return summary if speaks else None
+            if not last:
+                tell("no pair is left to take; the process that ends last finishes the run")
+            yield _finish(runs[0], recording.timeline.problems, speaks) if last else None
 
 
 def process(
@@ -119,9 +120,8 @@ def process(
             may be arrays, `(H, W)`.
 
     Returns:
-        The run, as `open_run` gives it. Of the processes of a launcher, all but the first get None,
-        and of a job array's tasks all but the last to end. Frames and pairs that were left out are
-        named in warnings.
+        The run, as `open_run` gives it. A launcher's later ranks get None, as does a job array's
+        task that ends while others work. Frames and pairs that were left out are named in warnings.
 
     Example:
         >>> import numpy as np, torchfbm
@@ -134,7 +134,7 @@ def process(
     sources = [source] if isinstance(source, str | os.PathLike) else list(source)
     if not sources:
         raise ValueError("source is an empty list; give a folder, a pattern or files")
-    summary = execute(sources, Path(output), Options.of(options))
-    for problem in summary.problems if summary else ():
-        warnings.warn(problem, stacklevel=2)
-    return open_run(output) if summary else None
+    with execute(sources, Path(output), Options.of(options)) as summary:
+        for problem in summary.problems if summary else ():
+            warnings.warn(problem, stacklevel=2)
+        return open_run(output) if summary and summary.of_rank_0 else None
