@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from ..core.options import count
+
 PURPOSE = "score estimators on pairs with their true flows; run it again to resume"
 METHODS = (
     "a preset (accurate, the default; fast; best), learned, compact, a checkpoint, a callable as "
@@ -30,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="add Gaussian noise of these shares of the grey range, such as 0 0.05",
     )
     add("--reference", choices=("midpoint", "first"), help="where the true vectors sit (midpoint)")
-    add("--processes", type=int, default=1, metavar="N", help="share the work among N processes")
+    add("--processes", type=count, default=1, metavar="N", help="share the work among N processes")
     add("--device", choices=("auto", "cpu", "cuda", "mps"), help="where to solve (cpu)")
     add("--overwrite", action="store_true", help="discard an earlier run")
     add(

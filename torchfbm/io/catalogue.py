@@ -23,8 +23,7 @@ def some(names: Sequence[str]) -> str:
 
 def choose_channel(frames: list[Frame], channel: int | str | None, alone: bool) -> list[Frame]:
     """One channel of one file's frames. `alone` says that no other file could hold other times."""
-    held = sorted({frame.channel for frame in frames if frame.channel})
-    path = frames[0].path
+    path, held = frames[0].path, sorted({frame.channel for frame in frames if frame.channel})
     if channel == ALL:
         return [frame._replace(channel=None) for frame in frames]
     if isinstance(channel, int):

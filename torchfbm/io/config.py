@@ -1,9 +1,9 @@
 """YAML settings as people and their editors save them."""
 
-import difflib
 import json
 import re
 from collections.abc import Collection
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -72,8 +72,6 @@ def read_config(path: PathLike, as_text: bool = False) -> dict[str, Any]:
 
 
 def check_keys(path: PathLike, given: Collection[str], known: Collection[str]) -> None:
-    for key in given:
-        if key not in known:
-            close = difflib.get_close_matches(str(key), list(known), 1)
-            hint = f"did you mean {close[0]!r}? " if close else ""
-            raise FileError(f"{path}: unknown key {key!r}; {hint}The keys are {', '.join(known)}")
+    for key in (key for key in given if key not in known):
+        hint = "".join(f"did you mean {k!r}? " for k in get_close_matches(str(key), known, 1))
+        raise FileError(f"{path}: unknown key {key!r}; {hint}The keys are {', '.join(known)}")

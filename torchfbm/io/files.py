@@ -1,4 +1,4 @@
-"""Errors that name their file, and files that appear whole or not at all."""
+"""Errors that name their file, limits on size, and files that appear whole or not at all."""
 
 import os
 import tempfile
@@ -9,6 +9,7 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 MAX_MEGAPIXELS = 64.0
+MAX_MEGABYTES = 256.0  # some four million rows of text, whose parsing takes a few GB
 PARTIAL = ".partial-"
 DRAFTS: dict[Path, Path] = {}  # for each folder that this process holds, where its files are begun
 
@@ -44,6 +45,14 @@ def check_size(path: PathLike, height: int, width: int, max_megapixels: float) -
         raise FileError(
             f"{path}: {width} x {height} pixels is above the limit of {max_megapixels:g} "
             "megapixels; raise it with max_megapixels (--max-megapixels)"
+        )
+
+
+def check_bytes(count: float, max_megabytes: float, what: str = "its unpacked size") -> None:
+    if count > max_megabytes * 1e6:
+        raise ValueError(
+            f"{what}, {count / 1e6:.4g} MB, is above the limit of {max_megabytes:g} MB; "
+            "raise it with max_megabytes (--max-megabytes)"
         )
 
 

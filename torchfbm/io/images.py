@@ -84,11 +84,6 @@ class FrameReader:
                 self._open = path, open_decoder(path, self.max_megapixels)
         return self._open[1]
 
-    def size(self, frame: Frame) -> tuple[int, ...]:
-        """The (H, W) of the frame's page, from the file's header."""
-        with naming(str(frame)):
-            return tuple(self.decoder(frame.path).size(frame.page or 0))
-
     def read(self, frame: Frame) -> np.ndarray:
         decoder = self.decoder(frame.path)
         count = len(decoder.pages)

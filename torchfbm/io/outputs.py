@@ -6,7 +6,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from .files import FileError, PathLike, check_writable
+from .files import FileError, PathLike, check_writable, naming
 from .images import FrameReader
 
 FIGURE_SOFTWARE = "torchfbm"  # the Software tag of our PNG figures
@@ -36,8 +36,8 @@ def is_figure(path: Path) -> bool:
 def picture_size(path: Path) -> tuple[int, ...] | None:
     """The (H, W) of the image at `path`, or None if there is none or it is a figure of ours."""
     if not is_figure(path):
-        with suppress(FileError), FrameReader() as reader:
-            return reader.size(reader.pages(path)[0])
+        with suppress(FileError), naming(path), FrameReader() as reader:
+            return tuple(reader.decoder(path).size(0))
     return None
 
 

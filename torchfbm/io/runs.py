@@ -1,7 +1,7 @@
 """Folders that a long run fills bit by bit, and that remember the settings behind them."""
 
 import json
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +48,7 @@ def check_settings(
 def claim(
     folder: Path,
     settings: dict[str, Any],
-    outputs: Iterable[str],
+    outputs: Collection[str],
     overwrite: bool,
     *,
     free: Collection[str] = (),
@@ -59,16 +59,13 @@ def claim(
     The caller must hold the folder. `overwrite` removes those outputs, and an earlier run's.
     The settings named in `free` may differ from the earlier run's. `record` is a recording's.
     """
-    settings, outputs = json.loads(json.dumps(settings)), list(outputs)
-    earlier = read_manifest(folder) or {"settings": settings, "outputs": []}
+    earlier = read_manifest(folder) or {"outputs": []}
     known = set(earlier["outputs"])
-    if not any((folder / name).exists() for name in known):  # a run that never got going
-        earlier["settings"] = settings
     if overwrite:
         for name in known.union(outputs):
             (folder / Path(name).name).unlink(missing_ok=True)
         known = set()
-    else:
+    elif any((folder / name).exists() for name in known):  # or that run never got going
         check_settings(folder, earlier["settings"], settings, free)
     for name in outputs:
         if name not in known and (folder / name).exists():
@@ -76,9 +73,8 @@ def claim(
     for leftover in folder.glob(f"{PARTIAL}*"):
         leftover.unlink(missing_ok=True)
     manifest = {"format_version": 1, "settings": settings, "outputs": sorted(known.union(outputs))}
+    manifest |= {name: earlier[name] for name in ["overwritten_for"] if name in earlier}
     if record is not None:
         version = MESH_FORMAT if "mesh" in record else PIXEL_FORMAT
         manifest |= {"format_version": version, "recording": record, "readers": READERS}
-    if not overwrite and "overwritten_for" in earlier:
-        manifest["overwritten_for"] = earlier["overwritten_for"]
     write_json(folder / MANIFEST, manifest)

@@ -142,9 +142,7 @@ class EnsembleRun(Run):
         """Once the result is there: note in the folder which pairs it lacks, and drop the sums."""
         if (overview := self._path(0)).exists():
             read = _load(overview, torch.device("cpu"))["read"].tolist()
-            unread = {
-                pair.name: UNREAD for pair, ok in zip(self.pairs, read, strict=True) if not ok
-            }
+            unread = {p.name: UNREAD for p, ok in zip(self.pairs, read, strict=True) if not ok}
             self.folder.left_out = self.settings["left_out"] | unread
             self.folder.save()
         for sums in self.folder.path.glob(SHARDS):

@@ -94,9 +94,7 @@ class FrameFlags(Common):
     nodes: int = RECORDING("machines that share the output", count, "N", 1)
 
     stacked: bool = IMAGES("each image holds two exposures, top then bottom")
-    channel: int | str | None = IMAGES(
-        "of a stack or colours: 1, 2, ..., red, green, blue", _channel
-    )
+    channel: int | str | None = IMAGES("a stack's 1, 2, ..., or red, green, blue", _channel)
     series: str | None = IMAGES("which camera or series to take; all joins them", text, "NAME")
     roi: tuple[int, ...] | None = IMAGES("the pixels to solve", _region, "LEFT,TOP,WIDTH,HEIGHT")
     background_image: Any = IMAGES("an image to subtract from the frames", _image, "FILE")

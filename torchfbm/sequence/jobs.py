@@ -64,8 +64,6 @@ class Worker:
 
     @classmethod
     def of(cls, processes: int, nodes: int, device: str, memory: Memory = nullcontext) -> "Worker":
-        if processes < 1:
-            raise ValueError(f"--processes must be at least 1, got {processes}")
         place = find_place(processes, nodes)
         return cls(place, choose_device(device, place.helpers + 1), memory)
 

@@ -104,9 +104,8 @@ def open_recording(sources: Sequence[PathLike], options: Options, reader: FrameR
     exclude = {path.resolve() for path in (*options.images, *mask_files)}
     seconds: list[Path] = []
     if options.pattern_a and options.pattern_b:
-        files, seconds = (
-            _matching(sources, p, exclude) for p in (options.pattern_a, options.pattern_b)
-        )
+        files = _matching(sources, options.pattern_a, exclude)
+        seconds = _matching(sources, options.pattern_b, exclude)
         if both := sorted(set(files).intersection(seconds)):
             raise FileError(f"{both[0]}: fits both --pattern-a and --pattern-b")
     else:

@@ -38,9 +38,8 @@ class Picture(Decoder):
 
     def page(self, index: int) -> np.ndarray:
         image = self.image
-        deep_colour = image.format == "PNG" and image.mode in ("RGB", "RGBA", "LA")
         image.load()
-        if deep_colour:
+        if image.format == "PNG" and image.mode in ("RGB", "RGBA", "LA"):
             import imagecodecs
 
             # Pillow keeps only 8 bits of a PNG with several channels.

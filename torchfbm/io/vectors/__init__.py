@@ -1,6 +1,6 @@
 """Vectors that another program measured, read from its own files."""
 
-from .limits import MAX_MEGABYTES
+from ..files import MAX_MEGABYTES
 from .reading import SUFFIXES, read_vectors
 from .table import VectorTable
 

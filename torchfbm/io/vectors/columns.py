@@ -105,9 +105,8 @@ def _from_tracks(sheet: Sheet, program: Program, position: Sequence[str]) -> Vec
         _refuse_rows(sheet, early, "is earlier than its track's frame before", taken_as_time(name))
     table = tidied(steps_of_tracks(table, tracks, usable, sheet.place))
     length = _common_unit(sheet, position[: table.points.shape[1]])
-    return replace(
-        table, length_unit=length, velocity_unit=_per(length, tick), y_axis=program.y_axis
-    )
+    speed = _per(length, tick)
+    return replace(table, length_unit=length, velocity_unit=speed, y_axis=program.y_axis)
 
 
 def _from_vectors(

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..files import check_bytes
 from .headings import DISPLACEMENTS, POSITIONS, VELOCITIES, family, heading
-from .limits import check_bytes
 from .own import read_result
 from .sheet import Sheet, matrix_sheet
 from .table import VectorTable

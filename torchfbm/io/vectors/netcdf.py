@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..files import check_bytes
 from .headings import CLOCKS, DISPLACEMENTS, POSITIONS, VELOCITIES, family, heading, plain_unit
-from .limits import check_bytes
 from .own import read_result
 from .programs import OURS, PIVVIEW
 from .sheet import Sheet, matrix_sheet
@@ -81,9 +81,8 @@ def _sheet(dataset: Any, max_megabytes: float) -> Sheet:
     for name in set(sizes) - set(kept):
         if heading(name).key in CLOCKS:  # Without a coordinate, its steps are counted.
             kept[name] = dataset[name].variable
-    check_bytes(
-        math.prod(sizes.values()) * sum(v.dtype.itemsize for v in kept.values()), max_megabytes
-    )
+    row = sum(each.dtype.itemsize for each in kept.values())
+    check_bytes(math.prod(sizes.values()) * row, max_megabytes)
     stated = [plain_unit(str(each.attrs.get("units", ""))) for each in kept.values()]
     named = [h._replace(unit=u or h.unit) for h, u in zip(map(heading, kept), stated, strict=True)]
     return Sheet([each.set_dims(sizes).values.ravel() for each in kept.values()], named)

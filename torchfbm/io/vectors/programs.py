@@ -87,11 +87,8 @@ def _davis(sheet: Sheet) -> Program | None:
         if not sheet.headings and (names := {4: "xyuv", 5: "xyuvw"}.get(len(sheet.columns))):
             sheet.rename(names)
         return Program(DAVIS, (quoted[1], quoted[-1]), fastest=0)
-    if re.search(r'(?i)ZONE\s+T\s*=\s*"Frame \d+"', sheet.notes) and (
-        {"vx", "isvalid"} & set(sheet.keys)
-    ):
-        return Program(DAVIS, fastest=0)
-    return None
+    is_zoned = re.search(r'(?i)ZONE\s+T\s*=\s*"Frame \d+"', sheet.notes)
+    return Program(DAVIS, fastest=0) if is_zoned and {"vx", "isvalid"} & set(sheet.keys) else None
 
 
 def _units_from_notes(sheet: Sheet, pattern: str) -> None:

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ..files import FileError, PathLike, naming
+from ..files import MAX_MEGABYTES, FileError, PathLike, check_bytes, naming
 from .columns import to_table
 from .delimited import read_delimited
-from .limits import MAX_MEGABYTES, check_bytes
 from .matlab import read_matlab
 from .netcdf import read_netcdf
 from .own import read_result

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import davis
+from ..files import check_bytes
 from .headings import plain_unit
-from .limits import check_bytes
 from .programs import DAVIS
 from .table import VectorTable, grid_points, tidied
 
