@@ -21,7 +21,7 @@ from tests.meshes import (
 )
 from torchfbm.cli import parser
 from torchfbm.cli.main import main
-from torchfbm.io import Calibration, FlowField, read_field, vectors, write_field
+from torchfbm.io import Calibration, FlowField, files, read_field, write_field
 
 GRID = nodes(2).reshape(-1, 2)
 
@@ -221,4 +221,4 @@ def test_a_temperature_that_was_taken_as_the_time_is_told_its_remedy(calls, caps
 
 
 def test_the_size_limit_is_the_readers():
-    assert parser.parse(["reconstruct", "a", "-o", "b"]).max_megabytes == vectors.MAX_MEGABYTES
+    assert parser.parse(["reconstruct", "a", "-o", "b"]).max_megabytes == files.MAX_MEGABYTES

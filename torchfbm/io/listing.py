@@ -63,12 +63,10 @@ def _search(source: Path, exclude: Collection[Path]) -> list[Path]:
         raise FileError(f"{source}: holds no frames ({', '.join(FRAME_SUFFIXES)})")
     # Among numbered frames, an image with no number is a mask, a background or a figure.
     bare = [path for path in found if not re.search(r"\d", stem_of(path))]
-    for path in bare if len(found) - len(bare) >= 2 else ():
-        if not ALONE.search(stem_of(path)):
-            found.remove(path)
-            if path.resolve() not in exclude:
-                warnings.warn(f"{path}: passed over, as it has no frame number", stacklevel=2)
-    return found
+    strays = [p for p in bare if len(found) - len(bare) >= 2 and not ALONE.search(stem_of(p))]
+    for path in (path for path in strays if path.resolve() not in exclude):
+        warnings.warn(f"{path}: passed over, as it has no frame number", stacklevel=2)
+    return [path for path in found if path not in strays]
 
 
 def visible_folders(root: Path) -> Iterator[tuple[Path, list[str]]]:

@@ -82,7 +82,9 @@ def as_field(result: Any) -> FlowField:
         arrays = {name: values[0] for name, values in arrays.items()}
         settings = {k: v.item() if hasattr(v, "item") else v for k, v in settings.items()}
     elif arrays["flow"].ndim != 3:
-        raise ValueError(f"a file holds one plane flow, (2, H, W), got {arrays['flow'].shape}")
+        raise ValueError(
+            f"a file holds the plane flow of one pair, (2, H, W), got {arrays['flow'].shape}"
+        )
     return FlowField(**arrays, settings=settings)  # type: ignore[arg-type]
 
 

@@ -57,11 +57,8 @@ def on_one_clock(frames: list[Frame]) -> list[Frame]:
         if is_increasing(own) and is_increasing(times) and own[0] <= times[-1]:
             own = [time - own[0] + times[-1] + usual_step(times) for time in own]
         times += own
-    known = is_increasing(times)
-    return [
-        frame._replace(time=time - times[0] if known else None)
-        for frame, time in zip(frames, times, strict=True)
-    ]
+    since = [time - times[0] for time in times] if is_increasing(times) else [None] * len(times)
+    return [frame._replace(time=time) for frame, time in zip(frames, since, strict=True)]
 
 
 def frame_places(frames: list[Frame]) -> tuple[list[float], float | None]:

@@ -25,10 +25,8 @@ def open_decoder(path: Path, max_megapixels: float) -> Decoder:
         raise ValueError("the file is empty")
     if suffix in (".mraw", *Mraw.HEADERS):  # raw pixels can start with anything
         return Mraw(path)
-    if suffix == ".mjpeg":  # which starts as its first picture does
-        return Video(path, max_megapixels)
     for kind in (Tiff, Npy, Picture, Gif, Netpbm, Pco, Cine):
-        if start.startswith(kind.MAGIC):
+        if start.startswith(kind.MAGIC) and suffix != ".mjpeg":  # which starts as a JPEG does
             return kind(path)
     if suffix == ".im7":
         return DaVis(path, max_megapixels)

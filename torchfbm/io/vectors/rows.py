@@ -28,7 +28,9 @@ def to_lines(raw: bytes) -> list[str]:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
         if not encoding.startswith("utf-8"):
-            raise ValueError(f"its {encoding} text is damaged or cut; copy it again") from None
+            raise ValueError(
+                f"its {encoding} text is cut short or damaged; copy it again"
+            ) from None
         text = raw.decode("latin-1")
     if "\0" in text:
         raise ValueError("it is binary or compressed, not text; unpack it, or export it as text")
@@ -140,7 +142,9 @@ def to_columns(
         if len(cells) != width:
             if len(cells) < width or "".join(cells[width:]).strip():
                 last = line - 1 == kept[-1] and len(cells) < width
-                remedy = "remove it, or copy a truncated file again" if last else "correct it"
+                remedy = (
+                    "remove it, or copy the file again if it is truncated" if last else "correct it"
+                )
                 raise ValueError(f"line {line} has {len(cells)} cells, not {width}; {remedy}")
             del cells[width:]
         batch += cells

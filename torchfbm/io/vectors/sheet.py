@@ -50,7 +50,9 @@ class Sheet:
     def rename(self, names: Sequence[str]) -> None:
         """Name the first columns, and skip the rest. A name without a unit keeps the file's."""
         if len(names) > len(self.columns):
-            raise ValueError(f"it has {len(self.columns)} columns, but columns= names {len(names)}")
+            raise ValueError(
+                f"it has {len(self.columns)} columns, but columns= has {len(names)} names"
+            )
         named = [heading(name) for name in [*names, *[""] * (len(self.columns) - len(names))]]
         own = self.headings if len(self.headings) == len(named) else named
         self.headings = [h._replace(unit=h.unit or o.unit) for h, o in zip(named, own, strict=True)]
