@@ -113,7 +113,7 @@ class Worker:
         place = place._replace(rank=place.rank + number, local_rank=place.local_rank + number)
         sent = pickle.dumps((os.getpid(), place, self.kind, plan))
         command = [sys.executable, "-m", HELPER, str(hold.folder), hold.run]
-        # In a session of its own, it is spared Ctrl-C until it can stop in good order.
+        # Outside the terminal's process group, it gets no Ctrl-C, and is told when to stop.
         how: Any = {"stdin": subprocess.PIPE, "env": os.environ | paths, "start_new_session": True}
         helper: Any = subprocess.Popen(command, **how)
         with suppress(BrokenPipeError), helper.stdin:
