@@ -187,6 +187,13 @@ def test_a_netcdf_header_cannot_claim_more_than_the_file_holds(read):
         read(raw, ".nc")
 
 
+def test_the_last_table_of_a_vc7_must_lead_to_its_attributes(read):
+    raw = vc7(mask=[1] * 6)
+    body, (_, *others) = raw[:-256], struct.unpack("<32Q", raw[-256:])
+    with pytest.raises(io.FileError, match="its last table is missing"):
+        read(body + struct.pack("<32Q", len(body) - 3, *others))  # a place in the mask
+
+
 def test_a_truncated_binary_is_refused_wherever_it_ends(read, root):
     wholes = [(".vc7", vc7()), (".vc7", vc7(packing=2, mask=[1] * 6)), (".nc", pivview())]
     for suffix in (".nc", ".mat", ".flo"):

@@ -16,7 +16,7 @@ import xarray
 from tests.recordings import frames, mean_u, pairs, sequence, statistics
 from torchfbm import open_run, process
 from torchfbm.sequence.cluster import find_place
-from torchfbm.sequence.jobs import HELPER
+from torchfbm.sequence.jobs import HELPER, Worker
 from torchfbm.sequence.view import View
 
 pytestmark = pytest.mark.slow
@@ -312,3 +312,9 @@ def test_the_pair_in_hand_is_finished_unless_ctrl_c_comes_twice(monkeypatch, sig
     finally:
         signal.signal(signal.SIGINT, before)
     assert len(list(Path("out").glob("r?.nc"))) == kept
+
+
+@pytest.mark.parametrize(("processes", "nodes"), [(0, 1), (1, 0), (-1, -1)])
+def test_a_worker_needs_a_process_and_a_node(processes, nodes):
+    with pytest.raises(ValueError, match="must be at least 1"):
+        Worker.of(processes, nodes, "cpu")

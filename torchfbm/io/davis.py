@@ -63,10 +63,11 @@ def attributes(raw: Any, start: int) -> tuple[dict[int | str, str], int]:
         found |= {name: value} if kind in (NAMED, DOUBLES) else {kind: data.decode("latin-1")}
 
 
-def offsets(raw: Any, end: int) -> tuple[int, ...]:
-    """The table of offsets, which lies beyond the byte `end`."""
-    table = OFFSETS.unpack(take(raw, max(end, len(raw) - OFFSETS.size), OFFSETS.size))
-    if not HEADER.size < table[0] < len(raw) - OFFSETS.size:
+def offsets(raw: Any, end: int | None = None) -> tuple[int, ...]:
+    """The table of offsets. It follows the attributes, whose `end` may not be known yet."""
+    last = len(raw) - OFFSETS.size
+    table = OFFSETS.unpack(take(raw, max(end or HEADER.size, last), OFFSETS.size))
+    if not HEADER.size < table[0] < (end or last):
         raise ValueError("it is truncated: its last table is missing; copy it again")
     return table
 

@@ -64,6 +64,10 @@ class Worker:
 
     @classmethod
     def of(cls, processes: int, nodes: int, device: str, memory: Memory = nullcontext) -> "Worker":
+        if min(processes, nodes) < 1:
+            raise ValueError(
+                f"--processes and --nodes must be at least 1, got {processes} and {nodes}"
+            )
         place = find_place(processes, nodes)
         return cls(place, choose_device(device, place.helpers + 1), memory)
 

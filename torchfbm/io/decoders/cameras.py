@@ -37,7 +37,7 @@ class DaVis(Decoder):
         check_size(path, height * count // MOST_IM7_FRAMES, width, max_megapixels)
         self.shape, self.dtype, self.count = (height, width), np.dtype(self.TYPES[kind]), count
         self.length = count * height * width * self.dtype.itemsize
-        self.table = davis.offsets(raw, start) if extras & 1 else ()
+        self.table = davis.offsets(raw) if extras & 1 else ()
         if self.packing == self.IMX:  # only its reader finds where the pixels end
             self.stated = davis.attributes(raw, self.table[0])[0] if self.table else self._old[1]
         else:

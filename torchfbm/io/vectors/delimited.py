@@ -179,4 +179,10 @@ def read_delimited(lines: list[str]) -> Sheet:
     if first == len(lines) and any(map(is_content, lines[top[-1] + 1 :])):
         raise ValueError(f"its first {PREAMBLE} lines have no numbers; remove them")
     columns, places = to_columns(lines, [range(first, len(lines))], separator, width)
-    return Sheet(columns, headings[:width], places, to_notes(lines[:first]), separator=separator)
+    return Sheet(
+        columns=columns,
+        headings=headings[:width],
+        lines=places,
+        notes=to_notes(lines[:first]),
+        separator=separator,
+    )

@@ -65,4 +65,6 @@ def read_matlab(path: Path, max_megabytes: float) -> VectorTable | Sheet:
                 "save them all in one shape, as meshgrid gives it"
             )
     kept = {name: each for name, each in arrays.items() if np.squeeze(each).shape == shape}
-    return Sheet([each.ravel() for each in kept.values()], list(map(heading, kept)))
+    return Sheet(
+        columns=[each.ravel() for each in kept.values()], headings=list(map(heading, kept))
+    )

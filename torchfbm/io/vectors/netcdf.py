@@ -85,7 +85,9 @@ def _sheet(dataset: Any, max_megabytes: float) -> Sheet:
     check_bytes(math.prod(sizes.values()) * row, max_megabytes)
     stated = [plain_unit(str(each.attrs.get("units", ""))) for each in kept.values()]
     named = [h._replace(unit=u or h.unit) for h, u in zip(map(heading, kept), stated, strict=True)]
-    return Sheet([each.set_dims(sizes).values.ravel() for each in kept.values()], named)
+    return Sheet(
+        columns=[each.set_dims(sizes).values.ravel() for each in kept.values()], headings=named
+    )
 
 
 def read_netcdf(path: Path, max_megabytes: float) -> VectorTable | Sheet:

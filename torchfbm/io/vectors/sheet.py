@@ -14,7 +14,7 @@ LISTED = 20  # names in a message
 UNLINKED = re.compile(r"[-\u2212]1([.,]0*)?([ed][-+]?0+)?", re.I)  # the track -1, in any format
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Sheet:
     """The columns of a file, which become numbers only when they are asked for.
 
