@@ -39,7 +39,7 @@ def _declare(parser: Parser, flags: type[Declared], groups: Collection[str] = ()
             how = {
                 "choices": choices,
                 "metavar": option.metavar,
-                "nargs": option.many and "+" or None,
+                "nargs": "+" if option.many else None,
             }
         if option.group not in added:
             added[option.group] = parser.add_argument_group(option.group)

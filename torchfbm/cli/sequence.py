@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from functools import partial
-from typing import Any
 
 from ..sequence.folder import ENSEMBLE, STATISTICS
 from ..sequence.options import Options
@@ -14,8 +13,9 @@ from .main import say
 def run(args: Namespace) -> int:
     options = Options.among(vars(args))
     tell = partial(print, flush=True)
-    how: dict[str, Any] = {"tell": tell, "memory": recycling, "config": args.config}
-    with execute(args.source, args.output, options, **how) as summary:
+    with execute(
+        args.source, args.output, options, tell=tell, memory=recycling, config=args.config
+    ) as summary:
         if summary is None:
             return 0
     done, units, problems, _ = summary

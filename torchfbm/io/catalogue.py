@@ -58,8 +58,10 @@ def open_files(
                 errors.append(error)
                 continue
             pages[path] = choose_channel(frames, channel, alone=len(files) == 1)
-            damage += [f"{path}: {decoder.damage}"] * bool(decoder.damage)
-            doubts = dict.fromkeys(decoder.doubts, path) | doubts
+            if decoder.damage:
+                damage.append(f"{path}: {decoder.damage}")
+            for doubt in decoder.doubts:
+                doubts.setdefault(doubt, path)
     for doubt, path in doubts.items():
         warnings.warn(f"{path}: {doubt}", stacklevel=2)
     if not pages:

@@ -72,6 +72,7 @@ def read_config(path: PathLike, as_text: bool = False) -> dict[str, Any]:
 
 
 def check_keys(path: PathLike, given: Collection[str], known: Collection[str]) -> None:
-    for key in (key for key in given if key not in known):
+    if unknown := [key for key in given if key not in known]:
+        key = unknown[0]
         hint = "".join(f"did you mean {k!r}? " for k in get_close_matches(str(key), known, 1))
         raise FileError(f"{path}: unknown key {key!r}; {hint}The keys are {', '.join(known)}")

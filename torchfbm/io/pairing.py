@@ -4,7 +4,7 @@ import re
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -100,16 +100,23 @@ def _placed(found: list[_Couple], wanted: Selection) -> list[tuple[_Couple, floa
     return [(by_page[lead[:3]], place) for lead, place in zip(leads, at, strict=True)]
 
 
+def _lone(rows: list[tuple[_Couple, float]]) -> list[str]:
+    """A message for each frame whose partner is missing."""
+    return [
+        f"{lead}: its partner, the {MISSING[not first]} frame, is missing"
+        for (_, lead, (first, second)), _ in rows
+        if not (first and second)
+    ]
+
+
 def _of_couples(found: list[_Couple], damage: list[str], how: str, wanted: Selection) -> Timeline:
-    rows, pairs, problems = _placed(found, wanted), [], list(damage)
-    for (name, lead, (first, second)), place in wanted.cut(rows, "pairs"):
-        if first and second:
-            pairs.append(FramePair(name, first, second, place))
-        else:
-            problems.append(f"{lead}: its partner, the {MISSING[not first]} frame, is missing")
-    pairs, period = separate(pairs)
+    rows = _placed(found, wanted)
+    chosen = wanted.cut(rows, "pairs")
+    whole = [FramePair(name, a, b, place) for (name, _, (a, b)), place in chosen if a and b]
+    pairs, period = separate(whole)
+    problems = (*damage, *_lone(chosen))
     frames = [frame for couple, _ in rows for frame in couple.frames if frame]
-    return Timeline(how, pairs, frames, [couple.name for couple, _ in rows], period, (*problems,))
+    return Timeline(how, pairs, frames, [couple.name for couple, _ in rows], period, problems)
 
 
 def _infer(frames: list[Frame], wanted: Selection) -> str:
@@ -216,7 +223,7 @@ def _a_then_b(found: list[_Couple], damage: list[str], wanted: Selection) -> Tim
             f"{folder}: --gap would pair frames of different A/B pairs; drop it, or add "
             "--pairing consecutive if all the frames are evenly spaced"
         )
-    problems = _of_couples(found, damage, "ab", replace(wanted, first=None, last=None)).problems
+    rows = _placed(found, wanted)
     warnings.warn(
         f"{folder}: each B is paired with the next A too, as if all frames were evenly "
         "spaced; --pairing ab pairs each A with its B alone",
@@ -224,11 +231,11 @@ def _a_then_b(found: list[_Couple], damage: list[str], wanted: Selection) -> Tim
     )
     frames = [
         frame._replace(number=2 * place + side, series="", time=None)
-        for couple, place in _placed(found, wanted)
+        for couple, place in rows
         for side, frame in enumerate(couple.frames)
         if frame
     ]
-    return _of_one_series(frames, wanted, [])._replace(problems=problems)
+    return _of_one_series(frames, wanted, [])._replace(problems=(*damage, *_lone(rows)))
 
 
 def _pair_up(files: list[Path], wanted: Selection) -> Timeline:
@@ -238,7 +245,8 @@ def _pair_up(files: list[Path], wanted: Selection) -> Timeline:
         return _of_couples(*_from_partners(partners, wanted), "ab", wanted)
     # A series such as run2 is chosen by name, whichever of its numbers looks like the counter.
     series = wanted.series or ""
-    named = [f for f in files if re.search(r"[^\W\d_].*\d", series) and holds(f.name, series)]
+    is_numbered = re.search(r"[^\W\d_].*\d", series)
+    named = [path for path in files if holds(path.name, series)] if is_numbered else []
     files = named or files
     in_order = wanted.pairing == "pairs" and (series == ALL or wanted.own_order)
     if wanted.pairing == "stacked" or in_order or (wanted.is_chain and series and not named):
@@ -247,7 +255,7 @@ def _pair_up(files: list[Path], wanted: Selection) -> Timeline:
     sides = {marker.side for marker in markers.values() if not CAMERA.search(marker.before)}
     if wanted.pairing != "ab" and len(sides) < 2:
         return _of_frames(files, wanted)
-    for path in (path for path in files if path not in markers):
+    if path := next((path for path in files if path not in markers), None):
         raise FileError(f"{path}: has no A or B in its name; choose the frames, as in {PATTERNS}")
     partners = [p._replace(name=p.name.strip("_-. ") or "pair") for p in by_markers(markers)]
     if not any(first and second for _, first, second in partners):

@@ -11,6 +11,7 @@ MANIFEST = "run.json"
 # The formats of a recording's folder, from images and from vectors. An experiment's is in format 1.
 PIXEL_FORMAT, MESH_FORMAT = 2, 3
 READERS = 2  # counts the releases that read other grey levels from some file than those before
+OVERWRITTEN_FOR = "overwritten_for"  # a key: the SLURM tasks that one --overwrite has served
 REMEDY = "choose another folder, or pass --overwrite to start again"
 
 
@@ -31,7 +32,7 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
         return {**manifest, "settings": settings, "outputs": outputs}
 
 
-def amend_manifest(folder: Path, **entries: Any) -> None:
+def amend_manifest(folder: Path, entries: dict[str, Any]) -> None:
     write_json(folder / MANIFEST, (read_manifest(folder) or {}) | entries)
 
 
@@ -73,7 +74,8 @@ def claim(
     for leftover in folder.glob(f"{PARTIAL}*"):
         leftover.unlink(missing_ok=True)
     manifest = {"format_version": 1, "settings": settings, "outputs": sorted(known.union(outputs))}
-    manifest |= {name: earlier[name] for name in ["overwritten_for"] if name in earlier}
+    if OVERWRITTEN_FOR in earlier:
+        manifest[OVERWRITTEN_FOR] = earlier[OVERWRITTEN_FOR]
     if record is not None:
         version = MESH_FORMAT if "mesh" in record else PIXEL_FORMAT
         manifest |= {"format_version": version, "recording": record, "readers": READERS}

@@ -12,6 +12,8 @@ UNEVEN = 0.15  # periods; a step further than this from a whole number is worth 
 # Steps of 1 and 2 are a rounded clock's, not a counter's with gaps, from this share of 2s on.
 ROUNDED_DECIMALS, ROUNDED_INTEGERS = 0.3, 0.45
 MOST_LOST = 2  # long steps among stamps that may be lost frames; more, evenly spread, are rounding
+GAP = 1.6  # shortest steps; just past halfway to two, so that a rounded step of 3 to 2 is no gap
+SPREAD = 1.5  # ticks; stamps spread by one about their true line, and by more about a fitted one
 
 
 def usual_step(values: Sequence[float]) -> float:
@@ -72,7 +74,7 @@ def _on_clock(stamps: Sequence[float], period: float, tick: float) -> tuple[list
 
 
 def _gap_count(times: Any) -> int:
-    return int((np.diff(times) > 1.6 * np.diff(times).min()).sum())
+    return int((np.diff(times) > GAP * np.diff(times).min()).sum())
 
 
 def steady(stamps: Sequence[float], rate: float, tick: float) -> list[float]:
@@ -85,7 +87,7 @@ def steady(stamps: Sequence[float], rate: float, tick: float) -> list[float]:
         may_be_even = not (gaps := _gap_count(stamps)) or (not rate and gaps > MOST_LOST)
         for counts in [np.arange(len(stamps))] * may_be_even + [np.array(places(stamps))]:
             line = np.polyval(np.polyfit(counts, stamps, 1), counts)
-            if np.ptp(stamps - line) <= 1.5 * tick:
+            if np.ptp(stamps - line) <= SPREAD * tick:
                 is_better = not explained or _gap_count(line) < _gap_count(stated)
                 return line.tolist() if is_better else stated
     return stated

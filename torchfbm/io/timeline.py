@@ -86,7 +86,8 @@ def fan(frames: list[Frame], at: list[float], pivot: Frame, when: float | None) 
     for frame, place in zip(frames, at, strict=True):
         first, second = (pivot, frame) if when is None or place > when else (frame, pivot)
         span = 1.0 if when is None else abs(place - when)
-        pairs += [FramePair(name_of(frame), first, second, place, span)] * (frame != pivot)
+        if frame != pivot:
+            pairs.append(FramePair(name_of(frame), first, second, place, span))
     return pairs
 
 

@@ -23,8 +23,10 @@ def _flag(run: Run, entry: Entry, stored: FlowField) -> str:
     """The plan knows the repeats and the gaps, and only the solve knows a mismatch."""
     if entry.name in run.options.keep:
         return ""
-    if stored.flag in VOID or entry.flag == "repeat":
-        return stored.flag if stored.flag in VOID else entry.flag
+    if stored.flag in VOID:
+        return stored.flag
+    if entry.flag == "repeat":
+        return entry.flag
     holds_no_flag = stored.time is None  # as neither .flo nor format 1 does
     return "mismatch" if holds_no_flag and is_mismatch(stored) else entry.flag
 

@@ -109,7 +109,7 @@ class RunFolder:
         return stored | {"grid": self.grid._asdict(), "entries": entries}
 
     def save(self) -> None:
-        amend_manifest(self.path, recording=self.record())
+        amend_manifest(self.path, {"recording": self.record()})
 
     def file(self, name: str) -> Path:
         return self.path / Path(f"{name}.{self.kind}").name
@@ -136,7 +136,9 @@ class RunFolder:
                     f"restore it, {REMEDY}"
                 )
         changed = [name for name, value in earlier.items() if current.get(name, value) != value]
-        for name in changed or (earlier if earlier.keys().isdisjoint({*names, *current}) else ()):
+        unrelated = list(earlier) if earlier.keys().isdisjoint({*names, *current}) else []
+        if foreign := changed or unrelated:
+            name = foreign[0]
             raise FileError(
                 f"{self.path}: its result {name} is from other {sources}; remove its file to solve "
                 f"it again, {REMEDY}"

@@ -94,7 +94,10 @@ class Hold:
 
     def mark(self, name: str, on: bool = True) -> None:
         with naming(self.folder, "write", self.own):
-            (self.own / name).touch() if on else (self.own / name).unlink(missing_ok=True)
+            if on:
+                (self.own / name).touch()
+            else:
+                (self.own / name).unlink(missing_ok=True)
 
     def join(self) -> None:
         """Become one of the run. Only a member's own helper may do so out of turn."""
@@ -134,7 +137,7 @@ class Hold:
             asked, others = (self.own / TURN).exists(), self.others()
             members = [other for other in others if MEMBER in other.marks]
             strangers = [other for other in members if other.name["run"] != self.run]
-            for name in (other.name for other in strangers if other.seen_alive):
+            if name := next((other.name for other in strangers if other.seen_alive), None):
                 raise FileError(
                     f"{self.folder}: is in use by another run (process {name['pid']} on "
                     f"{name['host']}); wait for it to end, or choose another folder"

@@ -18,7 +18,7 @@ from contextlib import AbstractContextManager as Context
 from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple, cast
 
 import torch
 from tqdm import tqdm
@@ -26,7 +26,7 @@ from tqdm import tqdm
 from .. import __version__
 from ..core.devices import choose_device, device_of
 from ..io.files import naming
-from ..io.runs import amend_manifest, read_manifest
+from ..io.runs import OVERWRITTEN_FOR, amend_manifest, read_manifest
 from .cluster import Place, find_place
 from .hold import MEMBER, POLL, TURN, Hold
 from .stopping import Stop
@@ -118,10 +118,11 @@ class Worker:
         sent = pickle.dumps((os.getpid(), place, self.kind, plan))
         command = [sys.executable, "-m", HELPER, str(hold.folder), hold.run]
         # Outside the terminal's process group, it gets no Ctrl-C, and is told when to stop.
-        how: Any = {"stdin": subprocess.PIPE, "env": os.environ | paths, "start_new_session": True}
-        helper: Any = subprocess.Popen(command, **how)
-        with suppress(BrokenPipeError), helper.stdin:
-            helper.stdin.write(sent)
+        helper = subprocess.Popen(
+            command, stdin=subprocess.PIPE, env=os.environ | paths, start_new_session=True
+        )
+        with suppress(BrokenPipeError), cast(IO[bytes], helper.stdin) as pipe:
+            pipe.write(sent)
         return helper
 
     def _take_part(self, plan: Plan, hold: Hold, stop: Stop) -> bool:
@@ -145,8 +146,21 @@ class Worker:
             warnings.warn("a process of this run died, and the others do its work", stacklevel=2)
         if self.place.has_peers:
             hold.wait_for_members()
-        self.claims, alone = None, hold.take_turn() and claims.exists()
+        alone = hold.take_turn() and claims.exists()
+        self.claims = None
         return alone or (self.place.has_peers and self.place.rank == 0)
+
+    def _overwrite_once(self, folder: Path, run: str, first: bool) -> tuple[bool, list[str]]:
+        """Whether this task overwrites, and which tasks have come since the folder was cleared.
+
+        A task that starts after the others have ended must not discard their work. One that has
+        come before is being run anew.
+        """
+        name = self.place.name
+        served = (read_manifest(folder) or {}).get(OVERWRITTEN_FOR, {}).get(run, [])
+        if first and (not served or name in served):
+            return True, [name]
+        return False, [name, *served]
 
     @contextmanager
     def run(
@@ -164,21 +178,20 @@ class Worker:
         with Stop() as stop, Hold(folder, run) as hold:
             if first := hold.take_turn():
                 shutil.rmtree(claims, ignore_errors=True)
-            once, served = overwrite and place.launch, []
-            if once:  # A task that starts after the others have ended must not discard their work.
-                served = (read_manifest(folder) or {}).get("overwritten_for", {}).get(run, [])
-                overwrite = first and (not served or place.name in served)
-                served = [place.name, *([] if overwrite else served)]
-            made, last = plan(True, overwrite) if first else None, False
+            if once := overwrite and place.launch:
+                overwrite, served = self._overwrite_once(folder, run, first)
+            made = plan(True, overwrite) if first else None
             if once:
-                amend_manifest(folder, overwritten_for={run: served})
+                amend_manifest(folder, {OVERWRITTEN_FOR: {run: served}})
             hold.mark(TURN, first)  # the others only read the plan
             made = made or plan(False, False)
+            last = False
             try:
                 with nullcontext() if self.bar is None else self.bar:
                     last = not (is_part or place.helpers) or self._take_part(made, hold, stop)
-                    with stop.deferred():
-                        self.work(made, lambda: stop.signal or not last)
+                    if last:  # does the jobs that no other process has finished
+                        with stop.deferred():
+                            self.work(made, lambda: stop.signal)
                     stop.check()
                     self._show(math.inf)
                 yield last

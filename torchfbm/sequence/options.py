@@ -25,7 +25,7 @@ class Options(FrameFlags):
     """Flags that go together, and what follows from them."""
 
     def __post_init__(self) -> None:
-        for message in self._conflicts():
+        if message := next(self._conflicts(), None):
             raise ValueError(message)
         self.calibration()
 

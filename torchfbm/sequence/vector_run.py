@@ -107,8 +107,9 @@ class VectorRun:
         left = [item for item in survey.items if not folder.file(item.name).exists()]
         if done := len(entries) - len(left):
             tell(f"resuming: {done} are done already")
-        counts: Any = {"total": len(entries), "initial": done, "disable": not left or None}
-        for snapshot in tqdm(survey.load(left), unit="flow", **counts):
+        hidden = None if left else True  # None shows the bar on a terminal alone
+        bar = tqdm(survey.load(left), total=len(entries), initial=done, unit="flow", disable=hidden)
+        for snapshot in bar:
             try:
                 field = solve_snapshot(snapshot, self.mesh, self.size, survey.options)
             except FileError as error:
